@@ -1,0 +1,103 @@
+"""Design nonlinear filters in JAX: run them, compare them, bound them and tune them."""
+
+from importlib.metadata import version as _version
+
+from . import (
+    bounds,
+    conditions,
+    gains,
+    laws,
+    limiters,
+    noise,
+    plot,
+    problems,
+    quadrature,
+    riccati,
+    sdre,
+)
+from ._ensemble.monte_carlo import monte_carlo
+from ._ensemble.scores import Comparison, Performance
+from ._ensemble.study import Study
+from ._filters.base import AbstractFilter, Notes, State
+from ._filters.gain import BoundOptimal, GainFilter
+from ._filters.grid import Grid
+from ._filters.kalman import ExtendedKalman, Kalman, UnscentedKalman
+from ._filters.particle import Particle
+from ._filters.state_dependent import StateDependentRiccati
+from ._filters.two_step import TwoStep
+from ._learning.fit import Fitted, fit
+from ._learning.tune import Tuned, tune
+from ._model.asymptotic import AsymptoticallyLinear, Term
+from ._model.cone import Cone
+from ._model.gaussian import Gaussian
+from ._model.maps import Linear
+from ._model.model import Model
+from ._model.sensors import Continuous, Sampled
+from ._model.signals import SDE, Discrete
+from ._model.times import Step, Times
+from ._running.estimate import Estimate
+from ._running.online import Online
+from ._running.simulate import Trajectory, simulate
+from ._running.verbs import forecast, run, smooth
+from ._runtime.errors import FilterWarning, NumericalError, Result
+from ._storage.saving import load, save
+
+__version__ = _version("filtrax")
+
+__all__ = [
+    "AbstractFilter",
+    "AsymptoticallyLinear",
+    "BoundOptimal",
+    "Comparison",
+    "Cone",
+    "Continuous",
+    "Discrete",
+    "Estimate",
+    "ExtendedKalman",
+    "FilterWarning",
+    "Fitted",
+    "GainFilter",
+    "Gaussian",
+    "Grid",
+    "Kalman",
+    "Linear",
+    "Model",
+    "Notes",
+    "NumericalError",
+    "Online",
+    "Particle",
+    "Performance",
+    "Result",
+    "SDE",
+    "Sampled",
+    "State",
+    "StateDependentRiccati",
+    "Step",
+    "Study",
+    "Term",
+    "Times",
+    "Trajectory",
+    "Tuned",
+    "TwoStep",
+    "UnscentedKalman",
+    "bounds",
+    "conditions",
+    "fit",
+    "forecast",
+    "gains",
+    "laws",
+    "limiters",
+    "load",
+    "monte_carlo",
+    "noise",
+    "plot",
+    "problems",
+    "quadrature",
+    "riccati",
+    "run",
+    "save",
+    "sdre",
+    "simulate",
+    "smooth",
+    "tune",
+]

@@ -1,0 +1,1 @@
+"""Simulate, filter and reduce in one pass."""

@@ -1,0 +1,86 @@
+"""A filter's score in a study, and a paired comparison of two."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._numerics.linalg import safe_sqrt
+from .._runtime.tables import show
+from .statistics import Z95
+
+
+class Performance(eqx.Module):
+    """One filter's score in a study, over S saved times.
+
+    Attributes:
+        mse: The mean-square error of each component, (S, n).
+        stderr: Its standard error, (S, n).
+        mean_mse: The MSE summed over the state and averaged over all rows, ().
+        mean_stderr: Its standard error, ().
+        diverged: How many paths failed, (). Any at all make the MSE infinite.
+        nees: The mean of eᵀ P⁻¹ e, (S,), which is n for a consistent filter. It is
+            `None` for a filter without a covariance.
+        mean_nees: Its average over all rows, (), or `None`.
+        total_stderr: The standard error of `mse.sum(-1)`, (S,).
+    """
+
+    mse: Float[Array, "S n"]
+    stderr: Float[Array, "S n"]
+    mean_mse: Float[Array, ""]
+    mean_stderr: Float[Array, ""]
+    diverged: Int[Array, ""]
+    nees: Float[Array, " S"] | None
+    mean_nees: Float[Array, ""] | None
+    total_stderr: Float[Array, " S"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Performance(mean_mse={show(self.mean_mse, '.5g')} ± "
+            f"{show(self.mean_stderr, '.2g')}, diverged={show(self.diverged, 'd')})"
+        )
+
+
+class Comparison(eqx.Module):
+    """One MSE against another on the same paths. Fields are (), or (S,) over time.
+
+    Attributes:
+        difference: The first minus the second.
+        stderr: The standard error of that paired difference.
+        excess: The difference over the second: 0.39 means 39% worse.
+        excess_stderr: Its standard error, by the delta method.
+    """
+
+    difference: Array
+    stderr: Array
+    excess: Array
+    excess_stderr: Array
+
+    @classmethod
+    def _of(cls, a: Array, b: Array, errors: tuple[Array, Array, Array]) -> "Comparison":
+        """`errors` holds the standard errors of a, of b and of a - b."""
+        (of_a, of_b, of_gap), r = (e**2 for e in errors), a / b
+        variance = r * of_gap + (1 - r) * (of_a - r * of_b)
+        return cls(a - b, errors[2], r - 1, safe_sqrt(variance) / b)
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        """The 95% confidence interval (low, high) of the difference, each () or (S,)."""
+        return self.difference - Z95 * self.stderr, self.difference + Z95 * self.stderr
+
+    @property
+    def excess_interval(self) -> tuple[Array, Array]:
+        """The 95% confidence interval (low, high) of the excess, each () or (S,)."""
+        half = Z95 * self.excess_stderr
+        return self.excess - half, self.excess + half
+
+    def __str__(self) -> str:
+        if jnp.ndim(self.excess):
+            return repr(self)
+        if show(self.excess, "") in ("inf", "nan"):
+            return "not finite"
+        low, high = (show(x, "+.2%") for x in self.excess_interval)
+        return f"{show(self.excess, '+.2%')} [{low}, {high}]"
+
+    def __repr__(self) -> str:
+        shape = jnp.shape(self.excess)
+        return f"Comparison(shape={shape})" if shape else f"Comparison(excess={self})"

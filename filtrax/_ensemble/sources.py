@@ -1,0 +1,68 @@
+"""Where an ensemble's truth and readings come from: a model, or recorded runs."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._model.model import Model
+from .._model.times import Step, Times, take
+from .._running.paths import Simulator
+
+
+class AbstractSource(eqx.Module):
+    has_gaps: ClassVar[bool] = False  # Whether NaN in the truth means unknown.
+
+    @abc.abstractmethod
+    def first(self, path: Array) -> Any:
+        """What the source carries into the first row."""
+
+    @abc.abstractmethod
+    def row(
+        self, carry: Any, path: Array, index: Array, times: Times
+    ) -> tuple[Any, Step, Float[Array, " n"], Float[Array, " m"]]:
+        """The new carry, the step, the true state and the reading."""
+
+    def times_of(self, path: Array, times: Times) -> Times:
+        return times
+
+
+class Simulated(AbstractSource):
+    model: Model
+    seed: Array
+
+    def first(self, path: Array) -> Array:
+        return Simulator(self.model, self.seed).first(path)
+
+    def row(self, carry: Array, path: Array, index: Array, times: Times) -> tuple:
+        simulator = Simulator(self.model, self.seed)
+        seen: Bool[Array, " m"] = jnp.ones(self.model._readings(times.input(0)), bool)
+        step = times.step(index, seen)
+        x = simulator.move(carry, path, step)
+        return x, step, x, simulator.read(x, path, step)
+
+
+class Recorded(AbstractSource):
+    """Path i is the run numbered `runs[i]`."""
+
+    xs: Float[Array, "B T n"]
+    ys: Float[Array, "B T m"]
+    inputs: Array | None  # (B, T, ...), if they differ between runs.
+    runs: Array
+    has_gaps: ClassVar[bool] = True
+
+    def first(self, path: Array) -> None:
+        return None
+
+    def row(self, carry: None, path: Array, index: Array, times: Times) -> tuple:
+        run = take(self.runs, path)
+        x, y = self.xs[run, index], self.ys[run, index]
+        return None, times.step(index, ~jnp.isnan(y)), x, y
+
+    def times_of(self, path: Array, times: Times) -> Times:
+        if self.inputs is None:
+            return times
+        return dataclasses.replace(times, inputs=self.inputs[take(self.runs, path)])

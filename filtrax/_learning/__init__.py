@@ -1,0 +1,1 @@
+"""Optax loops: tuning on an ensemble, and fitting to data."""

@@ -1,0 +1,57 @@
+"""The whole state of a tuning run, and its file."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._storage import archive
+from .._storage.trees import arrays_of, describe, restore
+from .parameters import Coordinates
+
+
+class Progress(NamedTuple):
+    at: Coordinates
+    optimizer_state: PyTree
+    best: Coordinates
+    history: np.ndarray  # The training loss at each step.
+    validation: np.ndarray  # The validation loss at each check, starting before step 0.
+    counts: np.ndarray  # Steps taken, and steps skipped.
+
+
+class Checkpoint(NamedTuple):
+    path: Path
+    problem: str
+
+    @classmethod
+    def of(cls, path: Any, problem: PyTree) -> "Checkpoint":
+        digest = hashlib.sha256(json.dumps(describe(problem)).encode())
+        for array in arrays_of(problem).values():
+            digest.update(array.tobytes())
+        return cls(Path(path), digest.hexdigest())
+
+    def write(self, progress: Progress) -> None:
+        if jax.process_index() == 0:
+            header = {"problem": self.problem, "structure": describe(progress)}
+            archive.write(self.path, "checkpoint", header, arrays_of(progress))
+
+    def resume(self, fresh: Progress) -> Progress:
+        if not self.path.exists():
+            return fresh
+        header, arrays = archive.read(self.path)
+        if header["kind"] == "checkpoint" and header.get("problem") == self.problem:
+            stored = restore(fresh, header["structure"], arrays, self.path)
+            # These stay on the host, in float64.
+            records = ("history", "validation", "counts")
+            stored = stored._replace(**{name: arrays[f".{name}"] for name in records})
+            # Functions have no digest, but a changed one changes the first loss.
+            if np.isclose(stored.validation[0], fresh.validation[0], 1e-4, 0, True):
+                return stored
+        raise ValueError(
+            f"{self.path} is not a checkpoint of this run: the filter, model, times, key "
+            "or settings differ. Repeat the original call, or choose another path."
+        )

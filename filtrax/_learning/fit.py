@@ -1,0 +1,131 @@
+"""`fit`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._filters.base import AbstractFilter
+from .._running.batches import execute
+from .._running.forward import Options
+from .._running.setup import Data, as_data
+from .._running.verbs import run
+from .._runtime.checks import as_count, as_key
+from .._runtime.errors import warn
+from .._runtime.precision import compiled
+from .._runtime.progress import progress
+from .._runtime.tracing import is_tracing
+from .parameters import Coordinates, Parameters
+
+# Where a variance heads for zero the likelihood is flat, and a long step gets lost there.
+_OPTIMIZER = optax.lbfgs(
+    linesearch=optax.scale_by_zoom_linesearch(
+        20, max_learning_rate=4.0, initial_guess_strategy="one"
+    )
+)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fitted:
+    """What `fit` returns.
+
+    Attributes:
+        filter: The filter with the fitted parts.
+        log_likelihood: Its log-likelihood, (), summed over a batch.
+        history: The log-likelihood at each step, (steps,).
+        converged: Whether the gradient vanished, to the precision in use.
+    """
+
+    filter: Any
+    log_likelihood: float
+    history: Float[np.ndarray, " steps"]
+    converged: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"Fitted({type(self.filter).__name__}, log_likelihood="
+            f"{self.log_likelihood:.7g}, steps={len(self.history)}, converged={self.converged})"
+        )
+
+
+def fit(
+    filter: AbstractFilter,
+    ts: Any,
+    ys: Any,
+    *,
+    where: Callable[[Any], Any],
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    steps: int = 200,
+) -> Fitted:
+    """Maximise the readings' log-likelihood over part of a filter, by L-BFGS.
+
+    Args:
+        filter: The start. It must compute a log-likelihood.
+        ts: The times, (T,).
+        ys: The readings: (T, m), (T,) or (B, T, m), with NaN for what is missing.
+        where: Picks the part to fit, as in `equinox.tree_at`. Nothing else moves.
+            Scales stay positive and covariances valid, and a zero variance stays zero.
+        inputs: Known inputs, as for `run`.
+        key: For a filter that draws random numbers.
+        steps: The most updates to take.
+    """
+    if is_tracing():
+        raise TypeError("fit compiles its own steps. Call it outside jit, vmap and grad.")
+    data, steps = as_data(filter, ts, ys, inputs), as_count(steps, "steps")
+    parameters = Parameters(filter, where, data.ys.dtype)
+    if run(filter, ts, ys, inputs=inputs, key=key).log_likelihood is None:
+        raise TypeError(
+            f"A {type(filter).__name__} has no likelihood to fit. Use a filter that "
+            "carries a covariance, or tune."
+        )
+    problem = (parameters, data, None if key is None else as_key(key))
+    readings = max(int(jnp.sum(~jnp.isnan(data.ys))), 1)
+    eps = float(jnp.finfo(data.ys.dtype).eps)
+    at = best = parameters.origin
+    likelihood = -np.inf
+    state, history, slope = _OPTIMIZER.init(at), [], np.inf
+    for _ in progress(range(steps), steps, "fit"):
+        following, state, value, steepness = _step(problem, at, state)
+        history.append(-float(value))
+        if history[-1] >= np.nanmax(history) - 4 * eps * abs(history[0]):
+            best, slope, likelihood = at, float(steepness) / readings, history[-1]
+        stalled = len(history) > 5 and not max(history[-5:]) > max(history[:-5])
+        if slope < max(1e-8, 10 * eps) or stalled:
+            break
+        at = following
+    converged = slope < max(1e-5, eps**0.5)
+    if not converged:
+        warn(
+            f"fit stopped after {len(history)} steps with a gradient of {slope:.2g} per "
+            "reading. Try more steps, a closer start or float64."
+        )
+    return Fitted(parameters.at(best), likelihood, np.asarray(history), converged)
+
+
+@compiled
+def _step(
+    problem: tuple[Parameters, Data, Any], at: Coordinates, state: Any
+) -> tuple[Coordinates, Any, Array, Array]:
+    """The next point and state, then the loss and the gradient's size at this point."""
+    parameters, data, key = problem
+
+    @jax.jit  # The line search calls it too, and it is traced once.
+    def loss(at: Coordinates) -> Array:
+        estimate = execute(data._replace(filter=parameters.at(at)), key, Options())[0]
+        assert estimate.log_likelihood is not None
+        return jnp.where(
+            jnp.any(estimate.result != 0), jnp.inf, -jnp.sum(estimate.log_likelihood)
+        )
+
+    value, grad = optax.value_and_grad_from_state(loss)(at, state=state)
+    updates, state = _OPTIMIZER.update(
+        grad, state, at, value=value, grad=grad, value_fn=loss
+    )
+    following: Any = optax.apply_updates(at, updates)
+    return following, state, value, optax.tree.norm(grad)

@@ -1,0 +1,1 @@
+"""What the world is: a signal, a sensor, a prior, and the times they meet."""

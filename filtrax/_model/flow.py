@@ -1,0 +1,181 @@
+"""A nonlinear SDE across a gap too long for one Euler step."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics import ode
+from .._numerics.factor import Factor
+from .._numerics.linalg import divide, matmul, safe_sqrt
+from .._numerics.loops import bounded_while
+from .._numerics.random import Stream
+from .gaussian import Gaussian, draw
+from .maps import apply
+from .motion import AbstractMotion, Vector
+from .signals import SDE
+from .times import Step
+
+_T = TypeVar("_T")
+
+
+class Flow(AbstractMotion):
+    signal: SDE
+    prior: Gaussian
+
+    def _field(self, step: Step) -> Callable[[Array, Vector], Vector]:
+        return lambda t, x: apply(self.signal.drift, t, x, step.u_before)
+
+    def cross(
+        self,
+        field: Callable[[Array, _T], _T],
+        y: _T,
+        step: Step,
+        scales: Callable[[_T], _T],
+    ) -> tuple[_T, Array]:
+        """Solve y' = field(t, y) over the step. If that fails, y is NaN and says so."""
+        if self.signal.substeps is not None:
+            y = ode.fixed_steps(field, step.t_before, y, step.dt, self.signal.substeps)
+            return y, jnp.asarray(True)
+        end = self._adaptive(field, y, step, scales)
+        y = jax.tree.map(lambda x: jnp.where(end.finished, x, jnp.nan), end.y)
+        return y, end.finished
+
+    def _adaptive(
+        self, field: Callable, y: Any, step: Step, scales: Callable
+    ) -> ode.Crossing:
+        eps = float(jnp.finfo(step.dt.dtype).eps)
+        tolerance = self.signal.tolerance or (1e-6 if eps < 1e-10 else 1e-4)
+
+        def allowed(y: Any) -> Any:
+            return jax.tree.map(
+                lambda scale, x: tolerance * scale + 10 * eps * jnp.abs(x), scales(y), y
+            )
+
+        return ode.adaptive_steps(field, step.t_before, y, step.dt, allowed)
+
+    def _typical_spread(self, step: Step) -> Vector:
+        density = self.signal._noise(step.t_before, self.prior.mean, step.u_before)
+        return safe_sqrt(jnp.diag(self.prior.cov) + step.dt * density.variances)
+
+    def mean(self, x: Vector, step: Step) -> Vector:
+        spread = self._typical_spread(step)
+        return self.cross(self._field(step), x, step, lambda y: spread + abs(y - x))[0]
+
+    def noise(self, x: Vector, step: Step) -> Factor:
+        def linearised(t: Array, mean: Vector, _: Factor) -> tuple[Array, Array, Array]:
+            field = self._field(step)
+            density = self.signal._noise(t, mean, step.u_before).matrix
+            return field(t, mean), jax.jacfwd(field, 1)(t, mean), density
+
+        certain = Factor.of(jnp.zeros_like(x))
+        return self.moments(linearised, x, certain, step)[2]
+
+    def moments(
+        self,
+        coefficients: Callable[[Array, Vector, Factor], tuple[Array, Array, Array]],
+        mean: Vector,
+        factor: Factor,
+        step: Step,
+    ) -> tuple[Vector, Float[Array, "n n"], Factor, Array]:
+        """Solve m' = f, P' = A P + P Aᵀ + G Gᵀ, given (f, A, G Gᵀ) under N(m, P).
+
+        P is held as W D Wᵀ + Q, with W' = A W, so that it stays semi-definite.
+        Returns m, W, the factor of Q, and whether the end was reached.
+        """
+
+        def field(t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+            m, columns, added = y
+            now = Factor(columns, factor.weights).plus(Factor.nearest(added))
+            value, slope, density = coefficients(t, m, now.triangular())
+            moved = matmul(slope, added)
+            return value, matmul(slope, columns), moved + moved.T + density
+
+        def scales(y: tuple[Array, ...]) -> tuple[Array, ...]:
+            m, columns, added = y
+            carried = Factor(columns, factor.weights).variances
+            spread = jnp.sqrt(carried + jnp.abs(jnp.diag(added)))
+            per_column = jnp.outer(spread, jax.lax.rsqrt(factor.weights))
+            per_column = jnp.where(jnp.isnan(per_column), jnp.inf, per_column)
+            travel = jnp.where(spread > 0, spread, jnp.abs(m - mean))
+            return travel, per_column, jnp.outer(spread, spread)
+
+        start = (mean, factor.columns, jnp.zeros_like(factor.columns))
+        (m, columns, added), finished = self.cross(field, start, step, scales)
+        return m, columns, Factor.nearest(added), finished
+
+    def count(self, step: Step) -> Array:
+        """How many equal pieces a random path needs. It is the same on every path.
+
+        The adaptive solver is tried on points spread like the prior, and the
+        diffusion is probed for how fast it changes along its own noise.
+        """
+        if self.signal.substeps is not None:
+            return jnp.asarray(self.signal.substeps, jnp.int32)
+        t, u, centre = step.t_before, step.u_before, self.prior.mean
+        spread = self._typical_spread(step)
+        offsets = 2 * jnp.diag(spread)
+        probes = centre[None] + jnp.concatenate([offsets, -offsets])
+        field = jax.vmap(self._field(step), (None, 0))
+        steps = self._adaptive(
+            field, probes, step, lambda y: spread[None] + abs(y - probes)
+        ).steps
+
+        def change(x: Vector) -> tuple[Array, Array]:
+            variances = self.signal._noise(t, x, u).variances
+            nudge = safe_sqrt(variances * step.dt)
+            shifted = self.signal._noise(t, x + nudge, u).variances
+            return (safe_sqrt(shifted) - safe_sqrt(variances)) ** 2, variances
+
+        moved, size = (jnp.mean(x, axis=0) for x in jax.vmap(change)(probes))
+        for_noise = jnp.ceil(200 * jnp.max(divide(moved, size)))
+        for_noise = jnp.minimum(for_noise, ode.MAX_SUBSTEPS).astype(jnp.int32)
+        return jnp.maximum(jnp.maximum(3 * steps - 2, 1), for_noise)
+
+    def piece(
+        self, x: Vector, step: Step, j: Array, count: Array
+    ) -> tuple[Vector, Factor]:
+        """The Gaussian transition over piece j, of weak order two for additive noise.
+
+        The correction terms are those of Platen's derivative-free scheme.
+        """
+        h = step.dt / count.astype(x.dtype)
+        t = step.t_before + j.astype(x.dtype) * h
+        field = self._field(step)
+        mean = ode.runge_kutta(field, t, x, h)
+        middle, root = (x + mean) / 2, safe_sqrt(h)
+        density = self.signal._noise(t + h / 2, middle, step.u_before)
+        along = jax.vmap(lambda g: field(t + h / 2, middle + root * g), 1, 1)
+        ahead, behind = along(density.columns), along(-density.columns)
+        curvature = ahead + behind - 2 * field(t + h / 2, middle)[:, None]
+        columns = density.columns + root / 4 * (ahead - behind)
+        return mean + h / 4 * curvature.sum(1), Factor(columns, density.weights * h)
+
+    def through_pieces(
+        self, move: Callable[[_T, Array, Array], _T], carry: _T, step: Step
+    ) -> _T:
+        """Apply `move(carry, j, count)` for each piece. Too many pieces give NaN."""
+        arrays, rest = eqx.partition((self, step), eqx.is_array)
+        flow, step = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        count = flow.count(step)
+        limit = self.signal.substeps or ode.MAX_SUBSTEPS
+        done, carry = bounded_while(
+            lambda c: c[0] < count,
+            lambda c: (c[0] + 1, move(c[1], c[0], count)),
+            (jnp.zeros((), jnp.int32), carry),
+            limit,
+        )
+        return jax.tree.map(lambda x: jnp.where(done == count, x, jnp.nan), carry)
+
+    def sample(self, x: Vector, step: Step, stream: Stream) -> Vector:
+        def move(x: Vector, j: Array, count: Array) -> Vector:
+            mean, noise = self.piece(x, step, j, count)
+            return mean + draw(noise, stream, j)
+
+        return self.through_pieces(move, x, step)
+
+    def words(self, x: Vector, step: Step) -> int:
+        return len(self.signal._noise(step.t_before, x, step.u_before).weights)

@@ -1,0 +1,122 @@
+"""The scalar model dx = f dt + σ dw, dy = h dt + ρ dv that the cone theory is about."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._runtime.errors import require
+from .._runtime.precision import compiled
+from .._runtime.tracing import concrete, depends_on
+from ..noise import Normal
+from .cone import MIXED_SIGNS, Cone, limits_at
+from .maps import Map, apply
+from .model import Model
+from .sensors import Continuous
+from .signals import SDE
+from .times import Times
+
+_CHECKED_TIMES = 97
+_CHECKED_STATES = 257
+_VISIBLE = 1e-3  # A slope further outside the cone than this, relatively, is refused.
+
+
+def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
+    x = model.prior.mean
+    t = jnp.zeros((), x.dtype)
+    needs = {
+        "an SDE signal": lambda: isinstance(model.signal, SDE),
+        "a Continuous sensor": lambda: isinstance(model.sensor, Continuous),
+        "Normal noise": lambda: isinstance(model.sensor.noise, Normal),
+        "one state and one reading": lambda: len(x) == model._readings(u) == 1,
+        "a diffusion that does not depend on the state": lambda: (
+            not depends_on(lambda x: model.signal._noise(t, x, u), x)
+        ),
+    }
+    for need, met in needs.items():
+        if not met():
+            raise ValueError(
+                f"{user} needs {need}. For other models use ExtendedKalman or TwoStep, "
+                "and bounds.information."
+            )
+
+
+def densities(model: Model, t: Array, u: Array | None) -> tuple[Array, Array]:
+    """σ² and ρ²."""
+    sensor = model.sensor
+    reading = sensor.noise.variance * sensor._scale_at(t, u) ** 2
+    return model.signal._noise(t, model.prior.mean, u).variances[0], reading.reshape(())
+
+
+def slope(function: Map, t: Array, x: Float[Array, ""], u: Array | None) -> Array:
+    """The derivative of a scalar drift or sensor."""
+    return jax.jvp(lambda x: apply(function, t, x[None], u)[0], (x,), (x * 0 + 1,))[1]
+
+
+def slope_range(
+    model: Model, times: Times, row: Array, states: Array
+) -> Float[Array, "2 2"]:
+    """The least and the greatest slope over the states, of the drift and of the sensor."""
+    t, u = times.ts[row], times.input(row)
+    functions = (model.signal._function, model.sensor.function)
+    slopes = jnp.stack(
+        [jax.vmap(lambda x, f=f: slope(f, t, x, u))(states) for f in functions]
+    )
+    return jnp.stack([jnp.nanmin(slopes, 1), jnp.nanmax(slopes, 1)], axis=1)
+
+
+@compiled
+def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, Array, Array]:
+    """Per time and per part: the limits, and the extreme slopes that the model takes."""
+    rows = np.unique(np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int))
+    start = times.ts[0]
+    if cone.region is None:
+        wander = densities(model, start, times.input(0))[0] * jnp.sum(times.dts)
+        reach = 6 * jnp.sqrt(model.prior.cov[0, 0] + wander)
+        low, high = model.prior.mean[0] - reach, model.prior.mean[0] + reach
+    else:
+        low, high = limits_at(cone.region, start)
+    states = jnp.linspace(low, high, _CHECKED_STATES)
+
+    limits = jax.vmap(lambda t: jnp.stack(cone._at(t)).reshape(2, 2))(times.ts[rows])
+    found = jax.vmap(lambda row: slope_range(model, times, row, states))(rows)
+    return times.ts[rows], limits, found
+
+
+def check_cone(model: Model, cone: Cone, times: Times) -> Times:
+    """Refuse a cone that is malformed or that the model leaves. Use the times returned."""
+    ts, limits, found = jax.lax.stop_gradient(_excesses(model, cone, times))
+    known = concrete((limits, found))
+    if known is not None:
+        _explain(np.asarray(ts), *known)
+        return times
+    valid = ~jnp.any(_outside(limits, found))
+    valid &= jnp.all(limits[:, 1, 0] * limits[:, 1, 1] >= 0)
+    message = "The model's slopes leave the cone. Call this outside jit for details."
+    return require(times, valid, message)
+
+
+def _outside(limits: Array | np.ndarray, found: Array | np.ndarray) -> Array | np.ndarray:
+    slack = _VISIBLE * abs(limits).max(axis=-1) + 1e-7
+    low, high = limits[..., 0] - slack, limits[..., 1] + slack
+    return (found[..., 0] < low) | (found[..., 1] > high)
+
+
+def _explain(ts: np.ndarray, limits: np.ndarray, found: np.ndarray) -> None:
+    parts = ("drift", "sensor")
+    for row, part in np.argwhere(~(limits[..., 0] <= limits[..., 1])):
+        low, high = limits[row, part]
+        raise ValueError(
+            f"The cone's {parts[part]} has low = {low:g} above high = {high:g} at "
+            f"t = {ts[row]:g}. Give the limits as (low, high)."
+        )
+    if (limits[:, 1].prod(axis=1) < 0).any():
+        raise ValueError(MIXED_SIGNS)
+    for row, part in np.argwhere(_outside(limits, found)):
+        raise ValueError(
+            "The model violates the cone: at t = {:g} the {}'s slope runs from {:.4g} "
+            "to {:.4g}, outside [{:.4g}, {:.4g}]. Widen the cone, find one with "
+            "bounds.estimate_cone, or say where it holds with Cone(region=).".format(
+                ts[row], parts[part], *found[row, part], *limits[row, part]
+            )
+        )

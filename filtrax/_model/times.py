@@ -1,0 +1,69 @@
+"""The times of a run, and what a filter is told about each step."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Step(eqx.Module):
+    """The move to one row, and the reading there.
+
+    Attributes:
+        index: The row's number, ().
+        t: Its time, ().
+        dt: The time since the row before, (), exact even where `t` is rounded.
+        u: Its input, or `None`. The sensor sees `t` and `u`.
+        t_before: The time of the row before, ().
+        u_before: That row's input. The signal sees `t_before` and holds `u_before`.
+        seen: Which components of the reading are present, (m,).
+    """
+
+    index: Int[Array, ""]
+    t: Float[Array, ""]
+    dt: Float[Array, ""]
+    u: Array | None
+    t_before: Float[Array, ""]
+    u_before: Array | None
+    seen: Bool[Array, " m"]
+
+
+class Times(eqx.Module):
+    """All the rows of a run.
+
+    Attributes:
+        ts: The times, (T,).
+        dts: Each time minus the one before, (T,), starting with 0.
+        inputs: The known inputs, (T, ...), or `None`.
+        period: The mean step, (), or 1 if time never moves.
+        regular: Whether every step is known to equal `period`.
+    """
+
+    ts: Float[Array, " T"]
+    dts: Float[Array, " T"]
+    inputs: Array | None
+    period: Float[Array, ""]
+    regular: bool = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.ts)
+
+    def input(self, row: Array | int) -> Array | None:
+        """The input of one row, or `None`."""
+        return None if self.inputs is None else take(self.inputs, row)
+
+    def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
+        """The step to one row. Past the last row, time stands still."""
+        row = jnp.asarray(row, jnp.int32)
+        at = jnp.minimum(row, len(self) - 1)
+        before = jnp.maximum(at - 1, 0)
+        dt = jnp.where(row == at, take(self.dts, at), 0)
+        t, t_before = take(self.ts, at), take(self.ts, before)
+        return Step(at, t, dt, self.input(at), t_before, self.input(before), seen)
+
+
+def take(rows: Array, index: Array | int) -> Array:
+    """`rows[index]`, without the arithmetic for negative indices."""
+    return jax.lax.dynamic_index_in_dim(
+        rows, index, keepdims=False, allow_negative_indices=False
+    )

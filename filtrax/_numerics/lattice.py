@@ -1,0 +1,95 @@
+"""Move a density on a regular grid through a Gaussian transition.
+
+Every operation only adds non-negative numbers. A fast Fourier transform would leave a
+floor of rounding noise in the tails, which one outlying reading then amplifies.
+"""
+
+import functools
+import itertools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .loops import anywhere
+
+_TAPS = 12  # On each side of a blur's centre.
+_WIDEST = 1.5**2  # The variance of one blur, in taps: its tails reach 8 deviations.
+
+
+def deposit(
+    mass: Float[Array, " p"],
+    cells: Float[Array, "p n"],
+    variance: Float[Array, " n"],
+    shape: tuple[int, ...],
+    periodic: tuple[int, ...],
+) -> tuple[Float[Array, "*shape"], Float[Array, " n"]]:
+    """Share each mass among the three nearest points per axis, keeping its mean.
+
+    Positions and `variance`, which is at most 1/4, are in cells. Between grid points
+    some variance is unavoidable. Its excess over what was asked is returned too.
+    """
+    nearest = jnp.round(cells)
+    offset = cells - nearest
+    least = jnp.abs(offset) * (1 - jnp.abs(offset))
+    second = jnp.maximum(variance[None], least) + offset**2
+    shares = {-1: (second - offset) / 2, 0: 1 - second, 1: (second + offset) / 2}
+
+    def index(axis: int, side: int) -> Array:
+        at = nearest[:, axis] + side
+        size = shape[axis]
+        at = at % size if axis in periodic else jnp.clip(at, 0, size - 1)
+        return at.astype(jnp.int32) * math.prod(shape[axis + 1 :])
+
+    flat = jnp.zeros(math.prod(shape), mass.dtype)
+    for sides in itertools.product(shares, repeat=len(shape)):
+        where = sum(index(axis, side) for axis, side in enumerate(sides))
+        share = math.prod(shares[side][:, axis] for axis, side in enumerate(sides))
+        flat = flat.at[where].add(mass * jnp.maximum(share, 0))
+    return flat.reshape(shape), mass @ jnp.maximum(least - variance[None], 0)
+
+
+def blur(
+    density: Float[Array, "*shape"],
+    variance: Float[Array, ""],
+    axis: int,
+    periodic: bool,
+) -> Float[Array, "*shape"]:
+    """Convolve one axis with a Gaussian of this variance, in cells, in O(N log N).
+
+    A wide Gaussian is a cascade of short ones whose taps lie 1, 2, 4, ... cells apart.
+    Each smooths the density enough for the next to skip cells.
+    """
+    levels = max(math.ceil(math.log2(density.shape[axis])), 1)
+    for stride in (2**level for level in range(levels)):
+        share = jnp.minimum(variance / stride**2, _WIDEST)
+        variance = variance - share * stride**2
+        convolve = functools.partial(_convolve, stride=stride, axis=axis, wrap=periodic)
+        density = jax.lax.cond(
+            anywhere(share > 0), convolve, lambda x, _: x, density, share
+        )
+    return density
+
+
+def _convolve(
+    density: Array, variance: Array, stride: int, axis: int, wrap: bool
+) -> Array:
+    taps = jnp.arange(-_TAPS, _TAPS + 1, dtype=density.dtype)
+    sampled = jax.nn.softmax(-(taps**2) / (2 * jnp.maximum(variance, 0.7)))
+    # Sampling a Gaussian this narrow would lose variance; three taps keep it.
+    narrow = jnp.where(taps == 0, 1 - variance, jnp.where(taps**2 == 1, variance / 2, 0))
+    kernel = jnp.where(variance < 0.7, narrow, sampled)
+    size = density.shape[axis]
+    reach = _TAPS if wrap else min(_TAPS, size // stride)
+    padding = [
+        (reach * stride,) * 2 if i == axis else (0, 0) for i in range(density.ndim)
+    ]
+    padded = jnp.pad(density, padding, mode="wrap" if wrap else "constant")
+    shifted = (
+        kernel[_TAPS - reach + i]
+        * jax.lax.slice_in_dim(padded, i * stride, i * stride + size, axis=axis)
+        for i in range(2 * reach + 1)
+    )
+    return functools.reduce(operator.add, shifted)

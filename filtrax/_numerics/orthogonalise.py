@@ -1,0 +1,102 @@
+"""W diag(w) Wᵀ = L diag(d) Lᵀ, without forming the left-hand side when that loses digits.
+
+This is weighted Gram-Schmidt on the rows of W (Thornton and Bierman). Every
+prediction, update and smoothing step of a covariance filter is one call of it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .linalg import divide, solve_unit_lower
+from .loops import anywhere
+
+_UNROLLED_ROWS = 8
+
+
+def orthogonalise(
+    rows: Float[Array, "n p"],
+    weights: Float[Array, " p"],
+    negligible: Float[Array, " n"] | None,
+) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    if len(rows) <= _UNROLLED_ROWS:
+        lower, pivots = _unrolled(rows, weights, negligible)
+    else:
+        floor = jnp.zeros_like(rows[:, 0]) if negligible is None else negligible
+        lower, pivots = _large(rows, weights, floor)
+    # Only negative weights can make a pivot negative. That is a failure.
+    return lower, jnp.where(pivots < 0, jnp.nan, pivots)
+
+
+def _project_out(
+    rows: Array, row: Array, weights: Array, products: Array, pivot: Array
+) -> tuple[Array, Array]:
+    ratios = divide(products, pivot)
+    rows = rows - ratios[:, None] * row[None]
+    if rows.dtype == jnp.float32:
+        # One pass leaves eps² of each variance behind, and a second leaves eps⁴.
+        again = divide(jnp.sum(rows * (weights * row)[None], axis=1), pivot)
+        rows, ratios = rows - again[:, None] * row[None], ratios + again
+    return rows, ratios
+
+
+def _unrolled(
+    rows: Array, weights: Array, negligible: Array | None
+) -> tuple[Array, Array]:
+    columns, pivots = [], []
+    for i in range(len(rows)):
+        row = rows[0]
+        products = jnp.sum(rows * (weights * row)[None], axis=1)
+        pivot = products[0]
+        if negligible is not None:
+            pivot = jnp.where(jnp.abs(pivot) <= negligible[i], 0, pivot)
+        rows, ratios = _project_out(rows[1:], row, weights, products[1:], pivot)
+        unit = jnp.eye(i + 1, dtype=rows.dtype)[i]
+        columns.append(jnp.concatenate([unit, ratios]))
+        pivots.append(pivot)
+    return jnp.stack(columns, axis=1), jnp.stack(pivots)
+
+
+def _looped(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
+    index = jnp.arange(len(rows))
+
+    def eliminate(rows: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = rows[i]
+        products = jnp.sum(rows * (weights * row)[None], axis=1)
+        pivot = jnp.where(jnp.abs(products[i]) <= negligible[i], 0, products[i])
+        rows, ratios = _project_out(rows, row, weights, products, pivot)
+        column = jnp.where(index > i, ratios, (index == i).astype(rows.dtype))
+        return rows, (column, pivot)
+
+    columns, pivots = jax.lax.scan(eliminate, rows, index)[1]
+    return columns.T, pivots
+
+
+@jax.custom_jvp
+def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
+    """Cholesky on the product where its pivots show that to be safe; else the loop."""
+    product = (rows * weights[None]) @ rows.T
+    empty = jnp.diag(product) == 0
+    product = product + jnp.diag(empty.astype(rows.dtype))
+    root = jax.lax.linalg.cholesky(product, symmetrize_input=False)
+    scale = jnp.diag(root)
+    margin = float(jnp.finfo(rows.dtype).eps) ** (1 / 3)
+    safe = jnp.all(scale**2 > margin * jnp.diag(product))
+    return jax.lax.cond(
+        anywhere(~safe),
+        lambda: _looped(rows, weights, negligible),
+        lambda: (root / scale[None], jnp.where(empty, 0, scale**2)),
+    )
+
+
+@_large.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    (rows, weights, _), (d_rows, d_weights, _) = primals, tangents
+    lower, pivots = _large(*primals)
+    # L⁻¹ dP L⁻ᵀ has d(pivots) on its diagonal and L⁻¹ dL diag(pivots) below it.
+    basis = solve_unit_lower(lower, rows)
+    moved = solve_unit_lower(lower, d_rows) * weights[None]
+    half = (moved + basis * d_weights[None] / 2) @ basis.T
+    change = half + half.T
+    d_lower = lower @ (jnp.tril(change, -1) * divide(1.0, pivots)[None])
+    return (lower, pivots), (d_lower, jnp.diag(change))

@@ -1,0 +1,1 @@
+"""Drive one filter, or one model, through time."""

@@ -1,0 +1,43 @@
+"""The smoothing pass of Rauch, Tung and Striebel, on triangular factors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._filters.base import AbstractFilter, State
+from .._filters.covariance import AbstractCovarianceFilter, belief_of
+from .._filters.moments import joint
+from .._model.times import Times
+from .._numerics.angles import wrap
+from .._numerics.factor import Factor
+from .._numerics.linalg import matmul, matvec, solve_unit_lower
+from .._numerics.loops import select
+from ..laws import Belief
+
+
+def smoothed(
+    filter: AbstractFilter, times: Times, states: State, seen: Bool[Array, "T m"]
+) -> State:
+    """Each state is conditioned on the next, as if that were a reading of it."""
+    assert isinstance(filter, AbstractCovarianceFilter)
+    n, angles = filter.model._size, filter.model.angles
+
+    def back(later: Belief, row: tuple[Array, State]) -> tuple[Belief, Belief]:
+        index, state = row
+        step = times.step(index + 1, seen[0])
+        moved = filter._transition(state, step)
+        both = joint(belief_of(state), moved.spread, moved.noise, exact=True)
+        lower, gain = both.columns[:n, :n], both.columns[n:, :n]
+        surprise = solve_unit_lower(lower, wrap(later.mean - moved.mean, angles))
+        carried = matmul(gain, solve_unit_lower(lower, later.factor.columns))
+        factor = Factor(both.columns[n:, n:], both.weights[n:])
+        factor = factor.plus(Factor(carried, later.factor.weights)).triangular()
+        belief = Belief(wrap(state.mean + matvec(gain, surprise), angles), factor)
+        # Past the last row time stands still too, which starts the recursion.
+        belief = select(step.dt != 0, belief, later)
+        return belief, belief
+
+    last = jax.tree.map(lambda x: x[-1], belief_of(states))
+    rows = (jnp.arange(len(times), dtype=jnp.int32), states)
+    beliefs = jax.lax.scan(back, last, rows, reverse=True)[1]
+    return State(beliefs.mean, beliefs.factor)

@@ -1,0 +1,98 @@
+"""What `run`, `smooth` and `forecast` return."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._runtime.errors import Result
+from .._runtime.tracing import concrete
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Estimate(eqx.Module):
+    """A filter's output. A batch adds a leading axis B to all but `ts`.
+
+    A field that the filter does not compute is `None`.
+
+    Attributes:
+        ts: The times, (T,), as they were given.
+        mean: (T, n). Row k uses the readings up to and including row k.
+        cov: (T, n, n).
+        log_likelihood: Of all the readings, ().
+        predicted_mean: The mean just before each reading, (T, n).
+        seen: Which readings were used, (T, m).
+        innovation: Each reading minus its prediction, (T, m), and 0 where not `seen`.
+        nis: The normalised innovation squared, (T,). For a consistent filter its
+            expectation is the number of readings seen in that row.
+        result: A `Result` code, ().
+        failed_at: The first row that failed, (), or -1. From there on `mean` is NaN.
+        extras: With `extras=True`, more arrays (T, ...) by name.
+    """
+
+    ts: Any
+    mean: Float[Array, "*B T n"]
+    cov: Float[Array, "*B T n n"] | None
+    log_likelihood: Float[Array, "*B"] | None
+    predicted_mean: Float[Array, "*B T n"]
+    seen: Bool[Array, "*B T m"]
+    innovation: Float[Array, "*B T m"] | None
+    nis: Float[Array, "*B T"] | None
+    result: Int[Array, "*B"]
+    failed_at: Int[Array, "*B"]
+    extras: dict[str, Array]
+
+    @property
+    def std(self) -> Float[Array, "*B T n"] | None:
+        """The standard deviation of each component, (T, n)."""
+        if self.cov is None:
+            return None
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def to_dataframe(self, names: list[str] | None = None) -> "pandas.DataFrame":
+        """One row per time, or per path and time. `names` labels the n states."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_dataframe needs pandas: pip install pandas") from error
+        n = self.mean.shape[-1]
+        names = [f"x{i}" for i in range(n)] if names is None else list(names)
+        if len(names) != n:
+            raise ValueError(f"names must label all {n} states; got {names}.")
+        columns = {name: self.mean[..., i] for i, name in enumerate(names)}
+        if (std := self.std) is not None:
+            columns |= {f"{name}_std": std[..., i] for i, name in enumerate(names)}
+        if self.innovation is not None:
+            gapped = np.moveaxis(np.where(self.seen, self.innovation, np.nan), -1, 0)
+            columns |= {f"innovation{i}": column for i, column in enumerate(gapped)}
+        if self.nis is not None:
+            columns["nis"] = jnp.where(self.seen.any(-1), self.nis, jnp.nan)
+        index = self.ts
+        if not isinstance(index, pandas.Index):
+            index = pandas.Index(np.asarray(index), name="t")
+        if self.mean.ndim == 3:
+            levels = [range(len(self.mean)), index]
+            index = pandas.MultiIndex.from_product(levels, names=["path", index.name])
+        return pandas.DataFrame({k: np.ravel(v) for k, v in columns.items()}, index)
+
+    def __repr__(self) -> str:
+        parts = [f"mean={getattr(self.mean, 'shape', self.mean)}"]
+        if self.cov is not None:
+            parts.append(f"cov={getattr(self.cov, 'shape', self.cov)}")
+        likelihood, codes = concrete(self.log_likelihood), concrete(self.result)
+        if (
+            likelihood is not None
+            and likelihood.shape == ()
+            and likelihood.dtype != object
+        ):
+            parts.append(f"log_likelihood={likelihood:.6g}")
+        if codes is not None and codes.dtype.kind == "i":
+            if codes.ndim:
+                parts.append(f"failed={np.count_nonzero(codes)} of {codes.size}")
+            elif codes:
+                parts.append(f"{Result(int(codes)).name} at row {self.failed_at}")
+        return f"Estimate({', '.join(parts)})"

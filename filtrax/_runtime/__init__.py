@@ -1,0 +1,1 @@
+"""Services with no mathematics in them: checks, errors, precision, parallel work."""

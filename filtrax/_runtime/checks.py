@@ -1,0 +1,118 @@
+"""Turn what users pass into arrays, and refuse what cannot be right."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .tracing import concrete
+
+
+def as_array(value: Any, name: str, max_ndim: int = 2) -> Array:
+    """A finite float array. A Python number stays weakly typed, to fit any dtype."""
+    try:
+        number = float(value) if type(value) in (int, float) else None
+        array = jnp.asarray(value if number is None else number)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a number or an array of numbers; got {value!r}."
+        ) from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} is complex. Stack its real and imaginary parts.")
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(float)
+    if array.ndim > max_ndim:
+        raise ValueError(
+            f"{name} must have at most {max_ndim} axes; got shape {array.shape}. "
+            "Use jax.vmap for a batch of models."
+        )
+    known = concrete(value)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name} must be finite; got {known}. Replace NaN and inf.")
+    return array
+
+
+def as_positive(value: Any, name: str, max_ndim: int = 1, zero: bool = False) -> Array:
+    array = as_array(value, name, max_ndim)
+    known = concrete(value)
+    if known is not None and (known < 0 if zero else known <= 0).any():
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be {wanted}; got {known}.")
+    return array
+
+
+def as_covariance(value: Any, name: str) -> Array:
+    """A variance, a diagonal or a matrix, positive semi-definite up to rounding."""
+    array = as_array(value, name)
+    if array.ndim == 2 and array.shape[0] != array.shape[1]:
+        raise ValueError(f"{name} must be square; got shape {array.shape}.")
+    known = concrete(value)
+    if known is not None:
+        matrix = known if known.ndim == 2 else np.diag(np.atleast_1d(known))
+        _check_semi_definite(matrix.astype(float), name, jnp.finfo(array.dtype).eps)
+    return (array + array.T) / 2 if array.ndim == 2 else array
+
+
+def _check_semi_definite(matrix: np.ndarray, name: str, eps: Any) -> None:
+    # Judged on correlations, so that the units of the components do not matter.
+    diagonal = np.abs(np.diag(matrix))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() * eps or 1.0))
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-5:
+        raise ValueError(
+            f"{name} must be symmetric; got\n{matrix}\n"
+            "If this is a square-root factor L, pass L @ L.T."
+        )
+    if np.linalg.eigvalsh(scaled).min() < -len(matrix) * max(8 * eps, 1e-9):
+        raise ValueError(
+            f"{name} must be positive semi-definite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix).min():.3g}. Make every variance non-negative "
+            "and every correlation lie in [-1, 1], or build it as L @ L.T."
+        )
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+    return int(value)
+
+
+def as_indices(value: int | Sequence[int], name: str) -> tuple[int, ...]:
+    items = np.atleast_1d(value).tolist()
+    return tuple(sorted({as_count(i, f"Each index in {name}", 0) for i in items}))
+
+
+def check_indices(indices: tuple[int, ...], size: int, name: str) -> None:
+    if indices and max(indices) >= size:
+        raise ValueError(
+            f"{name} names component {max(indices)}, but there are only {size}. "
+            "Indices start at 0."
+        )
+
+
+def as_key(key: Any) -> Array:
+    """A typed random key, from a typed or a legacy one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError(
+        f"key must be one JAX random key; got {key!r}. Make one with jax.random.key(0)."
+    )
+
+
+def check_type(value: Any, kind: Any, name: str, example: str) -> None:
+    if not isinstance(value, kind):
+        got = (
+            f"the class {value.__name__}, not an instance of it"
+            if isinstance(value, type)
+            else f"a {type(value).__name__}"
+        )
+        raise TypeError(f"{name} must be {example}; got {got}.")

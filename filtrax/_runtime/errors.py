@@ -1,0 +1,101 @@
+"""How a numerical failure reaches the user."""
+
+import enum
+import warnings
+from inspect import currentframe
+from pathlib import Path
+from traceback import walk_stack
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from .tracing import concrete
+
+_T = TypeVar("_T")
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class NumericalError(RuntimeError):
+    """A computation failed on valid input. The message says where and what to try."""
+
+
+class FilterWarning(UserWarning):
+    """A result was computed but should not be taken at face value."""
+
+
+class Result(enum.IntEnum):
+    """How a run ended. Compare with `Estimate.result`, of shape () or (B,)."""
+
+    SUCCESS = 0
+    NON_FINITE = 1
+    INFINITE_READING = 2
+    NO_STABILISING_SOLUTION = 3
+    TOO_MANY_SUBSTEPS = 4
+    NO_SUPPORT = 5
+
+    @property
+    def advice(self) -> str:
+        """The cause and the remedy, in words."""
+        return _ADVICE[self]
+
+    def _if(self, failed: Array) -> Array:
+        return jnp.where(failed, int(self), 0).astype(jnp.int32)
+
+
+_ADVICE = {
+    Result.SUCCESS: "the run succeeded.",
+    Result.NON_FINITE: (
+        "the estimate is no longer finite. Check that the model's functions and their "
+        "derivatives are finite there and that times do not decrease; if the filter "
+        "is unstable, use shorter steps or a smaller gain."
+    ),
+    Result.INFINITE_READING: (
+        "a reading is infinite. Mark a missing reading with NaN instead."
+    ),
+    Result.NO_STABILISING_SOLUTION: (
+        "the Riccati equation has no stabilising solution there. Make (A, H) "
+        "detectable and (A, G) stabilisable, for example by another factorisation."
+    ),
+    Result.TOO_MANY_SUBSTEPS: (
+        "the moments could not be carried across the gap, as the signal is stiff or "
+        "not finite there. Add rows of NaN readings inside the gap, or loosen "
+        "SDE(tolerance=)."
+    ),
+    Result.NO_SUPPORT: (
+        "no particle or grid point can explain the reading. Widen the grid, add "
+        "particles, or give the sensor more noise."
+    ),
+}
+
+
+def require(
+    value: _T,
+    holds: Bool[ArrayLike, "..."],
+    message: str,
+    error: type[Exception] = NumericalError,
+) -> _T:
+    """Return `value`, or raise: at once if possible, else when the program runs."""
+    known = concrete(holds)
+    if known is None:
+        failed: Array = ~jnp.all(jnp.asarray(holds))
+        # Raising needs this process, which a program exported for another platform
+        # lacks. There the NaN or the result code is the report.
+        here = {"gpu": ("cuda", "rocm"), "tpu": ("tpu",)}.get(jax.default_backend(), ())
+        raising = {
+            platform: lambda x: eqx.error_if(x, failed, message)
+            for platform in ("cpu", *here)
+        }
+        return jax.lax.platform_dependent(value, default=lambda x: x, **raising)
+    if not known.all():
+        raise error(message)
+    return value
+
+
+def warn(message: str) -> None:
+    """Issue a `FilterWarning` that points at the user's own line."""
+    files = [frame.f_code.co_filename for frame, _ in walk_stack(currentframe())]
+    inside = [i for i, name in enumerate(files) if name.startswith(_PACKAGE)]
+    warnings.warn(message, FilterWarning, stacklevel=max(inside, default=0) + 2)

@@ -1,0 +1,40 @@
+"""One float type for a whole computation, at its full precision."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+_T = TypeVar("_T")
+_P = ParamSpec("_P")
+
+
+def working_dtype(*trees: PyTree) -> np.dtype:
+    """The widest float type among the arrays. Python numbers have no say."""
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(trees))
+    strong = [x.dtype for x in leaves if not getattr(x, "weak_type", False)]
+    widest = max(strong, key=lambda dtype: dtype.itemsize, default=np.dtype(float))
+    return jax.dtypes.canonicalize_dtype(float if widest.itemsize > 4 else np.float32)
+
+
+def cast(tree: _T, dtype: Any) -> _T:
+    """The tree with every float array in the given type."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`eqx.filter_jit`, with full-precision products: GPUs default to less."""
+
+    @functools.wraps(function)
+    def precise(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(precise)

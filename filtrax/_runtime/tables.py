@@ -1,0 +1,39 @@
+"""One table, as text and as HTML."""
+
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .tracing import concrete
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join([*body, self.caption]).rstrip()
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            inner = (f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+            return f"<tr>{''.join(inner)}</tr>"
+
+        body = "".join(row(cells, "td") for cells in self.rows)
+        return (
+            f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody>"
+            f"</table><p>{html.escape(self.caption)}</p>"
+        )
+
+
+def show(value: Any, form: str) -> str:
+    """A formatted number, or "?" where a transformation hides or batches it."""
+    known = concrete(value)
+    if known is None or known.dtype == object or known.shape:
+        return "?"
+    return format(known.item(), form)

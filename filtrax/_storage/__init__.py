@@ -1,0 +1,1 @@
+"""Filters, studies and checkpoints on disk, without pickle."""

@@ -1,0 +1,84 @@
+"""A tree as arrays by path, with a description against which to check a template."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .archive import damaged
+
+_T = TypeVar("_T")
+
+
+def _is_stored(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float)
+
+
+def _is_key(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def arrays_of(tree: Any) -> dict[str, np.ndarray]:
+    return {
+        jax.tree_util.keystr(path): np.asarray(
+            jax.random.key_data(x) if _is_key(x) else x
+        )
+        for path, x in jax.tree.leaves_with_path(tree)
+        if _is_stored(x)
+    }
+
+
+def describe(tree: Any) -> dict[str, str]:
+    """Every class, setting and shape. What a function computes cannot be described."""
+    return dict(_describe(tree, ""))
+
+
+def _describe(node: Any, path: str) -> Iterator[tuple[str, str]]:
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        yield path, type(node).__name__
+        for field in dataclasses.fields(node):
+            value, inner = getattr(node, field.name), f"{path}.{field.name}"
+            if field.metadata.get("static") and isinstance(value, float):
+                yield inner, repr(value)
+            elif value is not None:
+                yield from _describe(value, inner)
+    elif isinstance(node, dict | list | tuple):
+        for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _describe(value, f"{path}[{key!r}]")
+    elif _is_stored(node):
+        yield path, f"an array of shape {np.shape(node)}"
+    elif isinstance(node, int | str):
+        yield path, repr(node)
+    elif node is not None:
+        yield path, "a function" if callable(node) else type(node).__name__
+
+
+def restore(
+    like: _T, described: dict[str, str], arrays: dict[str, Any], file: Path
+) -> _T:
+    """The template with the stored arrays in place of its own."""
+    wanted = describe(like)
+    for path in (*described, *wanted):
+        stored, given = described.get(path, "nothing"), wanted.get(path, "nothing")
+        if stored != given:
+            raise ValueError(
+                f"{file} does not match: at {path or 'the top'} it holds {stored}, where "
+                f"{given} was expected. Build the template as the saved one was built."
+            )
+
+    def fill(path: Any, leaf: Any) -> Any:
+        if not _is_stored(leaf):
+            return leaf
+        value = arrays.get(jax.tree_util.keystr(path))
+        if value is None:
+            raise damaged(file)
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
+        return float(value) if isinstance(leaf, float) else jnp.asarray(value)
+
+    return jax.tree.map_with_path(fill, like)

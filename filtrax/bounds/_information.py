@@ -1,0 +1,159 @@
+"""The information bound: the posterior Cramér-Rao recursion."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._filters.moments import joint
+from .._model.flow import Flow
+from .._model.model import Model, prepare
+from .._model.motion import AbstractMotion, Euler
+from .._model.sensors import Continuous
+from .._model.times import Step, Times
+from .._numerics.factor import Factor
+from .._numerics.linalg import divide, solve_unit_lower
+from .._numerics.loops import select
+from .._numerics.random import Stream, seed_from
+from .._running.setup import model_and_times
+from .._runtime.errors import require
+from .._runtime.memory import check_fits
+from .._runtime.precision import compiled
+from .._runtime.tracing import depends_on
+from ..laws import Belief
+from ._simulated import sampling
+
+_EULER_STEPS = 32  # Across each gap of a nonlinear SDE that does not set `substeps`.
+
+
+def information(
+    model: Model,
+    ts: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    paths: int = 4096,
+    inputs: Any = None,
+) -> Float[Array, "T n n"]:
+    """A floor (T, n, n) under any filter's error covariance, after each reading.
+
+    For a linear model it is the Kalman covariance for Gaussian noise of variance 1/I,
+    with I the Fisher information (Chigansky, Liptser and Bobrovsky, 2001). Otherwise it
+    is the recursion of Tichavský, Muravchik and Nehorai (1998), by simulation:
+
+        P ← F̄ (P⁻¹ + E[ΔFᵀ Q⁻¹ ΔF])⁻¹ F̄ᵀ + Q,    P⁻¹ ← P⁻¹ + E[Hᵀ I H]
+
+    where F̄ and ΔF are the mean and the scatter of the step's Jacobian. Q may be
+    singular. A nonlinearity that no noise covers leaves the floor valid but low.
+
+    Args:
+        model: Any model whose process noise does not depend on the state.
+        ts: The times, (T,).
+        key: For the simulation. By default a fixed one.
+        paths: How many paths the expectations average. A linear model needs none.
+        inputs: Known inputs, (T, ...).
+    """
+    model, times = model_and_times(model, ts, inputs)
+    key, paths = sampling(key, paths)
+    size = 64 * paths * model._size**2
+    check_fits(size, f"The Jacobians of {paths:,} paths", "Use fewer paths.")
+    floor = _recursion(model, times, key, paths)
+    message = (
+        "The information bound is not finite. Check that the model and its derivatives "
+        "are finite along its paths, and that the sensor has noise."
+    )
+    return require(floor, jnp.isfinite(floor), message)
+
+
+@compiled
+def _recursion(model: Model, times: Times, key: PRNGKeyArray, paths: int) -> Array:
+    model, seed = prepare(model, times), seed_from(key)
+    u, x = times.input(0), model.prior.mean
+    if depends_on(lambda x: model.signal._noise(times.ts[0], x, u), x):
+        raise ValueError(
+            "bounds.information needs process noise that does not depend on the state. "
+            "Use Grid or Particle as the reference instead."
+        )
+    linear = model._is_linear(u)
+    ids = jnp.arange(1 if linear else paths)
+    motion, pieces = model._motion, 1
+    if isinstance(motion, Flow) and not linear:  # The recursion needs additive noise.
+        motion, pieces = Euler(motion.signal), motion.signal.substeps or _EULER_STEPS
+    seen = jnp.ones(model._readings(u), bool)
+
+    def row(carry: tuple[Array, Factor], index: Array) -> tuple[tuple, Array]:
+        step = times.step(index, seen)
+
+        def piece(carry: tuple[Array, Factor], j: Array) -> tuple[tuple, None]:
+            (xs, floor), h = carry, step.dt / pieces
+            part = dataclasses.replace(
+                step, t_before=step.t_before + j.astype(h.dtype) * h, dt=h
+            )
+            floor = _predict(motion, xs, floor, part)
+            if not linear:
+                count = index * pieces + j
+                xs = jax.vmap(
+                    lambda x, i: motion.sample(x, part, Stream(seed, i, count))
+                )(xs, ids)
+            return (xs, floor), None
+
+        moves = step.dt != 0
+        moved = jax.lax.scan(piece, carry, jnp.arange(pieces))[0]
+        xs, floor = select(moves, moved, carry)
+        if isinstance(model.sensor, Continuous):
+            safe = dataclasses.replace(step, dt=jnp.where(moves, step.dt, times.period))
+            floor = select(moves, _update(model, xs, floor, safe), floor)
+        else:
+            floor = _update(model, xs, floor, step)
+        return (xs, floor), floor.matrix
+
+    xs = jax.vmap(lambda i: model.prior._draw(Stream(seed, i, jnp.zeros_like(i))))(ids)
+    return jax.lax.scan(row, (xs, Factor.of(model.prior.cov)), jnp.arange(len(times)))[1]
+
+
+def _informed(floor: Factor, rows: Float[Array, "k n"], noise: Factor) -> Factor:
+    """The floor after readings `rows` x with this noise."""
+    k = len(rows)
+    both = joint(Belief(floor.weights, floor), rows @ floor.columns, noise, exact=False)
+    return Factor(both.columns[k:, k:], both.weights[k:])
+
+
+def _with_information(floor: Factor, matrix: Float[Array, "n n"]) -> Factor:
+    """(P⁻¹ + matrix)⁻¹, where either may be singular."""
+    root = Factor.nearest(matrix)
+    present = root.weights > 0
+    rows = jnp.where(present[:, None], root.columns.T, 0)
+    return _informed(floor, rows, Factor.of(divide(1.0, root.weights)))
+
+
+def _predict(motion: AbstractMotion, xs: Array, floor: Factor, step: Step) -> Factor:
+    slopes = jax.vmap(jax.jacfwd(lambda x: motion.mean(x, step)))(xs)
+    noise = motion.noise(xs[0], step).triangular()
+    # Measured from one path, the scatter of a constant entry is exactly zero.
+    offsets = slopes - slopes[:1]
+    mean = slopes[0] + offsets.mean(axis=0)
+    if len(xs) > 1:
+        scatter = offsets - offsets.mean(axis=0)[None]
+        scatter = jax.vmap(lambda x: solve_unit_lower(noise.columns, x))(scatter)
+        # Where there is no noise, the limit is taken at rounding level.
+        least = (
+            float(jnp.finfo(xs.dtype).eps)
+            * Factor(mean @ floor.columns, floor.weights).variances
+        )
+        precisions = divide(1.0, jnp.maximum(noise.weights, least))
+        gram = jnp.einsum("pki,k,pkj->ij", scatter, precisions, scatter) / len(xs)
+        floor = _with_information(floor, gram)
+    return Factor(mean @ floor.columns, floor.weights).plus(noise).triangular()
+
+
+def _update(model: Model, xs: Array, floor: Factor, step: Step) -> Factor:
+    noise, ones = model.sensor.noise, jnp.ones(step.seen.shape, xs.dtype)
+    equivalent = noise._factor(ones / noise._marginal().fisher_information)
+    equivalent = equivalent.scaled(model.sensor._spread(step) * ones).triangular()
+    slopes = jax.vmap(jax.jacfwd(lambda x: model.read(x, step)))(xs)
+    if len(xs) == 1:
+        return _informed(floor, slopes[0], equivalent)
+    whitened = jax.vmap(lambda h: solve_unit_lower(equivalent.columns, h))(slopes)
+    gram = jnp.einsum("pki,k,pkj->ij", whitened, 1 / equivalent.weights, whitened)
+    return _with_information(floor, gram / len(xs))

@@ -1,0 +1,134 @@
+"""Bounds for scalar models whose coefficients are expectations over the signal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._model.asymptotic import AsymptoticallyLinear
+from .._model.model import Model, prepare
+from .._model.scalar import slope
+from .._model.times import Times
+from .._numerics.random import seed_from
+from .._running.paths import Simulator
+from .._runtime.checks import as_count, as_key, check_type
+from .._runtime.precision import cast, compiled
+from ._scalar import checked, scalar_problem, solve
+
+
+def _expectations(
+    function: Callable[[Array, Array, Any], Array],
+    model: Model,
+    times: Times,
+    key: PRNGKeyArray,
+    paths: int,
+) -> Callable[[Array], Array]:
+    """t ↦ function(t, the paths' states, u), linear between the times."""
+    simulator = Simulator(prepare(model, times), seed_from(key))
+    ids = jnp.arange(paths, dtype=jnp.uint32)
+
+    def row(xs: Array, index: Array) -> tuple[Array, Array]:
+        step = times.step(index, jnp.ones(1, bool))
+        xs = jax.vmap(lambda x, path: simulator.move(x, path, step))(xs, ids)
+        return xs, function(step.t, xs[:, 0], step.u)
+
+    table = jax.lax.scan(row, jax.vmap(simulator.first)(ids), jnp.arange(len(times)))[1]
+    return lambda t: jax.vmap(lambda column: jnp.interp(t, times.ts, column))(table.T)
+
+
+def bobrovsky_zakai(
+    model: Model,
+    ts: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    paths: int = 16_384,
+    inputs: Any = None,
+) -> Float[Array, " T"]:
+    """Bobrovsky and Zakai's lower bound on the MSE, (T,), tighter than the cone's:
+
+        L' = σ² + 2 E[f_x] L - (E[h_x²] / ρ² + var(f_x) / σ²) L²
+
+    Args:
+        model: A scalar SDE with σ > 0, a `Continuous` sensor and Normal noise.
+        ts: The times, (T,), fine enough to follow the expectations.
+        key: For the simulation. By default a fixed one.
+        paths: How many paths the expectations average.
+        inputs: Known inputs, (T, ...).
+    """
+    model, times = scalar_problem(model, ts, inputs, "bounds.bobrovsky_zakai")
+    return checked(_bobrovsky_zakai(model, times, *sampling(key, paths)))
+
+
+def sampling(key: PRNGKeyArray | None, paths: int) -> tuple[PRNGKeyArray, int]:
+    return jax.random.key(0) if key is None else as_key(key), as_count(paths, "paths", 2)
+
+
+@compiled
+def _bobrovsky_zakai(model: Model, times: Times, key: PRNGKeyArray, paths: int) -> Array:
+    def moments(t: Array, xs: Array, u: Any) -> Array:
+        f_x, h_x = (
+            jax.vmap(lambda x, f=f: slope(f, t, x, u))(xs)
+            for f in (model.signal._function, model.sensor.function)
+        )
+        return jnp.stack([f_x.mean(), jnp.var(f_x - f_x[0]), jnp.mean(h_x**2)])
+
+    at = _expectations(moments, model, times, key, paths)
+
+    def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
+        mean, variance, sensitivity = at(t)
+        spread = jnp.where(variance == 0, 0, variance / sigma2)
+        return sigma2 + 2 * mean * p - (sensitivity / rho2 + spread) * p**2
+
+    return solve(rate, model, times)
+
+
+def limiting_kalman(
+    system: AsymptoticallyLinear,
+    ts: Any,
+    *,
+    steady: bool = False,
+    key: PRNGKeyArray | None = None,
+    paths: int = 16_384,
+) -> Float[Array, " T"]:
+    """An upper bound q, (T,), on the MSE of `Kalman(system.limit)` on the real system.
+
+    It is equation (66) of Saydy and Blankenship (1987), with that filter's gain K:
+
+        q' = σ² + ρ² K² + 2 (a - c K) q + Σ |λ| (q + E f²) + |K| Σ |ν| (q + E k²)
+
+    Args:
+        system: The system.
+        ts: The times, (T,).
+        steady: Bound the steady filter, whose gain is constant.
+        key: For the simulation. By default a fixed one.
+        paths: How many paths the expectations average.
+    """
+    check_type(system, AsymptoticallyLinear, "system", "an fx.AsymptoticallyLinear")
+    _, times = scalar_problem(system.model, ts, None, "bounds.limiting_kalman")
+    system = cast(system, times.ts.dtype)
+    return checked(_limiting_kalman(system, times, steady, *sampling(key, paths)))
+
+
+@compiled
+def _limiting_kalman(
+    system: AsymptoticallyLinear, times: Times, steady: bool, key: Array, paths: int
+) -> Array:
+    terms = system.drift_terms + system.sensor_terms
+
+    def squares(t: Array, xs: Array, u: None) -> Array:
+        return jnp.asarray([jnp.mean(term.function(xs) ** 2) for term in terms], t.dtype)
+
+    at = _expectations(squares, system.model, times, key, paths)
+
+    def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
+        (q, r), a, c = p, system.a, system.c
+        gain = c * (system.steady_mse if steady else r) / rho2
+        leaks = [abs(f.weight(t)) * (q + e) for f, e in zip(terms, at(t), strict=True)]
+        split = len(system.drift_terms)
+        leak = sum(leaks[:split]) + abs(gain) * sum(leaks[split:])
+        bound = sigma2 + rho2 * gain**2 + 2 * (a - c * gain) * q + leak
+        return jnp.stack([bound, sigma2 + 2 * a * r - (c * r) ** 2 / rho2])
+
+    return solve(rate, system.model, times, (2,))[:, 0]

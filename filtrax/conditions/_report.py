@@ -1,0 +1,55 @@
+"""Conditions, and the conclusions that rest on them."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from .._runtime.tables import Table
+
+_WORDS = {True: "yes", False: "NO", None: "unclear"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Condition:
+    """One condition. `holds` is `None` if the evidence is unclear; `value` is a scalar."""
+
+    holds: bool | None
+    value: float
+    detail: str
+
+
+def all_of(verdicts: Iterable[bool | None]) -> bool | None:
+    seen = set(verdicts)
+    return False if False in seen else None if None in seen else True
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """It prints as a table. `report[name]` is a `Condition`, with a value of shape ().
+
+    Attributes:
+        conditions: By name.
+        conclusions: By name, whether all the conditions behind it were met. The
+            conditions are sufficient: a conclusion may be true without them.
+    """
+
+    conditions: dict[str, Condition]
+    conclusions: dict[str, bool | None]
+
+    def __getitem__(self, name: str) -> Condition:
+        return self.conditions[name]
+
+    @property
+    def flagged(self) -> list[str]:
+        """The names of the conditions that fail."""
+        return [name for name, c in self.conditions.items() if c.holds is False]
+
+    def _table(self) -> Table:
+        rows = [[k, _WORDS[c.holds], c.detail] for k, c in self.conditions.items()]
+        rows += [[f"=> {k}", _WORDS[v], ""] for k, v in self.conclusions.items()]
+        return Table(["condition", "met", "evidence"], rows)
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

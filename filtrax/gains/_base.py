@@ -1,0 +1,81 @@
+"""The abstract gain, and plain numbers and functions as gains."""
+
+import abc
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._model.maps import as_map
+from .._model.model import Model
+from .._model.times import Step, Times
+from .._numerics.linalg import as_matrix
+
+
+class AbstractGain(eqx.Module):
+    """A gain (n, m) that may remember the estimate's past. Subclasses give `at`."""
+
+    def init(self, model: Model, times: Times) -> PyTree:
+        """The memory at the first time: arrays of any shapes, or `None`."""
+        return None
+
+    @abc.abstractmethod
+    def at(
+        self, model: Model, memory: PyTree, x: Float[Array, " n"], step: Step
+    ) -> tuple[Float[Array, "n m"], PyTree]:
+        """The gain (n, m) for this row at the predicted state x (n,), and the memory."""
+
+    def _check(self, model: Model, times: Times) -> None:
+        """Refuse what only the values, not the shapes, show to be wrong."""
+
+    def _code(self, gain: Array, x: Array) -> Array | None:
+        """Why the gain failed, if it can tell."""
+        return None
+
+
+def is_of_time_alone(function: Callable) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except (TypeError, ValueError):
+        return False
+    try:
+        inspect.signature(function).bind(None, None, None)
+    except TypeError:
+        return True
+    return False
+
+
+def shaped(value: Any, x: Array, step: Step) -> Float[Array, "n m"]:
+    gain, n, m = jnp.asarray(value, x.dtype), len(x), len(step.seen)
+    if gain.ndim < 2 and n == m and gain.size in (1, n):
+        return as_matrix(gain, n)
+    if gain.shape == (n, m) or (gain.shape == (n * m,) and 1 in (n, m)):
+        return gain.reshape(n, m)
+    raise ValueError(
+        f"The gain must have shape ({n}, {m}), one row per state and one column per "
+        f"reading; got {gain.shape}."
+    )
+
+
+class _Given(AbstractGain):
+    value: Any
+
+    def at(
+        self, model: Model, memory: PyTree, x: Array, step: Step
+    ) -> tuple[Array, None]:
+        value = self.value
+        if callable(value):
+            value = value(step.t) if is_of_time_alone(value) else value(step.t, x, step.u)
+        return shaped(value, x, step), None
+
+
+def normalise_gain(gain: Any) -> Any:
+    """What a filter stores: an array stays bare, so that `where` can pick it."""
+    return gain if isinstance(gain, AbstractGain) else as_map(gain, "gain")
+
+
+def as_gain(gain: Any) -> AbstractGain:
+    return gain if isinstance(gain, AbstractGain) else _Given(gain)

@@ -1,0 +1,91 @@
+"""The gain of the Kalman-Bucy filter, and of its form with a limiter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.maps import apply
+from .._model.model import Model
+from .._model.sensors import Continuous
+from .._model.signals import SDE
+from .._model.timestamps import as_times, dtype_for
+from .._runtime.errors import require
+from .._runtime.precision import cast, compiled
+from ..limiters import AbstractLimiter
+from ..riccati import solve_continuous_are
+from ..riccati._differential import integrate
+from ._tunable import Table
+
+
+def kalman_bucy(
+    model: Model, ts: Any = None, *, limiter: AbstractLimiter | None = None
+) -> Table | Float[Array, "n m"]:
+    """The gain P Hᵀ R⁻¹, where P' = A P + P Aᵀ + G Gᵀ - P Hᵀ R⁻¹ H P.
+
+    With a limiter, R⁻¹ is the information that the limiter extracts, and the gain is
+    scaled to suit it. For the score that gives P Hᵀ, so `GainFilter(model, gain, Score())`
+    is equation (2.2) of Chigansky, Liptser and Bobrovsky (2001).
+
+    Args:
+        model: A linear SDE with a linear `Continuous` sensor, and no inputs.
+        ts: The times (T,) at which to solve for P(t). Leave out for P's limit.
+        limiter: The one that the filter will use.
+
+    Returns:
+        A `Table` with values (T, n, m), or without `ts` one matrix (n, m).
+    """
+    model._readings(None)
+    continuous = isinstance(model.signal, SDE) and isinstance(model.sensor, Continuous)
+    if not continuous or not model._is_linear(None) or model.sensor.scale is not None:
+        raise ValueError(
+            "kalman_bucy needs a linear SDE and a linear Continuous sensor of constant "
+            "noise. For other models use a filter that carries a covariance."
+        )
+    dtype = dtype_for(model, ts)
+    model, limiter = cast((model, limiter), dtype)
+    precision, scaling = _weights(model, limiter)
+    message = "The noise has no finite variance. Pass limiter=fx.limiters.Score()."
+    precision = require(precision, jnp.diag(precision) > 0, message, ValueError)
+    if ts is None:
+        a, h, density = _matrices(model, jnp.zeros((), dtype))
+        p = solve_continuous_are(a.T, h.T, density, jnp.linalg.inv(precision))
+        return p @ h.T @ scaling
+    ts = as_times(ts, None, dtype, distinct=True).ts
+    gains = _over_time(model, ts, precision) @ scaling
+    message = "The Riccati equation could not be integrated. Check the model's scales."
+    return Table(ts, require(gains, jnp.isfinite(gains), message))
+
+
+def _weights(model: Model, limiter: AbstractLimiter | None) -> tuple[Array, Array]:
+    """R⁻¹, and the matrix that turns P Hᵀ into the gain."""
+    noise = model.sensor.noise
+    ones = jnp.ones(model._readings(None), model.prior.mean.dtype)
+    if limiter is None:
+        precision = jnp.linalg.inv(noise._factor(noise.variance * ones).matrix)
+        return precision, precision
+    _, gain, information = limiter.calibrate(noise._marginal())
+    return jnp.diag(information * ones), jnp.diag(gain * ones)
+
+
+def _matrices(model: Model, t: Array) -> tuple[Array, Array, Array]:
+    x = model.prior.mean
+    a, h = (
+        jax.jacfwd(lambda x, f=function: apply(f, t, x, None))(x)
+        for function in (model.signal._function, model.sensor.function)
+    )
+    return a, h, model.signal._noise(t, x, None).matrix
+
+
+@compiled
+def _over_time(model: Model, ts: Array, precision: Array) -> Float[Array, "T n m"]:
+    """P Hᵀ."""
+
+    def rate(t: Array, p: Array) -> Array:
+        a, h, density = _matrices(model, t)
+        half = a @ p - p @ h.T @ precision @ h @ p / 2
+        return half + half.T + density
+
+    ps = integrate(rate, model.prior.cov, ts)
+    return jax.vmap(lambda t, p: p @ _matrices(model, t)[1].T)(ts, ps)

@@ -1,0 +1,137 @@
+"""Gains with arrays for `tune` to move."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._model.model import Model
+from .._model.times import Step, Times, take
+from .._model.units import Units
+from .._numerics.network import Correction
+from .._runtime.checks import as_array
+from .._runtime.constraints import Constraint, constrained
+from .._runtime.tracing import concrete
+from ._base import AbstractGain, as_gain, normalise_gain, shaped
+
+
+def _as_knots(ts: ArrayLike, name: str) -> Float[Array, " K"]:
+    knots, known = as_array(ts, name, max_ndim=1), concrete(ts)
+    if knots.size < 2 or (known is not None and (np.diff(known) <= 0).any()):
+        raise ValueError(f"{name} must be two or more increasing times; got {ts}.")
+    return knots
+
+
+def _interpolate(t: Array, knots: Array, values: Array) -> Array:
+    """Linear between the knots and constant beyond them, along the first axis."""
+    left = jnp.clip(jnp.sum(knots <= t) - 1, 0, len(knots) - 2)
+    start, end = take(knots, left), take(knots, left + 1)
+    share = jnp.clip((t - start) / (end - start), 0, 1)
+    return (1 - share) * take(values, left) + share * take(values, left + 1)
+
+
+class Table(AbstractGain):
+    """A gain given at some times, linear between them and constant beyond.
+
+    Args:
+        ts: The times, of shape (K,).
+        values: The gains, of shape (K, n, m), or (K,) for a number at each time.
+    """
+
+    ts: Float[Array, " K"] = constrained(Constraint.FROZEN)
+    values: Float[Array, "K *shape"]
+
+    def __init__(self, ts: ArrayLike, values: ArrayLike):
+        self.ts, self.values = _as_knots(ts, "ts"), as_array(values, "values", 3)
+        if self.values.shape[:1] != self.ts.shape:
+            raise ValueError(
+                f"values must have one row for each of the {len(self.ts)} times; got "
+                f"shape {self.values.shape}."
+            )
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "*shape"]:
+        """The gain at time t, in the shape of one row of `values`."""
+        return _interpolate(jnp.asarray(t, self.ts.dtype), self.ts, self.values)
+
+    def at(
+        self, model: Model, memory: PyTree, x: Array, step: Step
+    ) -> tuple[Array, None]:
+        return shaped(self(step.t), x, step), None
+
+
+class AbstractModulated(AbstractGain):
+    """A classical gain, `start`, times a factor that begins at one."""
+
+    start: Any = constrained(Constraint.FROZEN)
+
+    @abc.abstractmethod
+    def _log_factor(self, t: Array, x: Array) -> Array: ...
+
+    def init(self, model: Model, times: Times) -> PyTree:
+        return as_gain(self.start).init(model, times)
+
+    def at(
+        self, model: Model, memory: PyTree, x: Array, step: Step
+    ) -> tuple[Array, PyTree]:
+        gain, memory = as_gain(self.start).at(model, memory, x, step)
+        log_factor = self._log_factor(step.t, x)
+        if log_factor.shape not in ((), gain.shape):
+            raise ValueError(f"shape must be () or {gain.shape}; got {log_factor.shape}.")
+        return gain * jnp.exp(log_factor), memory
+
+    def _check(self, model: Model, times: Times) -> None:
+        as_gain(self.start)._check(model, times)
+
+
+class Scheduled(AbstractModulated):
+    """K exp(s(t)), where s is piecewise linear in time and starts at zero.
+
+    Args:
+        start: K, anything that `GainFilter` takes as a gain.
+        knots: The times (K,) at which s is free.
+        shape: () for one factor, or (n, m) for one on each entry.
+    """
+
+    knots: Float[Array, " K"] = constrained(Constraint.FROZEN)
+    log_factors: Float[Array, "K *shape"]
+
+    def __init__(self, start: Any, knots: ArrayLike, *, shape: tuple[int, ...] = ()):
+        self.start, self.knots = normalise_gain(start), _as_knots(knots, "knots")
+        self.log_factors = jnp.zeros((len(self.knots), *shape))
+
+    def _log_factor(self, t: Array, x: Array) -> Array:
+        return _interpolate(t, self.knots, self.log_factors)
+
+
+class Learned(AbstractModulated):
+    """K exp(s(t, x)), a state-dependent gain, where the network s starts at zero.
+
+    Args:
+        start: K, anything that `GainFilter` takes as a gain.
+        model: Gives the size n, and through its prior the units of the state.
+        key: Draws the hidden layer.
+        shape: () for one factor, or (n, m) for one on each entry.
+        horizon: The length of a run, as the unit of time.
+        width: The number of hidden units.
+    """
+
+    network: Correction
+    _units: Units = constrained(Constraint.FROZEN)
+
+    def __init__(
+        self,
+        start: Any,
+        model: Model,
+        *,
+        key: PRNGKeyArray,
+        shape: tuple[int, ...] = (),
+        horizon: float = 1.0,
+        width: int = 16,
+    ):
+        self.start, self._units = normalise_gain(start), Units(model, horizon)
+        self.network = Correction(1 + model._size, shape, width, key)
+
+    def _log_factor(self, t: Array, x: Array) -> Array:
+        return self.network(*self._units.features(t, x))

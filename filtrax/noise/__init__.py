@@ -1,0 +1,20 @@
+"""Noise on readings: densities centred on zero, with independent components.
+
+Each parameter is a number, or an array (m,) with one entry per reading. Only
+`Normal(cov=)` can correlate the components.
+"""
+
+from ._base import AbstractNoise
+from ._custom import Custom
+from ._families import Cauchy, Laplace, Mixture, StudentT
+from ._normal import Normal
+
+__all__ = [
+    "AbstractNoise",
+    "Cauchy",
+    "Custom",
+    "Laplace",
+    "Mixture",
+    "Normal",
+    "StudentT",
+]

@@ -1,0 +1,98 @@
+"""Gaussian noise, the one kind whose components may be correlated."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._numerics.factor import Factor
+from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
+from .._numerics.random import to_normal
+from .._runtime.checks import as_covariance, as_positive
+from .._runtime.constraints import Constraint, constrained
+from ._base import AbstractNoise
+
+
+def normal_log_density(z: Array, variance: Array) -> Array:
+    return -(z**2 / variance + jnp.log(math.tau * variance)) / 2
+
+
+class Normal(AbstractNoise):
+    """Gaussian noise, by its standard deviation or by its covariance.
+
+    Args:
+        scale: The standard deviation, () or (m,). Zero means an exact reading.
+        cov: Instead of `scale`: a variance (), a diagonal (m,) or a matrix (m, m),
+            which may be singular. For a matrix, `fisher_information` is its inverse,
+            and `log_prob` gives each component's density given those before it, so
+            that the entries sum to the joint log density.
+    """
+
+    scale: Float[Array, "*m"] | None = constrained(Constraint.SCALE)
+    cov: Float[Array, "..."] | None = constrained(Constraint.COVARIANCE)
+
+    def __init__(self, scale: ArrayLike | None = None, *, cov: ArrayLike | None = None):
+        if scale is not None and cov is not None:
+            raise ValueError("Normal takes either scale or cov=, and got both. Drop one.")
+        if cov is None:
+            scale = 1.0 if scale is None else scale
+            name = "Normal's scale (a standard deviation; a covariance goes in cov=)"
+            self.scale, self.cov = as_positive(scale, name, zero=True), None
+        else:
+            self.scale, self.cov = None, as_covariance(cov, "Normal's cov")
+
+    @property
+    def _matrix(self) -> Float[Array, "m m"] | None:
+        return self.cov if self.cov is not None and self.cov.ndim == 2 else None
+
+    @property
+    def width(self) -> Array:
+        return safe_sqrt(self.variance) if self.scale is None else self.scale
+
+    @property
+    def variance(self) -> Array:
+        if self.cov is None:
+            return self.width**2
+        return self.cov if self._matrix is None else jnp.diag(self.cov)
+
+    @property
+    def fisher_information(self) -> Array:
+        if self._matrix is None:
+            return 1 / self.variance
+        return jnp.linalg.inv(self._matrix)
+
+    def log_prob(self, z: ArrayLike) -> Array:
+        z = jnp.asarray(z)
+        if self._matrix is None:
+            return normal_log_density(z, self.variance)
+        factor = Factor.of(self._matrix)
+        whitened = solve_unit_lower(factor.columns, z.reshape(-1, z.shape[-1]).T).T
+        return normal_log_density(whitened, factor.weights).reshape(z.shape)
+
+    def score(self, z: ArrayLike) -> Array:
+        if self._matrix is None:
+            return jnp.asarray(z) / self.variance
+        return jnp.asarray(z) @ self.fisher_information
+
+    def _from_uniform(self, u: Array) -> Array:
+        if self._matrix is None:
+            return self.width * to_normal(u[0])
+        factor = Factor.of(self._matrix)
+        draws = safe_sqrt(factor.weights) * to_normal(u[0])
+        return jnp.sum(factor.columns * draws[..., None, :], axis=-1)
+
+    def _marginal(self) -> AbstractNoise:
+        return self if self._matrix is None else Normal(cov=self.variance)
+
+    def _factor(self, variances: Array) -> Factor:
+        if self._matrix is None:
+            return Factor.of(variances)
+        ratio = safe_sqrt(divide(variances, self.variance))
+        return Factor.of(self._matrix).scaled(ratio)
+
+    def _log_likelihood(self, z: Array, seen: Bool[Array, " m"]) -> Array:
+        if self._matrix is None:
+            return super()._log_likelihood(z, seen)
+        both = seen[:, None] & seen[None]
+        apart = jnp.where(both, self._matrix, jnp.eye(len(z), dtype=z.dtype))
+        return jnp.sum(jnp.where(seen, Normal(cov=apart).log_prob(z), 0))

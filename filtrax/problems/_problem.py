@@ -1,0 +1,87 @@
+"""A problem: everything that a comparison or a tuning run needs."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from .._ensemble.monte_carlo import monte_carlo
+from .._ensemble.study import Study
+from .._filters.base import AbstractFilter
+from .._learning.tune import Tuned, tune
+from .._model.asymptotic import AsymptoticallyLinear
+from .._model.cone import Cone
+from .._model.model import Model
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Problem:
+    """What `filtrax compare` and `filtrax tune` run.
+
+    Attributes:
+        model: Makes the data.
+        ts: The times, (T,).
+        filters: By name.
+        bounds: By name: arrays (T,), (T, n) or (T, n, n). Or a function of no arguments
+            that returns those, to put off the work.
+        reference: The name of the filter or bound to measure the others against.
+        inputs: Known inputs, (T, ...).
+        tunable: The filter that tuning starts from.
+        where: Picks its trainable part.
+        tuning: More arguments for `tune`, such as `weights` or `steps`.
+        paths: A number of paths that suits a comparison.
+        cone: The model's cone of slopes, if it has one.
+        system: The model's terms, if it is asymptotically linear.
+    """
+
+    model: Model
+    ts: Any
+    filters: Mapping[str, AbstractFilter]
+    bounds: Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None = None
+    reference: str | None = None
+    inputs: Any = None
+    tunable: AbstractFilter | None = None
+    where: Callable[[Any], Any] | None = None
+    tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    paths: int = 10_000
+    cone: Cone | None = None
+    system: AsymptoticallyLinear | None = None
+
+    def compare(
+        self,
+        *,
+        key: PRNGKeyArray,
+        paths: int | None = None,
+        extra: Mapping[str, AbstractFilter] | None = None,
+        **options: Any,
+    ) -> Study:
+        """`monte_carlo` over the times (T,), on the problem's filters and any `extra`."""
+        bounds = self.bounds() if callable(self.bounds) else self.bounds
+        defaults = {
+            "inputs": self.inputs,
+            "bounds": bounds,
+            "reference": self.reference,
+        }
+        return monte_carlo(
+            self.model,
+            {**self.filters, **(extra or {})},
+            self.ts,
+            paths=self.paths if paths is None else paths,
+            key=key,
+            **(defaults | options),
+        )
+
+    def tune(self, *, key: PRNGKeyArray, **options: Any) -> Tuned:
+        """`tune` over the times (T,), on the problem's tunable filter."""
+        if self.tunable is None or self.where is None:
+            raise ValueError(
+                "This problem has nothing to tune. Give it tunable= and where=."
+            )
+        options = {"inputs": self.inputs, **self.tuning, **options}
+        return tune(
+            self.tunable, self.model, self.ts, where=self.where, key=key, **options
+        )
+
+    def __repr__(self) -> str:
+        return f"Problem(filters={list(self.filters)}, rows={len(self.ts)})"

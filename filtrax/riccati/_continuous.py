@@ -1,0 +1,88 @@
+"""Aᵀ X + X A - X G X + Q = 0. The solution is NaN if none stabilises."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.linalg import matmul, symmetrise
+from .._numerics.loops import anywhere
+from ._lyapunov import (
+    MAX_ITERATIONS,
+    Matrix,
+    continuous_lyapunov,
+    eps,
+    largest,
+    sign_step,
+)
+from ._newton import accuracy, polish
+
+
+def _residual(a: Matrix, g: Matrix, q: Matrix, x: Matrix) -> Matrix:
+    half = matmul(x, a - matmul(symmetrise(g), x) / 2)
+    return half + half.T + symmetrise(q)
+
+
+@jax.custom_jvp
+def continuous_are(a: Matrix, g: Matrix, q: Matrix, guess: Matrix | None) -> Matrix:
+    """From a nearby `guess`, a few Newton steps are all it takes."""
+
+    def correction(x: Matrix) -> Matrix:
+        return continuous_lyapunov((a - matmul(g, x)).T, -_residual(a, g, q, x))
+
+    def afresh() -> Matrix:
+        return polish(correction, _by_sign_function(a, g, q), 20, accuracy(a))
+
+    if guess is None:
+        return afresh()
+    # Convergence is quadratic: a step of size sqrt(eps) leaves an error near eps.
+    warm = polish(correction, guess, 8, eps(a) ** 0.5)
+    # A path that has already failed must not slow the others down.
+    retry = jnp.isnan(warm[0, 0]) & jnp.isfinite(jnp.sum(a))
+    return jax.lax.cond(
+        anywhere(retry), lambda: jnp.where(retry, afresh(), warm), lambda: warm
+    )
+
+
+@continuous_are.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    a, g, _, _ = primals
+    x = continuous_are(*primals)
+    forcing = jax.jvp(lambda *data: _residual(*data, x), primals[:3], tangents[:3])[1]
+    return x, continuous_lyapunov((a - matmul(g, x)).T, -forcing)
+
+
+def _by_sign_function(a: Matrix, g: Matrix, q: Matrix) -> Matrix:
+    """The graph of X is the stable subspace of the Hamiltonian matrix."""
+    n = len(a)
+    units = _balance(a, g, q)
+    both = jnp.concatenate([units, 1 / units])
+    hamiltonian = jnp.block([[a, -g], [-q, -a.T]]) * both[None] / both[:, None]
+
+    def step(carry: tuple) -> tuple:
+        following = sign_step(carry[2])[0]
+        change = largest(following - carry[2]) / largest(following)
+        return carry[0] + 1, change, following
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[0] < MAX_ITERATIONS) & (carry[1] > eps(a) ** 0.6)
+
+    start = (0, jnp.asarray(jnp.inf, a.dtype), hamiltonian)
+    sign = jax.lax.while_loop(unfinished, step, start)[2]
+    projector = sign + jnp.eye(2 * n, dtype=a.dtype)
+    basis, upper = jnp.linalg.qr(projector[:, n:])
+    x = jax.scipy.linalg.solve_triangular(upper, -basis.T @ projector[:, :n])
+    return symmetrise(x) / jnp.outer(units, units)
+
+
+def _balance(a: Matrix, g: Matrix, q: Matrix) -> Array:
+    """Units of the state, powers of two, that even out the Hamiltonian's entries."""
+    a, g, q = jnp.abs(a - jnp.diag(jnp.diag(a))), jnp.abs(g), jnp.abs(q)
+
+    def sweep(_: Array, units: Array) -> Array:
+        rows = (a @ units + g @ (1 / units)) / units
+        columns = (a.T @ (1 / units) + q @ units) * units
+        coupled = (rows > 0) & (columns > 0)
+        return units * jnp.where(coupled, rows / columns, 1) ** 0.25
+
+    units = jax.lax.fori_loop(0, 20, sweep, jnp.ones(len(a), a.dtype))
+    return 2 ** jnp.round(jnp.log2(units))

@@ -1,0 +1,39 @@
+"""Newton's method on a Riccati equation, which also certifies the answer."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.linalg import symmetrise
+from ._lyapunov import Matrix, eps, largest
+
+
+def polish(
+    correction: Callable[[Matrix], Matrix], x: Matrix, limit: int, target: float
+) -> Matrix:
+    """Iterate until a step changes X by less than `target`, relatively, or else NaN.
+
+    Each correction solves a Lyapunov equation for the closed loop, so it is finite
+    only if X stabilises, and its size estimates the error that was left in X.
+    """
+
+    def step(carry: tuple) -> tuple:
+        count, _, x = carry
+        change = symmetrise(correction(x))
+        size = largest(change)
+        error = jnp.where(size == 0, 0, size / largest(x + change))
+        return count + 1, error, x + change
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[0] < limit) & (carry[1] > target)
+
+    start = (0, jnp.asarray(jnp.inf, x.dtype), x)
+    _, error, x = jax.lax.while_loop(unfinished, step, start)
+    return jnp.where(error <= target, x, jnp.nan)
+
+
+def accuracy(x: Array) -> float:
+    """The relative error above which a solver reports failure."""
+    return 2e-10 if eps(x) < 1e-10 else 1e-4
