@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.times import Times
 from .._running.reporting import warn_of
 from .._running.setup import check_filter, count_readings, model_and_times, state_bytes
-from .._runtime.blocks import lay_out, sum_over_paths
+from .._runtime.blocks import sum_over_paths
 from .._runtime.checks import as_count, as_key
 from .._runtime.errors import warn
 from .._runtime.precision import cast
@@ -63,14 +63,14 @@ def monte_carlo(
         bounds["bound"], reference = reference, "bound"
     curves = _check_bounds(bounds, tuple(named), reference, len(times), model._size)
     entrants = cast(tuple(named.values()), times.ts.dtype)
-    per_path = 0
     for name, filter in zip(named, entrants, strict=True):
-        per_path += check_entrant(model, filter, times, name)
+        check_entrant(model, filter, times, name)
 
     size = None if block_size is None else as_count(block_size, "block_size")
-    layout = lay_out(paths, len(times), per_path, size, mesh)
     job = Job(model, entrants, times, as_key(key), every)
-    sums = sum_over_paths(tally, job, paths, layout, "monte_carlo")
+    sums = sum_over_paths(
+        tally, job, paths, len(times), size=size, mesh=mesh, label="monte_carlo"
+    )
     performances, gaps, mean_gaps = summarise(sums, np.asarray(paths, times.ts.dtype))
 
     for name, performance, cautions in zip(
@@ -108,8 +108,8 @@ def _by_name(filters: Any) -> dict[str, AbstractFilter]:
     return {str(name): filter for name, filter in filters.items()}
 
 
-def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str) -> int:
-    """Refuse a filter that cannot read the model's data. Returns its bytes per path."""
+def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str) -> None:
+    """Refuse a filter that cannot read the model's data."""
     made, expected = (
         (m._size, count_readings(m, times), type(m.sensor).__name__)
         for m in (model, filter.model)
@@ -120,7 +120,7 @@ def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str)
             f"The model has {describe(*made)}, but {name} was designed for "
             f"{describe(*expected)}. Give both the same sizes and kind of sensor."
         )
-    size = state_bytes(filter, times)
+    state_bytes(filter, times)  # Wrong shapes are reported before wrong values.
     filter._check(times)
     variance = concrete(model.sensor.noise.variance)
     if (
@@ -132,7 +132,6 @@ def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str)
             f"{name} is linear in readings whose noise has no finite variance. Its true "
             "MSE is infinite, whatever the paths show. Give it a limiter."
         )
-    return size
 
 
 def _check_bounds(

@@ -11,7 +11,7 @@ from ..laws import AbstractLaw, Belief
 from ..limiters import AbstractLimiter
 from .base import AbstractFilter, State
 from .limiting import Weighing, check_limiter
-from .moments import Transition, condition, transition
+from .moments import Transition, take_reading, transition
 
 
 class Memory(NamedTuple):
@@ -53,7 +53,7 @@ class AbstractCovarianceFilter(AbstractFilter):
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         law, weighing = self._law(state), state.memory.weighing
-        belief, notes = condition(
+        belief, notes = take_reading(
             self.model, law, self.limiter, weighing, belief_of(state), y, step
         )
         return State(belief.mean, belief.factor, state.memory, notes)

@@ -15,8 +15,9 @@ from .._model.flow import Flow
 from .._model.model import Model
 from .._model.motion import Euler, Exact
 from .._model.times import Step
+from .._numerics.conditioning import condition
 from .._numerics.factor import Factor
-from .._numerics.linalg import divide, matmul, matvec, solve_unit_lower
+from .._numerics.linalg import add_up, divide, matmul, matvec, solve_unit_lower
 from .._runtime.errors import Result
 from .._runtime.tracing import depends_on
 from ..laws import AbstractLaw, Belief, Fit, Target
@@ -88,24 +89,7 @@ def _read_back(part: str, fit: Fit, belief: Belief) -> dict[str, Array]:
     return {f"{part}_slope": fit.slope, f"{part}_offset": offset}
 
 
-def joint(
-    belief: Belief, spread: Float[Array, "k n"], noise: Factor, exact: Array | bool
-) -> Factor:
-    """The triangular factor of (v, x), for v = spread z + noise and x = m + L z.
-
-    Its first k columns give the gain on v, and its last n the factor of x given v.
-    Where v has no noise of its own (`exact`), a variance at rounding level is zero.
-    """
-    n, k = len(belief.mean), len(spread)
-    top = noise.plus(Factor(spread, belief.factor.weights))
-    bottom = jnp.pad(belief.factor.columns, ((0, 0), (len(noise.weights), 0)))
-    rounding = (8 * (n + k) * float(jnp.finfo(spread.dtype).eps)) ** 2
-    negligible = jnp.where(exact, rounding * jax.lax.stop_gradient(top.variances), 0)
-    whole = Factor(jnp.concatenate([top.columns, bottom]), top.weights)
-    return whole.triangular(jnp.pad(negligible, (0, n)))
-
-
-def condition(
+def take_reading(
     model: Model,
     law: AbstractLaw,
     limiter: AbstractLimiter | None,
@@ -118,14 +102,15 @@ def condition(
     sensor, m = model.sensor, len(y)
     target = Target(sensor.function, step.t, step.u, "sensor", belief.mean, sensor.angles)
     fit = law.fit(target, belief)
-    present = step.seen.astype(y.dtype)
     stretch = jnp.where(step.seen, sensor._spread(step), 0)
     noise = weighing.cov.scaled(stretch)
     if fit.residual is not None:
-        noise = noise.plus(fit.residual.scaled(present))
+        noise = noise.plus(fit.residual.scaled(step.seen.astype(y.dtype)))
+    elif sensor.noise._is_independent:
+        noise = stretch**2 * weighing.cov.weights
     spread = jnp.where(step.seen[:, None], fit.spread, 0)
-    both = joint(belief, spread, noise, weighing.cov.weights == 0)
-    lower, variances = both.columns[:m, :m], both.weights[:m]
+    after = condition(belief.factor, spread, noise, weighing.cov.weights == 0)
+    lower, variances = after.reading.columns, after.reading.weights
 
     innovation = model.residual(y, fit.value, step)
     informative = variances != 0
@@ -144,11 +129,11 @@ def condition(
             0
         ]
 
-    mean = belief.mean + matvec(both.columns[m:, :m], limited)
+    mean = belief.mean + matvec(after.gain, limited)
     notes = Notes(
         innovation=innovation,
-        nis=jnp.sum(divide(whitened**2, variances)),
-        log_likelihood=jnp.sum(jnp.where(informative, log_densities, 0)),
+        nis=add_up(divide(whitened**2, variances)),
+        log_likelihood=add_up(jnp.where(informative, log_densities, 0)),
         extras=_read_back("sensor", fit, belief),
     )
-    return Belief(mean, Factor(both.columns[m:, m:], both.weights[m:])), notes
+    return Belief(mean, after.factor), notes

@@ -68,7 +68,8 @@ class RiccatiGain(AbstractGain):
     factorisation: AbstractFactorisation
 
     def init(self, model: Model, times: Times) -> Array:
-        return jnp.full_like(model.prior.cov, jnp.nan)  # Nothing to start from yet.
+        v = self.solve(model, times.ts[0], model.prior.mean, times.input(0), None)[1]
+        return jax.lax.stop_gradient(v)
 
     def solve(
         self, model: Model, t: Array, x: Array, u: Any, guess: Array | None

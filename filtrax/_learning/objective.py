@@ -16,7 +16,7 @@ from .._filters.base import State
 from .._model.model import prepare
 from .._model.times import Step, Times, take
 from .._numerics.angles import wrap
-from .._runtime.blocks import BlockFunction, lay_out, sum_over_paths
+from .._runtime.blocks import BlockFunction, sum_over_paths
 from .parameters import Coordinates, Parameters
 
 
@@ -35,7 +35,6 @@ class Objective(eqx.Module):
     weights: Float[Array, " n"]
     loss: Callable[[Array, Array, Array], Array] | None
     worst: bool = eqx.field(static=True)
-    bytes_per_path: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
     def _sums(
@@ -46,9 +45,8 @@ class Objective(eqx.Module):
                 function,
                 (self, at, sample),
                 sample.paths,
-                lay_out(
-                    sample.paths, len(self.times), self.bytes_per_path, None, self.mesh
-                ),
+                len(self.times),
+                mesh=self.mesh,
             )
             for sample in samples
         ]

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._ensemble.scores import Comparison
 from .._filters.base import AbstractFilter
 from .._model.model import Model
-from .._running.setup import check_filter, state_bytes
+from .._running.setup import check_filter
 from .._running.simulate import Trajectory
 from .._runtime.checks import as_count, as_key, as_positive, check_type
 from .._runtime.errors import warn
@@ -122,7 +122,6 @@ def tune(
         _as_weights(weights, loss, filter.model._size).astype(times.ts.dtype),
         loss,
         combine == "worst",
-        4 * state_bytes(parameters.start, times),  # A gradient keeps more per path.
         mesh,
     )
     if optimizer is None:

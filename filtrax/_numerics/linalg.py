@@ -6,26 +6,36 @@ size, arithmetic that fuses with its neighbours is several times faster.
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from .loops import path_by_path
+
 FUSED_PRODUCT = 8
+_FUSED_TERMS = 256
 _FUSED_SOLVE = 8
+_WRITTEN_OUT = 4
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    inner = a.shape[1]
-    if inner == 0 or inner > FUSED_PRODUCT or max(*a.shape, *b.shape) > 128:
+    if a.size * b.shape[1] > _FUSED_TERMS:
         return a @ b
-    terms = (a[:, j, None] * b[None, j] for j in range(inner))
-    return functools.reduce(operator.add, terms)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
-    return matmul(a, x[:, None])[:, 0]
+    if not 0 < len(x) <= _WRITTEN_OUT:
+        return matmul(a, x[:, None])[:, 0]
+    return add_up(a.T * x[:, None])
+
+
+def add_up(x: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the first axis. A short one is written out, as that fuses best."""
+    return functools.reduce(operator.add, x) if 0 < len(x) <= _WRITTEN_OUT else x.sum(0)
 
 
 def solve_unit_lower(
@@ -34,15 +44,29 @@ def solve_unit_lower(
     """Solve L x = b, or Lᵀ x = b, for L lower triangular with ones on its diagonal."""
     n = len(lower)
     if n > _FUSED_SOLVE:
-        return jax.scipy.linalg.solve_triangular(
-            lower, b, trans=int(transpose), lower=True, unit_diagonal=True
-        )
+        return _solve_by_lapack(lower, b, transpose)
     if transpose:
         return solve_unit_lower(lower.T[::-1, ::-1], b[::-1])[::-1]
     rows: list[Array] = []
     for i in range(n):
         rows.append(b[i] - sum(lower[i, j] * row for j, row in enumerate(rows)))
     return jnp.stack(rows)
+
+
+def _solve_by_lapack(lower: Array, b: Array, transpose: bool) -> Array:
+    def solver(trans: bool) -> Callable[[Callable, Array], Array]:
+        solve = functools.partial(
+            jax.scipy.linalg.solve_triangular,
+            trans=int(trans),
+            lower=True,
+            unit_diagonal=True,
+        )
+        return lambda _, b: path_by_path(lambda a, b: solve(a, b))(lower, b)
+
+    strict = jnp.tril(lower, -1).T if transpose else jnp.tril(lower, -1)
+    return jax.lax.custom_linear_solve(
+        lambda x: x + strict @ x, b, solver(transpose), solver(not transpose)
+    )
 
 
 def symmetrise(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

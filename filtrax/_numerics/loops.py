@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
+
+from .._runtime.threads import on_cpu
 
 _T = TypeVar("_T")
 
@@ -30,6 +32,14 @@ def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @anywhere.def_vmap
 def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag, axis=0)), False
+
+
+def path_by_path(function: Callable[..., _T]) -> Callable[..., _T]:
+    """On a CPU, loop where `vmap` would batch. It cannot be differentiated.
+
+    Batched LAPACK calls are no faster there, and are not safe across threads.
+    """
+    return sequential_vmap(function) if on_cpu() else function
 
 
 def bounded_while(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .linalg import divide, solve_unit_lower
-from .loops import anywhere
+from .loops import anywhere, path_by_path
 
 _UNROLLED_ROWS = 8
 
@@ -72,13 +72,19 @@ def _looped(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Arra
     return columns.T, pivots
 
 
+def _cholesky(matrix: Array) -> Array:
+    return path_by_path(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False))(
+        matrix
+    )
+
+
 @jax.custom_jvp
 def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
     """Cholesky on the product where its pivots show that to be safe; else the loop."""
     product = (rows * weights[None]) @ rows.T
     empty = jnp.diag(product) == 0
     product = product + jnp.diag(empty.astype(rows.dtype))
-    root = jax.lax.linalg.cholesky(product, symmetrize_input=False)
+    root = _cholesky(product)
     scale = jnp.diag(root)
     margin = float(jnp.finfo(rows.dtype).eps) ** (1 / 3)
     safe = jnp.all(scale**2 > margin * jnp.diag(product))

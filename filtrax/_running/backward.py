@@ -6,9 +6,9 @@ from jaxtyping import Array, Bool
 
 from .._filters.base import AbstractFilter, State
 from .._filters.covariance import AbstractCovarianceFilter, belief_of
-from .._filters.moments import joint
 from .._model.times import Times
 from .._numerics.angles import wrap
+from .._numerics.conditioning import all_at_once
 from .._numerics.factor import Factor
 from .._numerics.linalg import matmul, matvec, solve_unit_lower
 from .._numerics.loops import select
@@ -20,18 +20,17 @@ def smoothed(
 ) -> State:
     """Each state is conditioned on the next, as if that were a reading of it."""
     assert isinstance(filter, AbstractCovarianceFilter)
-    n, angles = filter.model._size, filter.model.angles
+    angles = filter.model.angles
 
     def back(later: Belief, row: tuple[Array, State]) -> tuple[Belief, Belief]:
         index, state = row
         step = times.step(index + 1, seen[0])
         moved = filter._transition(state, step)
-        both = joint(belief_of(state), moved.spread, moved.noise, exact=True)
-        lower, gain = both.columns[:n, :n], both.columns[n:, :n]
+        both = all_at_once(belief_of(state).factor, moved.spread, moved.noise, exact=True)
+        lower, gain = both.reading.columns, both.gain
         surprise = solve_unit_lower(lower, wrap(later.mean - moved.mean, angles))
         carried = matmul(gain, solve_unit_lower(lower, later.factor.columns))
-        factor = Factor(both.columns[n:, n:], both.weights[n:])
-        factor = factor.plus(Factor(carried, later.factor.weights)).triangular()
+        factor = both.factor.plus(Factor(carried, later.factor.weights)).triangular()
         belief = Belief(wrap(state.mean + matvec(gain, surprise), angles), factor)
         # Past the last row time stands still too, which starts the recursion.
         belief = select(step.dt != 0, belief, later)

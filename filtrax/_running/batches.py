@@ -1,7 +1,9 @@
 """Run a batch in blocks that fit the cache, on every core."""
 
+import dataclasses
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,33 +12,36 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._model.model import prepare
-from .._runtime.blocks import block_size
+from .._model.times import take
 from .._runtime.precision import compiled
-from .._runtime.threads import on_cpu, thread_count, threaded_map
-from .._runtime.tracing import is_tracing
-from .forward import Options, Outcome, many_paths, one_path, readings_seen
-from .setup import Data, state_bytes
+from .._runtime.survey import TRIAL, Survey, even_block, survey
+from .._runtime.threads import thread_count, threaded_map
+from .forward import Options, Outcome, one_path, readings_seen
+from .setup import Data
 
-_WORTH_SPLITTING = 2**20  # Bytes of state, over all paths and steps.
+_WORK_PER_CALL = 2**14  # Paths times steps: enough to hide a dispatch.
+_WORTH_THREADS = 2**20  # Bytes, over all paths and steps.
 
 
 def execute(data: Data, key: PRNGKeyArray | None, options: Options) -> Outcome:
     if data.ys.ndim == 2:
         return _single(data, key, options)
-    paths, per_path = len(data.ys), state_bytes(data.filter, data.times)
-    size = paths
-    if on_cpu() and paths * len(data.times) * per_path > _WORTH_SPLITTING:
-        threads = thread_count()
-        blocks = threads * math.ceil(paths / threads / block_size(4 * per_path))
-        size = math.ceil(paths / blocks)
-    if size == paths or is_tracing():
-        return _in_turn(data, key, size, options)
-    return _in_threads(data, key, size, options)
-
-
-def _starts(paths: int, size: int) -> np.ndarray:
-    """The last block overlaps the one before, so that all have one shape."""
-    return np.minimum(np.arange(0, paths, size, dtype=np.int32), paths - size)
+    paths, steps, _ = data.ys.shape
+    found, linear = _survey(data, key, options)
+    # A linear model's time goes into writing its output, which XLA spreads by itself.
+    large = not linear and paths * steps * found.bytes_per_path > _WORTH_THREADS
+    share = math.ceil(paths / (thread_count() if large and found.thread_safe else 1))
+    block = even_block(share, found.block)
+    if share == paths:
+        return _chunk(data, key, np.int32(0), paths, block, options)
+    size = (
+        even_block(math.ceil(share / block), max(_WORK_PER_CALL // (steps * block), 1))
+        * block
+    )
+    size = min(size, share)
+    return _in_threads(
+        lambda at: _chunk(data, key, at, size, block, options), paths, size
+    )
 
 
 @compiled
@@ -46,53 +51,80 @@ def _single(data: Data, key: PRNGKeyArray | None, options: Options) -> Outcome:
     return one_path(prepare(filter, times), times, ys, seen, key, options)
 
 
-@compiled
-def _block(
-    data: Data, key: PRNGKeyArray | None, first: Any, size: int, options: Options
-) -> Outcome:
-    filter, times = prepare(data.filter, data.times), data.times
-    ys, inputs = jax.tree.map(
-        lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), (data.ys, data.inputs)
-    )
-    keys = None
-    if key is not None:
-        ids = first + jnp.arange(size, dtype=jnp.int32)
-        keys = jax.vmap(lambda i: jax.random.fold_in(key, i))(ids)
-    return many_paths(filter, times, ys, inputs, keys, options)
+def _runner(data: Data, key: PRNGKeyArray | None, options: Options) -> Callable:
+    """A function of a path's number and, if all paths share them, the readings seen."""
+    filter = prepare(data.filter, data.times)
+
+    def run(path: Array, seen: Array | None = None) -> Outcome:
+        times, ys = data.times, take(data.ys, path)
+        if data.inputs is not None:
+            times = dataclasses.replace(times, inputs=take(data.inputs, path))
+        seen = readings_seen(filter, times, ys) if seen is None else seen
+        own = None if key is None else jax.random.fold_in(key, path)
+        return one_path(filter, times, ys, seen, own, options)
+
+    return run
 
 
 @compiled
-def _in_turn(
-    data: Data, key: PRNGKeyArray | None, size: int, options: Options
-) -> Outcome:
-    paths = len(data.ys)
-    if size == paths:
-        return _block(data, key, np.int32(0), size, options)
-    starts = _starts(paths, size)
-    blocks = jax.lax.map(lambda first: _block(data, key, first, size, options), starts)
+def _survey(
+    data: Data, key: PRNGKeyArray | None, options: Options
+) -> tuple[Survey, bool]:
+    found = survey(lambda: jax.vmap(_runner(data, key, options))(jnp.zeros(TRIAL, int)))
+    return found, data.filter.model._is_linear(data.times.input(0))
 
-    def join(x: Array) -> Array:
-        flat = x.reshape(-1, *x.shape[2:])
-        if len(flat) == paths:
+
+def _starts(paths: int, size: int) -> np.ndarray:
+    """The last block overlaps the one before, so that all have one shape."""
+    return np.minimum(np.arange(0, paths, size, dtype=np.int32), paths - size)
+
+
+@compiled
+def _chunk(
+    data: Data,
+    key: PRNGKeyArray | None,
+    first: Any,
+    size: int,
+    block: int,
+    options: Options,
+) -> Outcome:
+    run, ids = _runner(data, key, options), first + jnp.arange(size, dtype=jnp.int32)
+
+    def apart() -> Outcome:
+        if block == size:
+            return jax.vmap(run)(ids)
+        starts = _starts(size, block)
+        blocks = jax.lax.map(jax.vmap(run), ids[starts[:, None] + np.arange(block)])
+        flat = jax.tree.map(
+            lambda x: x.reshape(len(starts) * block, *x.shape[2:]), blocks
+        )
+        if size % block == 0:
             return flat
-        return jnp.concatenate([flat[: starts[-1]], x[-1]])
+        return jax.tree.map(
+            lambda x: jnp.concatenate([x[: starts[-1]], x[-block:]]), flat
+        )
 
-    return jax.tree.map(join, blocks)
+    if not data.filter.model._is_linear(data.times.input(0)):
+        return apart()
+    # With the same gaps on every path, a linear model's covariance is computed once.
+    seen = jax.vmap(lambda i: readings_seen(data.filter, data.times, take(data.ys, i)))(
+        ids
+    )
+    shared = jnp.all(seen == seen[:1])
+    return jax.lax.cond(shared, lambda: jax.vmap(run, (0, None))(ids, seen[0]), apart)
 
 
-def _in_threads(
-    data: Data, key: PRNGKeyArray | None, size: int, options: Options
-) -> Outcome:
-    """Each thread copies its blocks straight into place, so the output is written once."""
-    paths, lock = len(data.ys), threading.Lock()
+def _in_threads(chunk: Callable[[Any], Outcome], paths: int, size: int) -> Outcome:
+    """Each thread copies its chunks straight into place, so the output is written once."""
+    lock = threading.Lock()
     whole: list[Any] = []
 
     def work(first: np.ndarray) -> None:
-        block = _block(data, key, np.asarray(first), size, options)
+        part = chunk(np.asarray(first))
         with lock:
             if not whole:
-                whole.append(jax.tree.map(lambda x: _aligned(paths, x), block))
-        for into, x in zip(*map(jax.tree.leaves, (whole, block)), strict=True):
+                whole.append(jax.tree.map(lambda x: _aligned(paths, x), part))
+        for into, x in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
             into[first : first + size] = x
 
     for _ in threaded_map(work, list(_starts(paths, size))):

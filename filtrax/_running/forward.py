@@ -1,6 +1,5 @@
-"""The filtering pass over one path, and over a block of paths."""
+"""The filtering pass over one path."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,8 @@ from .._filters.stepping import Row, advance, start
 from .._model.sensors import Continuous
 from .._model.times import Times
 from .._numerics.factor import Factor
+from .._numerics.linalg import add_up
+from .._numerics.loops import select
 from .._runtime.errors import Result
 from .backward import smoothed
 from .estimate import Estimate
@@ -39,19 +40,20 @@ def one_path(
     key: PRNGKeyArray | None,
     options: Options,
 ) -> Outcome:
+    rows = jnp.arange(len(times), dtype=jnp.int32)
+
     def step(state: State, row: tuple[Array, ...]) -> tuple[State, tuple[State, Row]]:
         index, y, seen = row
         state, report = advance(filter, state, y, times.step(index, seen), times)
         return state, (state, report)
 
-    rows = (jnp.arange(len(times), dtype=jnp.int32), ys, seen)
-    states, (predicted, notes) = jax.lax.scan(step, start(filter, times, key), rows)[1]
-    codes = failures(states, notes.code, jnp.any(jnp.isinf(ys) & seen, axis=1))
+    first = start(filter, times, key)
+    states, (predicted, notes) = jax.lax.scan(step, first, (rows, ys, seen))[1]
+    result, failed_at = diagnose(states, notes.code, ys, seen)
     if options.smooth:
         states = smoothed(filter, times, states, seen)
-        codes = jnp.where(jnp.any(codes != 0), codes, failures(states, None, False))
-    first = jnp.argmax(codes != 0).astype(jnp.int32)
-    result = codes[first]
+        backward = diagnose(states, None, ys, seen)
+        result, failed_at = select(result != 0, (result, failed_at), backward)
     extras = dict(notes.extras) if options.extras else {}
     if options.extras and predicted.cov is not None:
         extras["predicted_cov"] = _matrices(predicted)
@@ -59,7 +61,7 @@ def one_path(
     estimate = Estimate(
         ts=None,
         mean=jnp.where(
-            ((result != 0) & (rows[0] >= first))[:, None], jnp.nan, states.mean
+            ((result != 0) & (rows >= failed_at))[:, None], jnp.nan, states.mean
         ),
         cov=_matrices(states),
         log_likelihood=None if total is None else jnp.sum(total),
@@ -68,7 +70,7 @@ def one_path(
         innovation=notes.innovation,
         nis=notes.nis,
         result=result,
-        failed_at=jnp.where(result == 0, -1, first),
+        failed_at=failed_at,
         extras=extras,
     )
     return estimate, jax.tree.map(jnp.any, notes.cautions)
@@ -78,40 +80,26 @@ def _matrices(states: State) -> Float[Array, "T n n"] | None:
     return jax.vmap(lambda state: state._matrix)(State(states.mean, states.cov))
 
 
-def failures(states: State, declared: Array | None, infinite: Array | bool) -> Array:
-    """A `Result` for each row."""
-    rows = len(states.mean)
+def diagnose(
+    states: State, declared: Array | None, ys: Array, seen: Array
+) -> tuple[Array, Array]:
+    """The run's `Result`, and the first row that failed or else -1."""
+    count = len(states.mean)
     spread = states.cov.weights if isinstance(states.cov, Factor) else states.cov
-    finite = jnp.all(jnp.isfinite(states.mean), axis=1)
+
+    def spoilt(x: Array) -> Array:
+        return add_up(jnp.where(jnp.isfinite(x), 0, 1).reshape(count, -1).T) > 0
+
+    infinite = spoilt(jnp.where(seen, ys, 0))
+    failed = infinite | spoilt(states.mean)  # A declared failure makes the mean NaN.
     if spread is not None:
-        finite &= jnp.all(jnp.isfinite(spread.reshape(rows, -1)), axis=1)
-    codes = Result.NON_FINITE._if(~finite)
+        failed |= spoilt(spread)
+    row = jnp.min(jnp.where(failed, jnp.arange(count, dtype=jnp.int32), count))
+    at = jnp.minimum(row, count - 1)
+    code = Result.NON_FINITE._if(row < count)
     if declared is not None:
-        codes = jnp.where(declared != 0, declared, codes)
-    return jnp.where(infinite, int(Result.INFINITE_READING), codes)
-
-
-def many_paths(
-    filter: AbstractFilter,
-    times: Times,
-    ys: Float[Array, "B T m"],
-    inputs: Array | None,
-    keys: PRNGKeyArray | None,
-    options: Options,
-) -> Outcome:
-    seen = jax.vmap(lambda y: readings_seen(filter, times, y))(ys)
-
-    def path(ys: Array, seen: Array, inputs: Array | None, key: Array | None) -> Outcome:
-        own = times if inputs is None else dataclasses.replace(times, inputs=inputs)
-        return one_path(filter, own, ys, seen, key, options)
-
-    def apart() -> Outcome:
-        return jax.vmap(path)(ys, seen, inputs, keys)
-
-    def alike() -> Outcome:
-        return jax.vmap(path, (0, None, 0, 0))(ys, seen[0], inputs, keys)
-
-    if not filter.model._is_linear(times.input(0)):
-        return apart()
-    # With the same gaps on every path, a linear model's covariance is computed once.
-    return jax.lax.cond(jnp.all(seen == seen[:1]), alike, apart)
+        code = jnp.where(declared[at] != 0, declared[at], code)
+    code = jnp.where(
+        jnp.any(jnp.isinf(ys[at]) & seen[at]), int(Result.INFINITE_READING), code
+    )
+    return code, jnp.where(row < count, row, -1)

@@ -18,7 +18,7 @@ from .._model.times import Times
 from .._model.timestamps import as_numbers, as_times, in_seconds
 from .._runtime.checks import as_key, as_positive
 from .._runtime.precision import cast, compiled
-from .forward import failures, readings_seen
+from .forward import diagnose, readings_seen
 from .reporting import raise_on_failure, warn_of
 from .setup import as_rows, check_filter, count_readings, model_and_times
 
@@ -134,6 +134,6 @@ def _step(
     seen = readings_seen(filter, times, jnp.concatenate([row, row]))[1]
     step = dataclasses.replace(times.step(1, seen), index=index)
     state, (_, notes) = advance(prepare(filter, times), state, row[0], step, times)
-    stacked = jax.tree.map(lambda x: x[None], State(state.mean, state.cov))
-    code = failures(stacked, notes.code, jnp.any(jnp.isinf(row[0]) & seen))[0]
+    stacked = jax.tree.map(lambda x: x[None], (State(state.mean, state.cov), notes.code))
+    code = diagnose(*stacked, row, seen[None])[0]
     return state, state._matrix, notes, code

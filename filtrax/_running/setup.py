@@ -40,11 +40,9 @@ def count_readings(model: Model, times: Times) -> int:
 
 @compiled
 def state_bytes(filter: AbstractFilter, times: Times) -> int:
-    """The part of a filter's state that differs from path to path, roughly."""
+    """The size of one path's state."""
     filter = prepare(filter, times)
-    state = jax.eval_shape(lambda: start(filter, times, jax.random.key(0)))
-    large = [x for x in jax.tree.leaves(state.memory) if x.size > 16]
-    return size_in_bytes((state.mean, state.cov, large))
+    return size_in_bytes(jax.eval_shape(lambda: start(filter, times, jax.random.key(0))))
 
 
 class Data(NamedTuple):

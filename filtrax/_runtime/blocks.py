@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .precision import compiled
 from .progress import progress
-from .threads import on_cpu, thread_count, threaded_map
+from .survey import TRIAL, Survey, even_block, survey
+from .threads import thread_count, threaded_map
 from .tracing import is_tracing
 
 BlockFunction = Callable[[Any, UInt32[Array, " block"], Bool[Array, " block"]], PyTree]
 
 _AXIS = "devices"
-_WORK_PER_CALL = 2**23  # Bytes of state times steps: enough to hide a dispatch.
+_WORK_PER_CALL = 2**25  # Bytes per path times paths and steps: enough to hide a dispatch.
 _BLOCKS_KEPT_FOR_GRADIENTS = 16
 
 
@@ -29,6 +30,7 @@ class Layout(NamedTuple):
 
     size: int
     blocks: int
+    threaded: bool
     mesh: Mesh | None
 
     @property
@@ -36,35 +38,35 @@ class Layout(NamedTuple):
         return self.size * self.blocks * (1 if self.mesh is None else self.mesh.size)
 
 
-def block_size(bytes_per_path: int) -> int:
-    """Paths to move together: a CPU wants them in cache, a GPU wants plenty."""
-    budget, most = (2**16, 2**11) if on_cpu() else (2**27, 2**18)
-    fits = 2 ** int(math.log2(max(budget / max(bytes_per_path, 1), 1)))
-    return min(max(fits, 8 if bytes_per_path < budget else 1), most)
+@compiled
+def _survey(function: BlockFunction, arguments: PyTree) -> Survey:
+    ids = jnp.zeros(TRIAL, jnp.uint32)
+    return survey(lambda: function(arguments, ids, ids == 0))
 
 
-def lay_out(
-    paths: int, steps: int, bytes_per_path: int, size: int | None, mesh: Mesh | None
+def _lay_out(
+    found: Survey, paths: int, steps: int, size: int | None, mesh: Mesh | None
 ) -> Layout:
     devices = np.ravel(jax.devices() if mesh is None else mesh.devices)
     sharded = len(devices) > 1 or mesh is not None
-    share = math.ceil(paths / (len(devices) if sharded else thread_count()))
-    if size is None:
-        size = math.ceil(share / math.ceil(share / block_size(bytes_per_path)))
-        size = 8 * math.ceil(size / 8) if size > 32 else size  # Whole vector registers.
-    size = min(size, share)
+    threads = thread_count() if found.thread_safe and not sharded else 1
+    share = math.ceil(paths / (len(devices) * threads))
+    size = even_block(share, found.block) if size is None else min(size, share)
     blocks = math.ceil(share / size)
-    if not is_tracing():
-        calls = math.ceil(share * steps * bytes_per_path / _WORK_PER_CALL)
+    if not is_tracing():  # Several calls, so that there is progress to show.
+        calls = math.ceil(share * steps * found.bytes_per_path / _WORK_PER_CALL)
         blocks = math.ceil(blocks / calls)
-    return Layout(size, blocks, Mesh(devices, (_AXIS,)) if sharded else None)
+    return Layout(size, blocks, threads > 1, Mesh(devices, (_AXIS,)) if sharded else None)
 
 
 def sum_over_paths(
     function: BlockFunction,
     arguments: PyTree,
     paths: int,
-    layout: Layout,
+    steps: int,
+    *,
+    size: int | None = None,
+    mesh: Mesh | None = None,
     label: str | None = None,
 ) -> PyTree:
     """The sum of `function(arguments, ids, valid)` over blocks that cover all paths.
@@ -73,6 +75,7 @@ def sum_over_paths(
     """
     if paths >= 2**31:
         raise ValueError(f"paths must be below 2**31; got {paths}. Use several keys.")
+    layout = _lay_out(_survey(function, arguments), paths, steps, size, mesh)
     starts = range(0, paths, layout.paths_per_call)
 
     def call(start: int) -> PyTree:
@@ -84,7 +87,7 @@ def sum_over_paths(
         return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *parts)
     if layout.mesh is not None:
         arguments = _replicate(arguments, layout.mesh)
-    parts = threaded_map(call, starts) if layout.mesh is None else map(call, starts)
+    parts = threaded_map(call, starts) if layout.threaded else map(call, starts)
     total = like = None
     for like in progress(parts, len(starts), label):
         wide = jax.tree.map(lambda x: np.asarray(x, np.float64), like)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._filters.moments import joint
 from .._model.flow import Flow
 from .._model.model import Model, prepare
 from .._model.motion import AbstractMotion, Euler
 from .._model.sensors import Continuous
 from .._model.times import Step, Times
+from .._numerics.conditioning import condition
 from .._numerics.factor import Factor
 from .._numerics.linalg import divide, solve_unit_lower
 from .._numerics.loops import select
@@ -22,7 +22,6 @@ from .._runtime.errors import require
 from .._runtime.memory import check_fits
 from .._runtime.precision import compiled
 from .._runtime.tracing import depends_on
-from ..laws import Belief
 from ._simulated import sampling
 
 _EULER_STEPS = 32  # Across each gap of a nonlinear SDE that does not set `substeps`.
@@ -114,9 +113,7 @@ def _recursion(model: Model, times: Times, key: PRNGKeyArray, paths: int) -> Arr
 
 def _informed(floor: Factor, rows: Float[Array, "k n"], noise: Factor) -> Factor:
     """The floor after readings `rows` x with this noise."""
-    k = len(rows)
-    both = joint(Belief(floor.weights, floor), rows @ floor.columns, noise, exact=False)
-    return Factor(both.columns[k:, k:], both.weights[k:])
+    return condition(floor, rows @ floor.columns, noise, exact=False).factor
 
 
 def _with_information(floor: Factor, matrix: Float[Array, "n n"]) -> Factor:

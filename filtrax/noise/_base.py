@@ -63,6 +63,10 @@ class AbstractNoise(eqx.Module):
         words = jax.random.bits(as_key(key), full, jnp.uint32)
         return self._from_uniform(to_uniform(words, self.width.dtype))
 
+    @property
+    def _is_independent(self) -> bool:
+        return True
+
     def _marginal(self) -> "AbstractNoise":
         """The same densities for each component, without their correlation."""
         return self

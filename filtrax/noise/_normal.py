@@ -81,6 +81,10 @@ class Normal(AbstractNoise):
         draws = safe_sqrt(factor.weights) * to_normal(u[0])
         return jnp.sum(factor.columns * draws[..., None, :], axis=-1)
 
+    @property
+    def _is_independent(self) -> bool:
+        return self._matrix is None
+
     def _marginal(self) -> AbstractNoise:
         return self if self._matrix is None else Normal(cov=self.variance)
 

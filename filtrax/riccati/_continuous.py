@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.linalg import matmul, symmetrise
-from .._numerics.loops import anywhere
+from .._numerics.loops import anywhere, path_by_path
 from ._lyapunov import (
     MAX_ITERATIONS,
     Matrix,
@@ -26,21 +26,27 @@ def _residual(a: Matrix, g: Matrix, q: Matrix, x: Matrix) -> Matrix:
 def continuous_are(a: Matrix, g: Matrix, q: Matrix, guess: Matrix | None) -> Matrix:
     """From a nearby `guess`, a few Newton steps are all it takes."""
 
+    if guess is None:
+        return _newton(a, g, q, _by_sign_function(a, g, q), 20, accuracy(a))
+    # Convergence is quadratic: a step of size sqrt(eps) leaves an error near eps.
+    warm = _newton(a, g, q, guess, 8, eps(a) ** 0.5)
+    # A path that has already failed must not slow the others down.
+    lost = jnp.isnan(warm[0, 0]) & jnp.isfinite(jnp.sum(a))
+    retry = path_by_path(_afresh_if)
+    return jax.lax.cond(anywhere(lost), lambda: retry(lost, a, g, q, warm), lambda: warm)
+
+
+def _afresh_if(lost: Array, a: Matrix, g: Matrix, q: Matrix, warm: Matrix) -> Matrix:
+    return jax.lax.cond(lost, lambda: continuous_are(a, g, q, None), lambda: warm)
+
+
+def _newton(
+    a: Matrix, g: Matrix, q: Matrix, x: Matrix, limit: int, target: float
+) -> Matrix:
     def correction(x: Matrix) -> Matrix:
         return continuous_lyapunov((a - matmul(g, x)).T, -_residual(a, g, q, x))
 
-    def afresh() -> Matrix:
-        return polish(correction, _by_sign_function(a, g, q), 20, accuracy(a))
-
-    if guess is None:
-        return afresh()
-    # Convergence is quadratic: a step of size sqrt(eps) leaves an error near eps.
-    warm = polish(correction, guess, 8, eps(a) ** 0.5)
-    # A path that has already failed must not slow the others down.
-    retry = jnp.isnan(warm[0, 0]) & jnp.isfinite(jnp.sum(a))
-    return jax.lax.cond(
-        anywhere(retry), lambda: jnp.where(retry, afresh(), warm), lambda: warm
-    )
+    return polish(correction, x, limit, target)
 
 
 @continuous_are.defjvp

@@ -1,0 +1,107 @@
+"""Condition a Gaussian on linear readings v = spread z + noise, where x = m + L z."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .factor import Factor
+from .linalg import FUSED_PRODUCT, divide, matmul, solve_unit_lower
+
+_UNROLLED_READINGS = 4
+
+
+class Conditioned(NamedTuple):
+    """With v's covariance C diag(s) Cᵀ, the mean of x moves by `gain` C⁻¹ v."""
+
+    reading: Factor  # C and s.
+    gain: Float[Array, "n k"]
+    factor: Factor  # Of x given v.
+
+
+def _rounding(spread: Array) -> float:
+    """The share of a variance below which what is left of it is only rounding."""
+    return (8 * sum(spread.shape) * float(jnp.finfo(spread.dtype).eps)) ** 2
+
+
+def all_at_once(
+    factor: Factor, spread: Float[Array, "k n"], noise: Factor, exact: Array | bool
+) -> Conditioned:
+    """Triangularise the joint factor of (v, x).
+
+    Where v has no noise of its own (`exact`), a variance at rounding level is zero.
+    """
+    k, n = spread.shape
+    top = noise.plus(Factor(spread, factor.weights))
+    bottom = jnp.pad(factor.columns, ((0, 0), (len(noise.weights), 0)))
+    floor = _rounding(spread) * jax.lax.stop_gradient(top.variances)
+    negligible = jnp.pad(jnp.where(exact, floor, 0), (0, n))
+    both = Factor(jnp.concatenate([top.columns, bottom]), top.weights).triangular(
+        negligible
+    )
+    return Conditioned(
+        Factor(both.columns[:k, :k], both.weights[:k]),
+        both.columns[k:, :k],
+        Factor(both.columns[k:, k:], both.weights[k:]),
+    )
+
+
+def one_at_a_time(
+    factor: Factor, spread: Float[Array, "k n"], variances: Float[Array, " k"]
+) -> Conditioned:
+    """Bierman's update, for independent noise. It subtracts no variance from another."""
+    k, n = spread.shape
+    later = jnp.asarray(np.tri(n, k=-1), spread.dtype)
+    before = jnp.sum(spread**2 * factor.weights[None], axis=1)
+    floors = jnp.where(variances == 0, _rounding(spread) * before, 0)
+
+    def take(carry: tuple[Array, Array], reading: tuple[Array, ...]) -> tuple:
+        # The readings still to come ride along as more rows of the factor.
+        (rows, weights), (i, variance, floor) = carry, reading
+        f = rows[i]
+        pulls = rows * (weights * f)[None]
+        tails = matmul(pulls, later)  # Sums over the later columns.
+        alpha = variance + tails[i]
+        total = alpha + pulls[i]
+        void = total[0] <= floor
+        rows_after = rows - tails * jnp.where(void, 0, divide(f, alpha))[None]
+        kept = jnp.where(void | (total == 0), 1, divide(alpha, total))
+        s = jnp.where(void, 0, total[0])
+        return (rows_after, weights * kept), (divide(tails[:, 0] + pulls[:, 0], s), s)
+
+    carry = (jnp.concatenate([spread, factor.columns]), factor.weights)
+    if k <= _UNROLLED_READINGS:
+        outputs = []
+        for i in range(k):
+            carry, output = take(carry, (i, variances[i], floors[i]))
+            outputs.append(output)
+        gains, s = (jnp.stack(x) for x in zip(*outputs, strict=True))
+    else:
+        carry, (gains, s) = jax.lax.scan(take, carry, (jnp.arange(k), variances, floors))
+    lower = jnp.tril(gains[:, :k].T, -1) + jnp.eye(k, dtype=s.dtype)
+    return Conditioned(Factor(lower, s), gains[:, k:].T, Factor(carry[0][k:], carry[1]))
+
+
+def condition(
+    factor: Factor, spread: Array, noise: Factor | Array, exact: Array | bool
+) -> Conditioned:
+    """By the faster route for the size. `noise` is a factor, or independent variances."""
+    k, n = spread.shape
+    if n > FUSED_PRODUCT:
+        return all_at_once(
+            factor,
+            spread,
+            noise if isinstance(noise, Factor) else Factor.of(noise),
+            exact,
+        )
+    if not isinstance(noise, Factor):
+        return one_at_a_time(factor, spread, noise)
+    if k == 1:
+        return one_at_a_time(factor, spread, noise.variances)
+    floor = _rounding(spread) * jax.lax.stop_gradient(noise.variances)
+    noise = noise.triangular(jnp.where(exact, floor, 0))
+    apart = one_at_a_time(factor, solve_unit_lower(noise.columns, spread), noise.weights)
+    lower = matmul(noise.columns, apart.reading.columns)
+    return apart._replace(reading=Factor(lower, apart.reading.weights))
