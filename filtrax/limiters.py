@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._runtime.checks import as_count, as_positive
-from ._runtime.constraints import Constraint, constrained
+from ._runtime.constraints import SCALE
 from .noise import AbstractNoise
 
 __all__ = ["AbstractLimiter", "Calibration", "Huber", "Score", "Spline"]
@@ -60,7 +60,7 @@ class Score(AbstractLimiter):
             even where the score is not, at a small loss. Shape () or (m,).
     """
 
-    bound: Float[Array, "*m"] | None = constrained(Constraint.SCALE)
+    bound: Float[Array, "*m"] | None = eqx.field(metadata=SCALE)
 
     def __init__(self, bound: ArrayLike | None = None):
         self.bound = None if bound is None else as_positive(bound, "Score's bound")
@@ -82,7 +82,7 @@ class Score(AbstractLimiter):
 class Huber(AbstractLimiter):
     """ψ(z) = z, clipped at `threshold` widths of the noise. Shape () or (m,)."""
 
-    threshold: Float[Array, "*m"] = constrained(Constraint.SCALE)
+    threshold: Float[Array, "*m"] = eqx.field(metadata=SCALE)
 
     def __init__(self, threshold: ArrayLike = 1.345):
         self.threshold = as_positive(threshold, "Huber's threshold")

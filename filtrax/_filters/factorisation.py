@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._model.units import Units
 from .._numerics.network import Correction
 from .._runtime.checks import as_count
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 
 Matrices = tuple[Float[Array, "n n"], Float[Array, "m n"]]
 
@@ -87,7 +87,7 @@ class LearnedFactorisation(AbstractFactorisation):
 
     start: AbstractFactorisation
     network: Correction
-    _units: Units = constrained(Constraint.FROZEN)
+    _units: Units = eqx.field(metadata=FROZEN)
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -10,7 +11,7 @@ from .._model.cone import Cone
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.linalg import matvec
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from ..gains import AbstractGain, Bounding
 from ..gains._base import as_gain, normalise_gain
 from ..limiters import AbstractLimiter
@@ -96,7 +97,7 @@ class BoundOptimal(AbstractGainFilter):
         cone: Limits on the model's slopes.
     """
 
-    cone: Cone = constrained(Constraint.FROZEN)
+    cone: Cone = eqx.field(metadata=FROZEN)
 
     def __init__(self, model: Model, cone: Cone):
         self.model, self.cone, self.limiter = model, cone, None

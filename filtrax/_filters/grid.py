@@ -21,7 +21,7 @@ from .._numerics.factor import Factor
 from .._numerics.lattice import blur, deposit
 from .._numerics.linalg import divide, safe_sqrt
 from .._runtime.checks import as_array, as_count
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from .._runtime.memory import check_fits
 from .._runtime.tracing import concrete, depends_on
 from ..quadrature import GaussHermite
@@ -52,8 +52,8 @@ class Grid(AbstractFilter):
         points: How many along each axis: a number, or one per state.
     """
 
-    lower: Float[Array, " n"] = constrained(Constraint.FROZEN)
-    upper: Float[Array, " n"] = constrained(Constraint.FROZEN)
+    lower: Float[Array, " n"] = eqx.field(metadata=FROZEN)
+    upper: Float[Array, " n"] = eqx.field(metadata=FROZEN)
     points: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, lower: Any, upper: Any, points: Any):

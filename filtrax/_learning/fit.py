@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -17,7 +16,7 @@ from .._running.setup import Data, as_data
 from .._running.verbs import run
 from .._runtime.checks import as_count, as_key
 from .._runtime.errors import warn
-from .._runtime.precision import compiled
+from .._runtime.precision import cast, compiled
 from .._runtime.progress import progress
 from .._runtime.tracing import is_tracing
 from .parameters import Coordinates, Parameters
@@ -89,7 +88,11 @@ def fit(
     eps = float(jnp.finfo(data.ys.dtype).eps)
     at = best = parameters.origin
     likelihood = -np.inf
-    state, history, slope = _OPTIMIZER.init(at), [], np.inf
+    # A step of length zero gives the first value and gradient with no second program.
+    state = cast(_OPTIMIZER.init(at), data.ys.dtype)
+    probed = _step(problem, at, state)[1]
+    first = {name: optax.tree.get(probed, name) for name in ("value", "grad")}
+    state, history, slope = optax.tree.set(state, **first), [], np.inf
     for _ in progress(range(steps), steps, "fit"):
         following, state, value, steepness = _step(problem, at, state)
         history.append(-float(value))
@@ -115,7 +118,6 @@ def _step(
     """The next point and state, then the loss and the gradient's size at this point."""
     parameters, data, key = problem
 
-    @jax.jit  # The line search calls it too, and it is traced once.
     def loss(at: Coordinates) -> Array:
         estimate = execute(data._replace(filter=parameters.at(at)), key, Options())[0]
         assert estimate.log_likelihood is not None
@@ -123,9 +125,9 @@ def _step(
             jnp.any(estimate.result != 0), jnp.inf, -jnp.sum(estimate.log_likelihood)
         )
 
-    value, grad = optax.value_and_grad_from_state(loss)(at, state=state)
+    value, grad = (optax.tree.get(state, name) for name in ("value", "grad"))
     updates, state = _OPTIMIZER.update(
         grad, state, at, value=value, grad=grad, value_fn=loss
     )
     following: Any = optax.apply_updates(at, updates)
-    return following, state, value, optax.tree.norm(grad)
+    return following, state, jnp.asarray(value), optax.tree.norm(grad)

@@ -83,7 +83,7 @@ def _constraint(node: Any, path: tuple[Any, ...]) -> Constraint:
         found = Constraint.FREE
         if dataclasses.is_dataclass(node) and isinstance(key, jax.tree_util.GetAttrKey):
             fields = {field.name: field for field in dataclasses.fields(node)}
-            found = fields[key.name].metadata.get(Constraint, found)
+            found = fields[key.name].metadata.get("constraint", found)
         if found is Constraint.FROZEN:
             break
         children = jax.tree.leaves_with_path(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._runtime.checks import as_array, check_type
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from .._runtime.tracing import concrete
 from .maps import as_map
 
@@ -31,9 +31,9 @@ class Cone(eqx.Module):
             standard deviations of the prior and the process noise around the start.
     """
 
-    drift: tuple[Limit, Limit] = constrained(Constraint.FROZEN)
-    sensor: tuple[Limit, Limit] = constrained(Constraint.FROZEN)
-    region: tuple[Limit, Limit] | None = constrained(Constraint.FROZEN)
+    drift: tuple[Limit, Limit] = eqx.field(metadata=FROZEN)
+    sensor: tuple[Limit, Limit] = eqx.field(metadata=FROZEN)
+    region: tuple[Limit, Limit] | None = eqx.field(metadata=FROZEN)
 
     def __init__(
         self,

@@ -110,30 +110,42 @@ class Flow(AbstractMotion):
     def count(self, step: Step) -> Array:
         """How many equal pieces a random path needs. It is the same on every path.
 
-        The adaptive solver is tried on points spread like the prior, and the
-        diffusion is probed for how fast it changes along its own noise.
+        Three things are probed on points spread like the prior: the steps that the
+        adaptive solver takes, the drift's fastest rate where they end, and how fast
+        the diffusion changes along its own noise.
         """
         if self.signal.substeps is not None:
             return jnp.asarray(self.signal.substeps, jnp.int32)
-        t, u, centre = step.t_before, step.u_before, self.prior.mean
-        spread = self._typical_spread(step)
+        t, u, spread = step.t_before, step.u_before, self._typical_spread(step)
         offsets = 2 * jnp.diag(spread)
-        probes = centre[None] + jnp.concatenate([offsets, -offsets])
-        field = jax.vmap(self._field(step), (None, 0))
-        steps = self._adaptive(
-            field, probes, step, lambda y: spread[None] + abs(y - probes)
-        ).steps
+        probes = self.prior.mean[None] + jnp.concatenate([offsets, -offsets])
+        field = self._field(step)
+        end = self._adaptive(
+            jax.vmap(field, (None, 0)),
+            probes,
+            step,
+            lambda y: spread[None] + abs(y - probes),
+        )
+
+        def rate(x: Vector) -> Array:
+            direction = spread  # Four rounds of the power method, in units of the spread.
+            for _ in range(4):
+                direction = (
+                    step.dt * jax.jvp(lambda x: field(t, x), (x,), (direction,))[1]
+                )
+            return jnp.max(divide(jnp.abs(direction), spread)) ** 0.25
 
         def change(x: Vector) -> tuple[Array, Array]:
             variances = self.signal._noise(t, x, u).variances
-            nudge = safe_sqrt(variances * step.dt)
-            shifted = self.signal._noise(t, x + nudge, u).variances
+            shifted = self.signal._noise(
+                t, x + safe_sqrt(variances * step.dt), u
+            ).variances
             return (safe_sqrt(shifted) - safe_sqrt(variances)) ** 2, variances
 
         moved, size = (jnp.mean(x, axis=0) for x in jax.vmap(change)(probes))
-        for_noise = jnp.ceil(200 * jnp.max(divide(moved, size)))
-        for_noise = jnp.minimum(for_noise, ode.MAX_SUBSTEPS).astype(jnp.int32)
-        return jnp.maximum(jnp.maximum(3 * steps - 2, 1), for_noise)
+        needs = jnp.concatenate([20 * jax.vmap(rate)(end.y), 200 * divide(moved, size)])
+        needed = jnp.minimum(jnp.ceil(jnp.nanmax(needs, initial=1)), ode.MAX_SUBSTEPS)
+        return jnp.maximum(3 * end.steps - 2, needed.astype(jnp.int32))
 
     def piece(
         self, x: Vector, step: Step, j: Array, count: Array

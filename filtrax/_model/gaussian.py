@@ -8,7 +8,7 @@ from .._numerics.factor import Factor
 from .._numerics.linalg import as_matrix, matvec, safe_sqrt
 from .._numerics.random import Stream
 from .._runtime.checks import as_array, as_covariance
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import COVARIANCE
 
 _PRIOR_FOLD = 2**30  # Apart from the rows that sub-steps use.
 
@@ -23,7 +23,7 @@ class Gaussian(eqx.Module):
     """
 
     mean: Float[Array, " n"]
-    cov: Float[Array, "n n"] = constrained(Constraint.COVARIANCE)
+    cov: Float[Array, "n n"] = eqx.field(metadata=COVARIANCE)
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike):
         mean = as_array(mean, "Gaussian's mean", max_ndim=1)

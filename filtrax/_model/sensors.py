@@ -15,31 +15,30 @@ from .maps import Function, Map, as_map
 from .times import Step
 
 
+def _as_function(given: ArrayLike | Function) -> Map:
+    function = as_map(given, "The sensor's function")
+    return function if callable(function) or function.ndim != 1 else function[None]
+
+
+def _as_angles(angles: int | Sequence[int]) -> tuple[int, ...]:
+    return as_indices(angles, "angles")
+
+
 class AbstractSensor(eqx.Module):
     """Inside the library every reading is a sample h(x) + s ξ, with ξ from `noise`."""
 
-    function: Map
+    function: Map = eqx.field(converter=_as_function)
     noise: AbstractNoise
-    angles: tuple[int, ...] = eqx.field(static=True)
-    scale: Callable[[Array, Any], Any] | None
+    angles: tuple[int, ...] = eqx.field(
+        static=True, converter=_as_angles, default=(), kw_only=True
+    )
+    scale: Callable[[Array, Any], Any] | None = eqx.field(default=None, kw_only=True)
 
-    def __init__(
-        self,
-        function: ArrayLike | Function,
-        noise: AbstractNoise,
-        *,
-        angles: int | Sequence[int] = (),
-        scale: Callable[[Array, Any], Any] | None = None,
-    ):
-        check_type(noise, AbstractNoise, "noise", "a noise such as fx.noise.Normal(0.1)")
-        if scale is not None:
-            check_type(scale, Callable, "scale", "a function of (t, u)")
-        function = as_map(function, "The sensor's function")
-        is_row = not callable(function) and function.ndim == 1
-        self.function = jnp.atleast_2d(function) if is_row else function  # type: ignore
-        self.noise = noise
-        self.angles = as_indices(angles, "angles")
-        self.scale = scale
+    def __check_init__(self) -> None:
+        example = "a noise such as fx.noise.Normal(0.1)"
+        check_type(self.noise, AbstractNoise, "noise", example)
+        if self.scale is not None:
+            check_type(self.scale, Callable, "scale", "a function of (t, u)")
 
     def _scale_at(self, t: Array, u: Any) -> Array:
         return jnp.asarray(1 if self.scale is None else self.scale(t, u), t.dtype)

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 from .._numerics.factor import Factor
 from .._numerics.linalg import as_matrix
 from .._runtime.checks import as_count, as_covariance, as_positive
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import COVARIANCE, SCALE
 from .maps import Function, Map, as_map, value_at
 
 
@@ -28,7 +28,7 @@ class SDE(eqx.Module):
     """
 
     drift: Map
-    diffusion: Map = constrained(Constraint.SCALE)
+    diffusion: Map = eqx.field(metadata=SCALE)
     substeps: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
 
@@ -75,7 +75,7 @@ class Discrete(eqx.Module):
     """
 
     transition: Map
-    cov: Map = constrained(Constraint.COVARIANCE)
+    cov: Map = eqx.field(metadata=COVARIANCE)
 
     def __init__(self, transition: ArrayLike | Function, cov: ArrayLike | Function):
         self.transition = as_map(transition, "transition")

@@ -21,7 +21,7 @@ def as_numbers(value: Any, name: str) -> Array | np.ndarray:
             return jnp.asarray(value)
         if isinstance(value, np.ma.MaskedArray):
             kind = value.dtype if value.dtype.kind == "f" else float
-            return value.astype(kind).filled(np.nan)
+            return np.ma.filled(value.astype(kind), np.nan)
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
@@ -50,16 +50,16 @@ def as_inputs(inputs: Any, dtype: Any) -> Array | None:
 
 def in_seconds(ts: Any) -> np.ndarray:
     """Numbers as they are; durations in seconds; dates in seconds since the first."""
-    if hasattr(ts, "to_timestamp") and hasattr(ts, "asi8"):  # A pandas PeriodIndex.
-        ts = ts.to_timestamp()
     array = np.asarray(ts)
     if array.ndim != 1 or len(array) == 0:
         raise ValueError(
             f"ts must have shape (T,) with T >= 1; got {array.shape}. For times that "
             "differ between paths, use jax.vmap."
         )
+    if array.dtype == object and hasattr(array[0], "start_time"):  # A pandas Period.
+        array = np.array([period.start_time for period in array])
     if array.dtype == object and hasattr(array[0], "toordinal"):
-        array = array - array[0]
+        array = np.array([date - array[0] for date in array])
     if array.dtype == object and hasattr(array[0], "total_seconds"):
         return np.array([span.total_seconds() for span in array])
     if array.dtype.kind == "M":

@@ -57,7 +57,7 @@ def one_at_a_time(
     before = jnp.sum(spread**2 * factor.weights[None], axis=1)
     floors = jnp.where(variances == 0, _rounding(spread) * before, 0)
 
-    def take(carry: tuple[Array, Array], reading: tuple[Array, ...]) -> tuple:
+    def take(carry: tuple[Array, Array], reading: tuple) -> tuple:
         # The readings still to come ride along as more rows of the factor.
         (rows, weights), (i, variance, floor) = carry, reading
         f = rows[i]

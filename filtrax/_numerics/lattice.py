@@ -15,8 +15,10 @@ from jaxtyping import Array, Float
 
 from .loops import anywhere
 
-_TAPS = 12  # On each side of a blur's centre.
-_WIDEST = 1.5**2  # The variance of one blur, in taps: its tails reach 8 deviations.
+_TAPS = 16  # On each side of a blur's centre.
+# Variances in taps. A blur smooths enough for the next with 1.6, and takes all that is
+# left up to 4.4, where its tails still reach 7.6 deviations.
+_SMOOTHING, _WIDEST = 1.6, 4.4
 
 
 def deposit(
@@ -62,9 +64,11 @@ def blur(
     A wide Gaussian is a cascade of short ones whose taps lie 1, 2, 4, ... cells apart.
     Each smooths the density enough for the next to skip cells.
     """
-    levels = max(math.ceil(math.log2(density.shape[axis])), 1)
-    for stride in (2**level for level in range(levels)):
-        share = jnp.minimum(variance / stride**2, _WIDEST)
+    levels = max(math.ceil(math.log2(density.shape[axis])) - 1, 1)
+    strides = [2**level for level in range(levels)]
+    for stride in strides:
+        left = variance / stride**2
+        share = jnp.where((left <= _WIDEST) | (stride == strides[-1]), left, _SMOOTHING)
         variance = variance - share * stride**2
         convolve = functools.partial(_convolve, stride=stride, axis=axis, wrap=periodic)
         density = jax.lax.cond(

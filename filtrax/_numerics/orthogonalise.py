@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._runtime.precision import full_precision
 from .linalg import divide, solve_unit_lower
 from .loops import anywhere, path_by_path
 
@@ -96,6 +97,7 @@ def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array
 
 
 @_large.defjvp
+@full_precision
 def _(primals: tuple, tangents: tuple) -> tuple:
     (rows, weights, _), (d_rows, d_weights, _) = primals, tangents
     lower, pivots = _large(*primals)

@@ -55,8 +55,8 @@ def one_path(
         backward = diagnose(states, None, ys, seen)
         result, failed_at = select(result != 0, (result, failed_at), backward)
     extras = dict(notes.extras) if options.extras else {}
-    if options.extras and predicted.cov is not None:
-        extras["predicted_cov"] = _matrices(predicted)
+    if options.extras and (before := _matrices(predicted)) is not None:
+        extras["predicted_cov"] = before
     total = notes.log_likelihood
     estimate = Estimate(
         ts=None,

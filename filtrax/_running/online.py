@@ -82,7 +82,7 @@ class Online:
         seconds = in_seconds([new._first, new.t, t])[1:]
         if (u is None) != (new._input is None):
             raise ValueError("Give the input u at every step, or at none.")
-        inputs = None if u is None else np.stack([new._input, u])
+        inputs = None if u is None else np.array([new._input, u])
         distinct = self.rows > 0 and isinstance(filter.model.sensor, Continuous)
         times = dataclasses.replace(
             as_times(seconds, inputs, dtype, distinct), regular=True
@@ -134,6 +134,8 @@ def _step(
     seen = readings_seen(filter, times, jnp.concatenate([row, row]))[1]
     step = dataclasses.replace(times.step(1, seen), index=index)
     state, (_, notes) = advance(prepare(filter, times), state, row[0], step, times)
-    stacked = jax.tree.map(lambda x: x[None], (State(state.mean, state.cov), notes.code))
-    code = diagnose(*stacked, row, seen[None])[0]
+    states, declared = jax.tree.map(
+        lambda x: x[None], (State(state.mean, state.cov), notes.code)
+    )
+    code = diagnose(states, declared, row, seen[None])[0]
     return state, state._matrix, notes, code

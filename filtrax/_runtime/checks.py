@@ -99,7 +99,7 @@ def check_indices(indices: tuple[int, ...], size: int, name: str) -> None:
 def as_key(key: Any) -> Array:
     """A typed random key, from a typed or a legacy one."""
     if isinstance(key, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
         if key.dtype == np.uint32 and key.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(key))

@@ -1,9 +1,6 @@
-"""Field markers that tell `tune` and `fit` how an array may move."""
+"""Field metadata that tells `tune` and `fit` how an array may move."""
 
 import enum
-from typing import Any
-
-import equinox as eqx
 
 
 class Constraint(enum.Enum):
@@ -14,5 +11,7 @@ class Constraint(enum.Enum):
     FROZEN = enum.auto()  # Knots, units and tables: never trained.
 
 
-def constrained(constraint: Constraint, **options: Any) -> Any:
-    return eqx.field(metadata={Constraint: constraint}, **options)
+SCALE = {"constraint": Constraint.SCALE}
+COVARIANCE = {"constraint": Constraint.COVARIANCE}
+PROBABILITIES = {"constraint": Constraint.PROBABILITIES}
+FROZEN = {"constraint": Constraint.FROZEN}

@@ -29,12 +29,19 @@ def cast(tree: _T, dtype: Any) -> _T:
     )
 
 
-def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """`eqx.filter_jit`, with full-precision products: GPUs default to less."""
+def full_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Ask for full-precision matrix products, since GPUs default to less.
+
+    A custom derivative rule needs this itself: it is traced after its function.
+    """
 
     @functools.wraps(function)
     def precise(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    return eqx.filter_jit(precise)
+    return precise
+
+
+def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    return eqx.filter_jit(full_precision(function))

@@ -19,7 +19,7 @@ def on_cpu() -> bool:
 
 def thread_count() -> int:
     """How many compiled calls are worth running at once."""
-    if is_tracing() or not on_cpu() or jax.config.jax_disable_jit:
+    if is_tracing() or not on_cpu():
         return 1
     setting = os.environ.get("FILTRAX_THREADS")
     if setting is not None:
@@ -39,7 +39,7 @@ def threaded_map(function: Callable[[_In], _Out], items: Sequence[_In]) -> Itera
     if threads == 1:
         yield from map(function, items)
         return
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def work(item: _In) -> _Out:
         with jax.enable_x64(x64):  # JAX's context managers are local to a thread.

@@ -51,7 +51,7 @@ def _describe(node: Any, path: str) -> Iterator[tuple[str, str]]:
         for key, value in node.items() if isinstance(node, dict) else enumerate(node):
             yield from _describe(value, f"{path}[{key!r}]")
     elif _is_stored(node):
-        yield path, f"an array of shape {np.shape(node)}"
+        yield path, f"an array of shape {getattr(node, 'shape', ())}"
     elif isinstance(node, int | str):
         yield path, repr(node)
     elif node is not None:

@@ -4,6 +4,7 @@ import abc
 import contextlib
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -15,7 +16,7 @@ from .._model.shapes import FunctionError
 from .._model.times import Step, Times
 from .._model.timestamps import as_times
 from .._runtime.checks import check_type
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from .._runtime.precision import cast, working_dtype
 from .._runtime.tracing import depends_on, is_tracing
 from ._base import AbstractGain
@@ -53,7 +54,7 @@ class Bounding(AbstractScalarGain):
         cone: Limits on the model's slopes.
     """
 
-    cone: Cone = constrained(Constraint.FROZEN)
+    cone: Cone = eqx.field(metadata=FROZEN)
 
     def __check_init__(self) -> None:
         check_type(self.cone, Cone, "cone", "an fx.Cone")

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
@@ -12,7 +13,7 @@ from .._model.times import Step, Times, take
 from .._model.units import Units
 from .._numerics.network import Correction
 from .._runtime.checks import as_array
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from .._runtime.tracing import concrete
 from ._base import AbstractGain, as_gain, normalise_gain, shaped
 
@@ -40,7 +41,7 @@ class Table(AbstractGain):
         values: The gains, of shape (K, n, m), or (K,) for a number at each time.
     """
 
-    ts: Float[Array, " K"] = constrained(Constraint.FROZEN)
+    ts: Float[Array, " K"] = eqx.field(metadata=FROZEN)
     values: Float[Array, "K *shape"]
 
     def __init__(self, ts: ArrayLike, values: ArrayLike):
@@ -64,7 +65,7 @@ class Table(AbstractGain):
 class AbstractModulated(AbstractGain):
     """A classical gain, `start`, times a factor that begins at one."""
 
-    start: Any = constrained(Constraint.FROZEN)
+    start: Any = eqx.field(metadata=FROZEN)
 
     @abc.abstractmethod
     def _log_factor(self, t: Array, x: Array) -> Array: ...
@@ -94,7 +95,7 @@ class Scheduled(AbstractModulated):
         shape: () for one factor, or (n, m) for one on each entry.
     """
 
-    knots: Float[Array, " K"] = constrained(Constraint.FROZEN)
+    knots: Float[Array, " K"] = eqx.field(metadata=FROZEN)
     log_factors: Float[Array, "K *shape"]
 
     def __init__(self, start: Any, knots: ArrayLike, *, shape: tuple[int, ...] = ()):
@@ -118,7 +119,7 @@ class Learned(AbstractModulated):
     """
 
     network: Correction
-    _units: Units = constrained(Constraint.FROZEN)
+    _units: Units = eqx.field(metadata=FROZEN)
 
     def __init__(
         self,

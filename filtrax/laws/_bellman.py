@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
@@ -12,7 +13,7 @@ from .._model.model import Model
 from .._model.scalar import check_scalar, densities, slope
 from .._model.timestamps import as_times
 from .._runtime.checks import as_count
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from .._runtime.errors import require
 from .._runtime.memory import check_fits
 from .._runtime.precision import cast, compiled, working_dtype
@@ -41,10 +42,10 @@ class Bellman(AbstractBilinear):
         cost: V, of shape (T, *points).
     """
 
-    cost: Float[Array, "T M G"] = constrained(Constraint.FROZEN)
-    _foresight: Float[Array, "T M G"] = constrained(Constraint.FROZEN)
-    _ts: Float[Array, " T"] = constrained(Constraint.FROZEN)
-    _ranges: Float[Array, "2 2"] = constrained(Constraint.FROZEN)
+    cost: Float[Array, "T M G"] = eqx.field(metadata=FROZEN)
+    _foresight: Float[Array, "T M G"] = eqx.field(metadata=FROZEN)
+    _ts: Float[Array, " T"] = eqx.field(metadata=FROZEN)
+    _ranges: Float[Array, "2 2"] = eqx.field(metadata=FROZEN)
 
     def __init__(
         self,
@@ -98,7 +99,7 @@ def _solve(
     model: Model, ts: Array, ranges: Array, size: tuple[int, int]
 ) -> tuple[Array, Array]:
     """Semi-Lagrangian steps backwards: V, and the part of u that V contributes."""
-    axes = [jnp.linspace(*ends, k) for ends, k in zip(ranges, size, strict=True)]
+    axes = [jnp.linspace(a, b, k) for (a, b), k in zip(ranges, size, strict=True)]
     m, gamma = jnp.meshgrid(*axes, indexing="ij")
     nodes, weights, _ = (jnp.asarray(x, ts.dtype) for x in GaussHermite(32).nodes(1))
     x = m[..., None] + jnp.sqrt(gamma)[..., None] * nodes[None, None, :, 0]

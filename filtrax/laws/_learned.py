@@ -12,7 +12,7 @@ from .._model.model import Model
 from .._model.units import Units
 from .._numerics.linalg import divide, safe_sqrt
 from .._numerics.network import Correction
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import FROZEN
 from ._base import AbstractLaw, AbstractWrapper, Belief, Fit, Target
 
 
@@ -34,8 +34,8 @@ class Learned(AbstractWrapper):
 
     network: Correction
     part: Literal["signal", "sensor"] = eqx.field(static=True)
-    _units: Units = constrained(Constraint.FROZEN)
-    _output: Float[Array, " k"] = constrained(Constraint.FROZEN)
+    _units: Units = eqx.field(metadata=FROZEN)
+    _output: Float[Array, " k"] = eqx.field(metadata=FROZEN)
 
     def __init__(
         self,

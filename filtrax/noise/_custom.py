@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.checks import as_positive, check_type
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import SCALE
 from ._base import AbstractNoise, sinh_grid
 
 
@@ -21,7 +22,7 @@ class Custom(AbstractNoise):
     """
 
     log_density: Callable[[Array], Array]
-    scale: Float[Array, "*m"] = constrained(Constraint.SCALE)
+    scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
 
     def __init__(self, log_density: Callable[[Array], Array], scale: ArrayLike = 1.0):
         check_type(log_density, Callable, "log_density", "a function of one number")

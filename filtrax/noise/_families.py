@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.random import to_normal
 from .._runtime.checks import as_positive
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import PROBABILITIES, SCALE
 from .._runtime.tracing import concrete
 from ._base import AbstractNoise
 from ._normal import normal_log_density
@@ -20,7 +21,7 @@ from ._normal import normal_log_density
 class Cauchy(AbstractNoise):
     """p(z) = s / (π (s² + z²)), with `scale` s of shape () or (m,). No variance."""
 
-    scale: Float[Array, "*m"] = constrained(Constraint.SCALE)
+    scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
 
     def __init__(self, scale: ArrayLike = 1.0):
         self.scale = as_positive(scale, "Cauchy's scale")
@@ -54,8 +55,8 @@ class Cauchy(AbstractNoise):
 class StudentT(AbstractNoise):
     """p(z) ∝ (1 + z² / (ν s²))^(-(ν + 1) / 2), with `df` ν and `scale` s: () or (m,)."""
 
-    df: Float[Array, "*m"] = constrained(Constraint.SCALE)
-    scale: Float[Array, "*m"] = constrained(Constraint.SCALE)
+    df: Float[Array, "*m"] = eqx.field(metadata=SCALE)
+    scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
     _uniforms: ClassVar[int] = 2
 
     def __init__(self, df: ArrayLike, scale: ArrayLike = 1.0):
@@ -99,7 +100,7 @@ class StudentT(AbstractNoise):
 class Laplace(AbstractNoise):
     """p(z) = exp(-|z| / s) / 2s, with `scale` s of shape () or (m,)."""
 
-    scale: Float[Array, "*m"] = constrained(Constraint.SCALE)
+    scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
 
     def __init__(self, scale: ArrayLike = 1.0):
         self.scale = as_positive(scale, "Laplace's scale")
@@ -134,8 +135,8 @@ class Mixture(AbstractNoise):
         scales: The standard deviations s, of shape (K,), or (m, K) for m readings.
     """
 
-    weights: Float[Array, " K"] = constrained(Constraint.PROBABILITIES)
-    scales: Float[Array, "*m K"] = constrained(Constraint.SCALE)
+    weights: Float[Array, " K"] = eqx.field(metadata=PROBABILITIES)
+    scales: Float[Array, "*m K"] = eqx.field(metadata=SCALE)
     _uniforms: ClassVar[int] = 2
 
     def __init__(self, weights: ArrayLike, scales: ArrayLike):

@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -9,7 +10,7 @@ from .._numerics.factor import Factor
 from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
 from .._numerics.random import to_normal
 from .._runtime.checks import as_covariance, as_positive
-from .._runtime.constraints import Constraint, constrained
+from .._runtime.constraints import COVARIANCE, SCALE
 from ._base import AbstractNoise
 
 
@@ -28,8 +29,8 @@ class Normal(AbstractNoise):
             that the entries sum to the joint log density.
     """
 
-    scale: Float[Array, "*m"] | None = constrained(Constraint.SCALE)
-    cov: Float[Array, "..."] | None = constrained(Constraint.COVARIANCE)
+    scale: Float[Array, "*m"] | None = eqx.field(metadata=SCALE)
+    cov: Float[Array, "..."] | None = eqx.field(metadata=COVARIANCE)
 
     def __init__(self, scale: ArrayLike | None = None, *, cov: ArrayLike | None = None):
         if scale is not None and cov is not None:

@@ -1,11 +1,14 @@
 """Aᵀ X + X A - X G X + Q = 0. The solution is NaN if none stabilises."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.linalg import matmul, symmetrise
 from .._numerics.loops import anywhere, path_by_path
+from .._runtime.precision import full_precision
 from ._lyapunov import (
     MAX_ITERATIONS,
     Matrix,
@@ -50,10 +53,11 @@ def _newton(
 
 
 @continuous_are.defjvp
+@full_precision
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     a, g, _, _ = primals
     x = continuous_are(*primals)
-    forcing = jax.jvp(lambda *data: _residual(*data, x), primals[:3], tangents[:3])[1]
+    forcing = jax.jvp(partial(_residual, x=x), primals[:3], tangents[:3])[1]
     return x, continuous_lyapunov((a - matmul(g, x)).T, -forcing)
 
 

@@ -1,10 +1,13 @@
 """Aᵀ X A - X - Aᵀ X B (R + Bᵀ X B)⁻¹ Bᵀ X A + Q = 0. NaN if no solution stabilises."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.linalg import symmetrise
+from .._runtime.precision import full_precision
 from ._lyapunov import MAX_ITERATIONS, Matrix, discrete_lyapunov, eps, largest
 from ._newton import accuracy, polish
 
@@ -37,10 +40,11 @@ def discrete_are(a: Matrix, b: Array, q: Matrix, r: Array) -> Matrix:
 
 
 @discrete_are.defjvp
+@full_precision
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     a, b, _, r = primals
     x = discrete_are(*primals)
-    forcing = jax.jvp(lambda *data: _residual(*data, x), primals, tangents)[1]
+    forcing = jax.jvp(partial(_residual, x=x), primals, tangents)[1]
     return x, discrete_lyapunov((a - b @ _gain(a, b, r, x)).T, forcing)
 
 

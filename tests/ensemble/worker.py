@@ -1,0 +1,39 @@
+"""Print a study, a gradient and a tuned gain. Arguments: devices [port rank]."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+if len(sys.argv) > 2:
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[3]), coordinator_bind_address=address
+    )
+
+import filtrax as fx  # noqa: E402
+
+sensor = fx.Continuous(1.0, fx.noise.Normal(0.5))
+model = fx.Model(fx.SDE(-1.0, 1.0), sensor, fx.Gaussian(0.0, 0.5))
+ts, key = np.linspace(0, 2, 41), jax.random.key(0)
+
+
+def score(gain):
+    filters = {"f": fx.GainFilter(model, gain)}
+    return fx.monte_carlo(model, filters, ts, paths=1001, key=key)["f"]
+
+
+start = fx.GainFilter(model, 0.3)
+tuned = fx.tune(start, model, ts, where=lambda f: f.gain, key=key, steps=10, paths=101)
+numbers = [
+    score(0.5).mean_mse,
+    score(0.5).mean_stderr,
+    jax.jit(jax.grad(lambda gain: score(gain).mean_mse))(0.5),
+    tuned.filter.gain,
+    tuned.after,
+]
+print(json.dumps([jax.device_count(), *map(float, numbers)]))
