@@ -28,8 +28,8 @@ def float32():
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     """Most tests are small, and spend their time in the compiler's optimiser."""
-    heavy = request.node.get_closest_marker("heavy") is not None
-    jax.config.update("jax_disable_most_optimizations", not heavy)
+    wanted = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 @pytest.fixture(autouse=True, scope="module")

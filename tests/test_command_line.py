@@ -30,6 +30,7 @@ def test_list(capsys):
     )
 
 
+@pytest.mark.slow
 def test_compare_and_tune_a_users_problem_without_overwriting(tmp_path, capsys):
     (tmp_path / "problem.py").write_text(PROBLEM)
     arguments = [f"{tmp_path}/problem.py:mine", "--out", str(tmp_path / "out")]

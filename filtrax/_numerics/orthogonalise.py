@@ -80,6 +80,7 @@ def _cholesky(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
+@full_precision
 def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
     """Cholesky on the product where its pivots show that to be safe; else the loop."""
     product = (rows * weights[None]) @ rows.T

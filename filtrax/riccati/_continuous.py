@@ -26,6 +26,7 @@ def _residual(a: Matrix, g: Matrix, q: Matrix, x: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@full_precision
 def continuous_are(a: Matrix, g: Matrix, q: Matrix, guess: Matrix | None) -> Matrix:
     """From a nearby `guess`, a few Newton steps are all it takes."""
 

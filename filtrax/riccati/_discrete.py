@@ -24,6 +24,7 @@ def _residual(a: Matrix, b: Array, q: Matrix, r: Array, x: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@full_precision
 def discrete_are(a: Matrix, b: Array, q: Matrix, r: Array) -> Matrix:
     def correction(x: Matrix) -> Matrix:
         closed = a - b @ _gain(a, b, r, x)

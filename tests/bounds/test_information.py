@@ -23,7 +23,7 @@ def test_it_is_the_kalman_covariance_for_gaussian_noise(sensor):
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_nonlinear_recursion_matches_the_textbook_form():
     q, r, ts = np.array([[0.3, 0.1], [0.1, 0.2]]), 0.5, np.arange(6)
     model = fx.Model(
@@ -53,7 +53,7 @@ def test_it_is_the_discrete_form_of_bobrovsky_zakai():
 
 
 @pytest.mark.parametrize("sampled", [False, True])
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_singular_process_noise_gives_a_close_floor(sampled):
     model, ts = (
         fx.problems.get("sdre-pendulum").model,

@@ -23,7 +23,7 @@ REFERENCE = {
 @pytest.mark.parametrize(
     "name, steady", [("saydy-1", 0.01656854), ("saydy-2", 0.06472136)]
 )
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_saydy_examples(name, steady):
     problem, table = fx.problems.get(name), np.array(REFERENCE[name])
     model, ts, rows = problem.model, problem.ts, (200 * table[:, 0]).astype(int)
@@ -96,7 +96,8 @@ def test_estimated_cone_recovers_the_declared_one():
     close(ours, declared, 1e-3)
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_bird_example():
     problem = fx.problems.get("bird")
     study = problem.compare(key=KEY, paths=6000, save_every=100)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 
 def outputs(*commands):
@@ -24,6 +25,7 @@ def outputs(*commands):
             process.kill()
 
 
+@pytest.mark.slow
 def test_one_device_several_devices_and_two_processes_agree():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

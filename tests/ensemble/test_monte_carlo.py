@@ -57,7 +57,7 @@ def test_the_study_does_not_depend_on_how_it_is_computed():
     assert abs(both[1] - both[0]).max() > 1e-3
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_float32_draws_the_same_paths_and_keeps_its_digits():
     def mse():
         model = scalar()
@@ -130,6 +130,7 @@ def test_new_values_do_not_recompile():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_gradient_with_respect_to_the_world_itself():
     def mse(scale):
         world = eqx.tree_at(

@@ -66,6 +66,7 @@ def test_gradient_is_right_and_lowers_for_cuda(filter):
 
 
 @every_filter
+@pytest.mark.slow
 def test_float32_with_gaps_has_finite_gradients(filter):
     ys = np.array(fx.simulate(MODEL, TS, key=KEY, paths=2).ys, np.float32)
     ys[0, 4] = ys[1, 9:] = np.nan

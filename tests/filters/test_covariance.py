@@ -137,7 +137,7 @@ def test_limited_update_matches_a_plain_loop():
 @pytest.mark.parametrize(
     "name, floor", [("limiter-cauchy", 0.44898), ("limiter-mixture", 0.23719)]
 )
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_score_limiter_reaches_the_information_bound(name, floor):
     problem = fx.problems.get(name)
     filters = {k: problem.filters[k] for k in ("score", "paper's form")}
@@ -179,7 +179,8 @@ def test_a_vague_prior_meets_a_sharp_reading_in_float32(make, float32):
     assert np.isfinite(jax.grad(lambda v: filtered(v).log_likelihood)(1e-6))
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_million_float32_steps_stay_with_float64():
     ts = 1.7e9 + 0.01 * np.arange(1_000_000)
     ys = np.random.default_rng(0).normal(size=len(ts)).astype(np.float32) * 0.1

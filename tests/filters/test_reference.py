@@ -8,7 +8,7 @@ import filtrax as fx
 from tests.helpers import KEY, close, oscillator, scalar, swing
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_grid_matches_the_benes_filter():
     # A prior this far inside one mode is proportional to cosh(x) N(x; μ, P) already.
     sensor, ts = fx.Continuous(1.0, fx.noise.Normal(1.0)), 0.002 * np.arange(1501)
@@ -62,7 +62,8 @@ def test_grid_warns(span, points, message):
         )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_particles_converge_to_the_grid():
     signal = fx.SDE(lambda t, x, u: x - x**3, lambda t, x, u: 0.6 + 0.2 * jnp.tanh(x))
     model = fx.Model(
@@ -80,7 +81,8 @@ def test_particles_converge_to_the_grid():
     assert 1000 < many.extras["ess"][:, 1:].min() < 5000
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_grid_and_particles_agree_across_long_gaps_around_a_circle():
     sensor = fx.Sampled(lambda t, x, u: x[0], fx.noise.Normal(0.4), angles=0)
     prior = fx.Gaussian([3.0, 0.5], 0.2)

@@ -40,7 +40,8 @@ def test_warm_starts_match_scipy_at_every_step():
         close(gain, v[:, :1] / 0.04)
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_it_tends_to_the_steady_kalman_filter_on_a_linear_model():
     def gap(steps):
         model, ts = oscillator(), np.linspace(0, 4, steps + 1)
@@ -73,6 +74,7 @@ def test_a_learned_factorisation_still_factorises():
     assert abs(a - sinc_form(0, x, None)).max() > 0.1
 
 
+@pytest.mark.slow
 def test_in_one_dimension_the_costate_is_x_over_v():
     sensor = fx.Continuous(lambda t, x, u: x + 0.3 * jnp.sin(x), fx.noise.Normal(0.5))
     model = fx.Model(fx.SDE(lambda t, x, u: jnp.tanh(x), 1.0), sensor, fx.Gaussian(0, 1))
@@ -95,7 +97,8 @@ def _bounded_system():
 @pytest.mark.parametrize(
     "model, radius, bounded", [(PENDULUM, 3.0, False), (_bounded_system(), 5.0, True)]
 )
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_unforced_filter_converges_from_inside_its_region(model, radius, bounded):
     filter = fx.StateDependentRiccati(model)
     region = fx.sdre.region_of_stability(filter, radius, rays=32, stops=32)

@@ -78,7 +78,7 @@ def test_state_dependent_diffusion_is_averaged(residual, expected):
     close(fx.run(filter, [0, 0.1], [0, np.nan]).cov[1], [[0.5 + 0.1 * expected]])
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_absolute_drift_has_the_reference_ratios():
     filters = {k: PROBLEM.filters[k] for k in ("EKF", "bilinear", "local")}
     study = fx.monte_carlo(PROBLEM.model, filters, PROBLEM.ts, paths=40_000, key=KEY)
@@ -86,7 +86,8 @@ def test_absolute_drift_has_the_reference_ratios():
     close(study["bilinear"].mean_mse / study["EKF"].mean_mse, 2.95 / 2.97, 0.02)
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_bellman_cost_is_achieved_and_beats_the_myopic_law():
     ts, paths = np.linspace(0, 1, 101), 20_000
     bellman = fx.laws.Bellman(PROBLEM.model, ts, (-10, 10), (0.1, 4.6), points=(401, 91))

@@ -23,7 +23,7 @@ def tune_gain(world=MODEL, start=0.3, **options):
 
 
 @pytest.mark.parametrize("optimizer, steps", [(None, 150), (optax.lbfgs(), 10)])
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_a_constant_gain_becomes_kalmans(optimizer, steps):
     tuned = tune_gain(optimizer=optimizer, steps=steps, start=0.5)
     close(tuned.filter.gain, BEST_GAIN, 0.08)
@@ -33,7 +33,7 @@ def test_a_constant_gain_becomes_kalmans(optimizer, steps):
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_a_schedule_recovers_the_kalman_filter():
     model = fx.Model(MODEL.signal, MODEL.sensor, fx.Gaussian(0.0, 4.0))
     start = fx.GainFilter(model, fx.gains.Scheduled(0.5, 6 * np.linspace(0, 1, 10) ** 2))
@@ -47,7 +47,8 @@ def test_a_schedule_recovers_the_kalman_filter():
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_schedule_beats_the_bound_optimal_filter():
     problem = fx.problems.get("saydy-1")
     tuned = problem.tune(key=KEY, steps=40, paths=256)
@@ -56,7 +57,8 @@ def test_a_schedule_beats_the_bound_optimal_filter():
     assert study.compare("tuned", "start").interval[1] < 0
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_spline_learns_the_score():
     problem = fx.problems.get("limiter-mixture")
     ts = problem.ts[:501]
@@ -82,7 +84,8 @@ def test_a_spline_learns_the_score():
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_learned_law_comes_near_the_optimal_filter():
     problem = fx.problems.get("absolute-drift")
     tuned = problem.tune(key=KEY, steps=150, paths=512)
@@ -123,6 +126,7 @@ def _parts():
 
 
 @pytest.mark.parametrize("filter", (PARTS := _parts()).values(), ids=PARTS)
+@pytest.mark.slow
 def test_gradient_of_every_tunable_part_and_its_design_noise(filter):
     parameters = Parameters(filter, lambda f: f, float)
 
@@ -156,7 +160,8 @@ def test_wild_steps_leave_a_valid_model():
     close(model.sensor.noise.weights.sum(), 1)
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_several_models_meet_between_their_own_optima():
     models = [scalar(fx.noise.Normal(0.3)), scalar(fx.noise.Normal(1.5))]
     mean, worst = (
@@ -166,6 +171,7 @@ def test_several_models_meet_between_their_own_optima():
     assert 0.3 < mean < 0.6
 
 
+@pytest.mark.slow
 def test_weights_and_a_loss_of_ones_own():
     model = oscillator()
     options = {"where": lambda f: f.gain, "key": KEY, "steps": 10, "paths": 64}
@@ -178,7 +184,8 @@ def test_weights_and_a_loss_of_ones_own():
 
 
 @pytest.mark.parametrize("runs, steps", [(200, 121), (None, 20_000)])
-@pytest.mark.heavy
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_recorded_runs_with_patchy_truth(runs, steps):
     ts = 0.05 * np.arange(steps)
     path = fx.simulate(MODEL, ts, key=FRESH, paths=runs)
@@ -238,6 +245,7 @@ def test_a_killed_run_resumes_to_the_same_filter(tmp_path, monkeypatch):
     assert file.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_fit_finds_the_closed_form_maximum():
     ys = np.random.default_rng(0).multivariate_normal(
         [0, 0], [[4, 1], [1, 0.5]], (3, 100)

@@ -23,7 +23,7 @@ def has_mean(values, expected):
 
 
 @pytest.mark.parametrize("form", ["matrix", "function", "diffrax"])
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_linear_paths_over_a_long_gap(form):
     model = oscillator(fx.Sampled)
     a, g, prior = np.asarray(model.signal.drift), model.signal.diffusion, model.prior
@@ -40,7 +40,7 @@ def test_linear_paths_over_a_long_gap(form):
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_a_double_well_reaches_its_stationary_law_in_one_gap():
     model = sampled(fx.SDE(lambda t, x, u: x - x**3, 1.0), fx.Gaussian(0.0, 0.1))
     x = np.linspace(-4, 4, 2001)
@@ -49,7 +49,7 @@ def test_a_double_well_reaches_its_stationary_law_in_one_gap():
     assert has_mean(xs**2, x**2 @ density / density.sum())
 
 
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_state_dependent_diffusion_is_read_as_ito():
     model = sampled(fx.SDE(0.1, lambda t, x, u: 0.4 * x), fx.Gaussian(1.0, 0.0))
     xs = fx.simulate(model, [0, 2], key=KEY, paths=PATHS).xs[:, -1]

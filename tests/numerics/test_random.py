@@ -29,7 +29,7 @@ def test_bit_for_bit_with_jax():
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
-@pytest.mark.heavy
+@pytest.mark.optimised
 def test_moments_tails_and_independence(dtype):
     draw = jax.vmap(
         lambda path, step: Stream(seed_from(KEY), path, step).normal(4, dtype), (None, 0)

@@ -1,0 +1,66 @@
+"""Everything that a new user is told to run. Select these with `pytest -m example`."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.example
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in p.read_text()
+]
+SCRIPTS = sorted(
+    set(ROOT.glob("experiments/*.py"))
+    - {ROOT / "experiments" / f for f in ("common.py", "uwb_tracking.py")}
+)
+
+
+def python(*arguments, folder):
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_code_blocks(page, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert "FilterWarning" not in python("-c", "\n".join(blocks), folder=tmp_path).stderr
+
+
+@pytest.mark.parametrize(
+    "file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
+)
+def test_notebook(file, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("FILTRAX_QUICK", "1")
+    executed = nbclient.execute(nbformat.read(file, 4), cwd=str(tmp_path), timeout=600)
+    assert "image/png" in nbformat.writes(executed)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda p: p.stem)
+def test_experiment(script, tmp_path):
+    python(script, "--quick", folder=tmp_path)
+    assert list(tmp_path.glob("results/*.png"))
+
+
+def test_uwb_tracking_in_both_precisions(data, tmp_path):
+    def errors(*flags):
+        script = ROOT / "experiments" / "uwb_tracking.py"
+        output = python(script, data / "uwb", *flags, folder=tmp_path).stdout
+        return [float(x) for x in re.findall(r"RMSE ([\d.]+) m", output)]
+
+    plain, limited, smoothed = wide = errors()
+    assert plain == pytest.approx(7.251, rel=0.01) and smoothed < limited <= 0.86
+    assert errors("--float32") == pytest.approx(wide, rel=0.01)
