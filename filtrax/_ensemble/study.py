@@ -130,7 +130,8 @@ class Study(eqx.Module):
         for name in self:
             mean, stderr, label = self[name].mse.sum(-1), self[name].total_stderr, name
             if self.reference not in (None, name):
-                label = f"{name}: {self.compare(name)}"
+                gap = self.compare(name)
+                label = f"{name}: {gap.excess:+.1%} ± {Z95 * gap.excess_stderr:.1%}"
             if excess:
                 gap = self.compare(name, over_time=True)
                 mean, stderr = 100 * gap.excess, 100 * gap.excess_stderr

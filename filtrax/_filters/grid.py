@@ -59,6 +59,7 @@ class Grid(AbstractFilter):
     def __init__(self, model: Model, lower: Any, upper: Any, points: Any):
         self.model = model
         n = len(model.prior.mean)
+        lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
         given = {"lower": lower, "upper": upper, "points": points}
         for name, value in given.items():
             if np.shape(value) not in ((), (1,), (n,)):
@@ -74,8 +75,8 @@ class Grid(AbstractFilter):
                 f"points, {8e-9 * cells:.3g} GB for each copy. Use Particle."
             )
         check_fits(256 * cells, f"A grid of {cells:.3g} points", other)
-        self.lower = jnp.broadcast_to(as_array(lower, "lower"), (n,))
-        self.upper = jnp.broadcast_to(as_array(upper, "upper"), (n,))
+        self.lower = jnp.broadcast_to(lower, (n,))
+        self.upper = jnp.broadcast_to(upper, (n,))
         spans = concrete(self.upper - self.lower)
         if spans is not None and (spans <= 0).any():
             raise ValueError(f"lower must be below upper; got {lower} and {upper}.")

@@ -90,10 +90,11 @@ class Kalman(AbstractCovarianceFilter):
         def matrices(t: Array) -> tuple[Array, ...]:
             at = dataclasses.replace(step, t=t, t_before=t)
             stretch = model.sensor._spread(at) * jnp.ones_like(noise.weights)
+            transition, added = model._motion.linearised(mean, at)
             return (
-                jax.jacfwd(model.advance)(mean, at).T,
+                transition.T,
                 jax.jacfwd(model.read)(mean, at).T,
-                model.process_cov(mean, at),
+                added.matrix,
                 noise.scaled(stretch).matrix,
             )
 

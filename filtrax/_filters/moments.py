@@ -36,8 +36,8 @@ class Transition(NamedTuple):
     notes: Notes
 
     def belief(self, before: Belief) -> Belief:
-        factor = Factor(self.spread, before.factor.weights).plus(self.noise)
-        return Belief(self.mean, factor.triangular())
+        carried = Factor(self.spread, before.factor.weights)
+        return Belief(self.mean, carried.triangular(self.noise))
 
 
 def transition(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Transition:
@@ -125,10 +125,13 @@ def take_reading(
             return weighing.limit(limiter, rest, safe), None
 
         first = weighing.limit(limiter, innovation, safe)
-        limited, log_densities = jax.lax.scan(again, first, length=m - 1, unroll=m <= 3)[
-            0
-        ]
+        settled = jax.lax.scan(again, first, length=m - 1, unroll=m <= 3)
+        limited, log_densities = settled[0]
 
+    # An exact reading of what is known exactly must agree with it.
+    sizes = jnp.abs(fit.value) + add_up(jnp.abs(belief.mean))
+    agrees = jnp.abs(whitened) <= float(jnp.finfo(y.dtype).eps) ** 0.5 * sizes
+    limited = jnp.where(informative | ~step.seen | agrees, limited, jnp.nan)
     mean = belief.mean + matvec(after.gain, limited)
     notes = Notes(
         innovation=innovation,

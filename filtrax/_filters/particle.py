@@ -59,7 +59,9 @@ class Particle(AbstractFilter):
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         if key is None:
             raise ValueError("Particle draws random numbers. Pass key=jax.random.key(0).")
-        seed, moves = seed_from(key), jnp.zeros((), jnp.int32)
+        # Given the key that made the data, particle i must not replay path i.
+        seed = seed_from(jax.random.fold_in(key, 2**31 - 1))
+        moves = jnp.zeros((), jnp.int32)
         points = jax.vmap(lambda i: self.model.prior._draw(Stream(seed, i, moves)))(
             jnp.arange(self.particles)
         )

@@ -1,12 +1,14 @@
 """One row of a run: predict, update, and collect what the filter had to say."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._model.motion import Exact
 from .._model.sensors import Continuous
 from .._model.times import Step, Times
 from .._numerics.angles import wrap
@@ -40,18 +42,48 @@ def advance(
         step = dataclasses.replace(step, dt=dt)
         y = jnp.where(step.seen, jnp.where(step.seen, y, 0) / dt, jnp.nan)
 
-    predicted, before = _settle(filter, filter.predict(state, step), state, "predict")
-    reported = select(moves, predicted, state)
+    if step.u is not None and jnp.issubdtype(step.u.dtype, jnp.floating):
+        y, step = _without_unused_gaps(filter, y, step)
+
+    def predict(state: State) -> tuple[State, Notes]:
+        return _settle(filter, filter.predict(state, step), state, "predict")
+
+    if continuous or isinstance(filter.model._motion, Exact):
+        predicted, before = predict(state)
+        reported, before = select(moves, predicted, state), _when(moves, before)
+    else:  # Not even evaluated: a kink at the prior's mean would poison gradients.
+        predicted, before = _only_if(moves, predict, state)
+        reported = predicted
     basis = predicted if continuous else reported
     updated, after = _settle(filter, filter.update(basis, y, step), state, "update")
     if continuous:
         updated = select(moves, updated, state)
         after = _when(moves, _per_increment(after, step))
-    notes = _merge(_when(moves, before), after)
+    notes = _merge(before, after)
     if notes.code is not None:
         mean = jnp.where(notes.code == 0, updated.mean, jnp.nan)
         updated = State(mean, updated.cov, updated.memory)
     return updated, Row(reported, notes)
+
+
+def _only_if(moves: Array, predict: Callable, state: State) -> tuple[State, Notes]:
+    predict = jax.jit(predict)  # Traced once, although its shapes are asked for first.
+    silence = jax.tree.map(jnp.zeros_like, jax.eval_shape(predict, state)[1])
+    return jax.lax.cond(moves, predict, lambda state: (state, silence), state)
+
+
+def _without_unused_gaps(
+    filter: AbstractFilter, y: Array, step: Step
+) -> tuple[Array, Step]:
+    """A silent sensor's input may be NaN. One that a reading needs still fails the run."""
+    assert step.u is not None
+    model = filter.model
+    filled = dataclasses.replace(step, u=jnp.where(jnp.isnan(step.u), 0.618, step.u))
+    raw, safe = (
+        jnp.isnan(model.read(model.prior.mean, s) + model.sensor._spread(s))
+        for s in (step, filled)
+    )
+    return jnp.where(raw & ~safe, jnp.nan, y), filled
 
 
 def _settle(

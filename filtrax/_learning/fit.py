@@ -15,7 +15,7 @@ from .._running.forward import Options
 from .._running.setup import Data, as_data
 from .._running.verbs import run
 from .._runtime.checks import as_count, as_key
-from .._runtime.errors import warn
+from .._runtime.errors import NumericalError, warn
 from .._runtime.precision import cast, compiled
 from .._runtime.progress import progress
 from .._runtime.tracing import is_tracing
@@ -92,6 +92,11 @@ def fit(
     state = cast(_OPTIMIZER.init(at), data.ys.dtype)
     probed = _step(problem, at, state)[1]
     first = {name: optax.tree.get(probed, name) for name in ("value", "grad")}
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves(first)):
+        raise NumericalError(
+            "The log-likelihood has no finite gradient at the start. Look for a square "
+            "root or a norm that the model takes at zero, or start elsewhere."
+        )
     state, history, slope = optax.tree.set(state, **first), [], np.inf
     for _ in progress(range(steps), steps, "fit"):
         following, state, value, steepness = _step(problem, at, state)

@@ -66,13 +66,19 @@ class Flow(AbstractMotion):
         return self.cross(self._field(step), x, step, lambda y: spread + abs(y - x))[0]
 
     def noise(self, x: Vector, step: Step) -> Factor:
-        def linearised(t: Array, mean: Vector, _: Factor) -> tuple[Array, Array, Array]:
+        return self.linearised(x, step)[1]
+
+    def linearised(self, x: Vector, step: Step) -> tuple[Float[Array, "n n"], Factor]:
+        # Differentiating `mean` would not do: at an equilibrium it takes one huge step.
+        def tangent(t: Array, mean: Vector, _: Factor) -> tuple[Array, Array, Array]:
             field = self._field(step)
             density = self.signal._noise(t, mean, step.u_before).matrix
             return field(t, mean), jax.jacfwd(field, 1)(t, mean), density
 
-        certain = Factor.of(jnp.zeros_like(x))
-        return self.moments(linearised, x, certain, step)[2]
+        spread = jax.lax.stop_gradient(self._typical_spread(step))
+        faint = Factor.of(1e-4 * jnp.where(spread > 0, spread, 1) ** 2)
+        _, slope, noise, _ = self.moments(tangent, x, faint, step)
+        return slope, noise
 
     def moments(
         self,
@@ -89,8 +95,8 @@ class Flow(AbstractMotion):
 
         def field(t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
             m, columns, added = y
-            now = Factor(columns, factor.weights).plus(Factor.nearest(added))
-            value, slope, density = coefficients(t, m, now.triangular())
+            now = Factor(columns, factor.weights).triangular(Factor.nearest(added))
+            value, slope, density = coefficients(t, m, now)
             moved = matmul(slope, added)
             return value, matmul(slope, columns), moved + moved.T + density
 
@@ -112,7 +118,7 @@ class Flow(AbstractMotion):
 
         Three things are probed on points spread like the prior: the steps that the
         adaptive solver takes, the drift's fastest rate where they end, and how fast
-        the diffusion changes along its own noise.
+        the diffusion changes along its own noise. So is how it changes with time.
         """
         if self.signal.substeps is not None:
             return jnp.asarray(self.signal.substeps, jnp.int32)
@@ -144,8 +150,21 @@ class Flow(AbstractMotion):
 
         moved, size = (jnp.mean(x, axis=0) for x in jax.vmap(change)(probes))
         needs = jnp.concatenate([20 * jax.vmap(rate)(end.y), 200 * divide(moved, size)])
+        if callable(self.signal.diffusion):
+            needs = jnp.append(needs, self._pieces_over_time(step))
         needed = jnp.minimum(jnp.ceil(jnp.nanmax(needs, initial=1)), ode.MAX_SUBSTEPS)
         return jnp.maximum(3 * end.steps - 2, needed.astype(jnp.int32))
+
+    def _pieces_over_time(self, step: Step) -> Array:
+        """Enough for the midpoint rule to get the noise's variance to about 0.1%."""
+
+        def variances(t: Array, _: Any = None) -> Array:
+            return self.signal._noise(t, self.prior.mean, step.u_before).variances
+
+        end = self._adaptive(variances, 0 * self.prior.mean, step, lambda y: y)
+        midpoint = step.dt * variances(step.t_before + step.dt / 2)
+        error = jnp.max(divide(jnp.abs(midpoint - end.y), end.y))
+        return jnp.maximum(jnp.sqrt(1e3 * error), 3 * end.steps.astype(error.dtype) - 2)
 
     def piece(
         self, x: Vector, step: Step, j: Array, count: Array
@@ -167,13 +186,17 @@ class Flow(AbstractMotion):
         return mean + h / 4 * curvature.sum(1), Factor(columns, density.weights * h)
 
     def through_pieces(
-        self, move: Callable[[_T, Array, Array], _T], carry: _T, step: Step
+        self,
+        move: Callable[[_T, Array, Array], _T],
+        carry: _T,
+        step: Step,
+        finer: int = 1,
     ) -> _T:
         """Apply `move(carry, j, count)` for each piece. Too many pieces give NaN."""
         arrays, rest = eqx.partition((self, step), eqx.is_array)
         flow, step = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        count = flow.count(step)
-        limit = self.signal.substeps or ode.MAX_SUBSTEPS
+        count = finer * flow.count(step)
+        limit = finer * (self.signal.substeps or ode.MAX_SUBSTEPS)
         done, carry = bounded_while(
             lambda c: c[0] < count,
             lambda c: (c[0] + 1, move(c[1], c[0], count)),

@@ -28,6 +28,10 @@ class AbstractMotion(eqx.Module):
     def noise(self, x: Vector, step: Step) -> Factor:
         """The covariance that the step adds to a state known to be at x."""
 
+    def linearised(self, x: Vector, step: Step) -> tuple[Float[Array, "n n"], Factor]:
+        """The step's Jacobian at x, and its noise."""
+        return jax.jacfwd(lambda x: self.mean(x, step))(x), self.noise(x, step)
+
     def sample(self, x: Vector, step: Step, stream: Stream) -> Vector:
         return self.mean(x, step) + draw(self.noise(x, step), stream)
 

@@ -71,8 +71,15 @@ class Continuous(AbstractSensor):
     """Increments h(tₖ, xₖ, uₖ) dt + noise sqrt(dt), of shape (m,), ending at tₖ.
 
     With Normal noise that is dy = h dt + dv, so the noise is a density. Row 0 carries
-    nothing. The arguments are those of `Sampled`.
+    nothing. The arguments are those of `Sampled`, but for `angles`.
     """
+
+    def __check_init__(self) -> None:
+        if self.angles:
+            raise ValueError(
+                "An increment of white noise is not an angle, and wrapping it would lose "
+                "the signal. Use a Sampled sensor, or read the angle's sine and cosine."
+            )
 
     def _exposure(self, step: Step) -> Array:
         return step.dt

@@ -34,13 +34,11 @@ def all_at_once(
     Where v has no noise of its own (`exact`), a variance at rounding level is zero.
     """
     k, n = spread.shape
-    top = noise.plus(Factor(spread, factor.weights))
-    bottom = jnp.pad(factor.columns, ((0, 0), (len(noise.weights), 0)))
-    floor = _rounding(spread) * jax.lax.stop_gradient(top.variances)
+    variances = noise.variances + Factor(spread, factor.weights).variances
+    floor = _rounding(spread) * jax.lax.stop_gradient(variances)
     negligible = jnp.pad(jnp.where(exact, floor, 0), (0, n))
-    both = Factor(jnp.concatenate([top.columns, bottom]), top.weights).triangular(
-        negligible
-    )
+    carried = Factor(jnp.concatenate([spread, factor.columns]), factor.weights)
+    both = noise.triangular(carried, negligible=negligible)
     return Conditioned(
         Factor(both.columns[:k, :k], both.weights[:k]),
         both.columns[k:, :k],
@@ -101,7 +99,7 @@ def condition(
     if k == 1:
         return one_at_a_time(factor, spread, noise.variances)
     floor = _rounding(spread) * jax.lax.stop_gradient(noise.variances)
-    noise = noise.triangular(jnp.where(exact, floor, 0))
+    noise = noise.triangular(negligible=jnp.where(exact, floor, 0))
     apart = one_at_a_time(factor, solve_unit_lower(noise.columns, spread), noise.weights)
     lower = matmul(noise.columns, apart.reading.columns)
     return apart._replace(reading=Factor(lower, apart.reading.weights))

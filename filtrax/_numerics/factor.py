@@ -62,12 +62,15 @@ class Factor(eqx.Module):
         """The factor after each component is multiplied by its entry of `rows`."""
         return Factor(rows[:, None] * self.columns, self.weights)
 
-    def triangular(self, negligible: Float[Array, " n"] | None = None) -> "Factor":
-        """The same covariance in triangular form.
+    def triangular(
+        self, *others: "Factor", negligible: Float[Array, " n"] | None = None
+    ) -> "Factor":
+        """This covariance plus the others, in triangular form.
 
         A conditional variance at or below its entry of `negligible` counts as zero.
         """
-        return Factor(*orthogonalise(self.columns, self.weights, negligible))
+        parts = [(part.columns, part.weights) for part in (self, *others)]
+        return Factor(*orthogonalise(parts, negligible))
 
     def mahalanobis(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """xᵀ P⁻¹ x for a triangular factor, leaving out directions of no variance."""

@@ -71,6 +71,15 @@ def _tsitouras(
     return _shift(y, 1, combine(tableau.b_sol, slopes)), combine(tableau.b_error, slopes)
 
 
+@jax.custom_jvp
+def _with_derivative_of(value: Any, twin: Any) -> Any:
+    """`value`. Its twin is compiled away unless a derivative is asked for."""
+    return value
+
+
+_with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
 class Crossing(NamedTuple):
     y: Any
     done: Array  # The fraction of the gap covered.
@@ -93,8 +102,9 @@ def adaptive_steps(
 
     def attempt(at: Crossing) -> Crossing:
         stride = jnp.minimum(at.stride, 1 - at.done)
-        new, error = _tsitouras(field, t + at.done * dt, at.y, stride * dt)
-        limits = allowed(jax.lax.stop_gradient(new))
+        now = t + at.done * dt
+        new, error = jax.lax.stop_gradient(_tsitouras(field, now, at.y, stride * dt))
+        limits = allowed(new)
         ratios = jax.tree.map(
             lambda e, limit: jnp.max(jnp.where(e == 0, 0, jnp.abs(e) / limit)),
             error,
@@ -104,6 +114,9 @@ def adaptive_steps(
         ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
         # A variance that grows from exactly zero has no small relative error at first.
         accept = (ratio <= 1) | (stride < 1e-6)
+        # A rejected trial may overflow, and 0 times inf would poison the gradient.
+        retaken = _tsitouras(field, now, at.y, jnp.where(accept, stride, 0) * dt)[0]
+        new = _with_derivative_of(new, retaken)
         done = jnp.where(stride >= 1 - at.done, 1, at.done + stride)
         growth = jnp.clip(0.9 * ratio**-0.2, 0.1, 5)
         following = jnp.maximum(stride * growth, 5e-7)

@@ -4,6 +4,8 @@ This is weighted Gram-Schmidt on the rows of W (Thornton and Bierman). Every
 prediction, update and smoothing step of a covariance filter is one call of it.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,21 +14,29 @@ from .._runtime.precision import full_precision
 from .linalg import divide, solve_unit_lower
 from .loops import anywhere, path_by_path
 
+Part = tuple[Float[Array, "k p"], Float[Array, " p"]]
+
 _UNROLLED_ROWS = 8
 
 
 def orthogonalise(
-    rows: Float[Array, "n p"],
-    weights: Float[Array, " p"],
-    negligible: Float[Array, " n"] | None,
+    parts: Sequence[Part], negligible: Float[Array, " n"] | None
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """W is the parts side by side. A part with fewer than n rows continues as zeros."""
+    rows, weights = _side_by_side(parts)
     if len(rows) <= _UNROLLED_ROWS:
         lower, pivots = _unrolled(rows, weights, negligible)
     else:
-        floor = jnp.zeros_like(rows[:, 0]) if negligible is None else negligible
-        lower, pivots = _large(rows, weights, floor)
+        floor = jnp.zeros(len(rows), rows.dtype) if negligible is None else negligible
+        lower, pivots = _large(parts, floor)
     # Only negative weights can make a pivot negative. That is a failure.
     return lower, jnp.where(pivots < 0, jnp.nan, pivots)
+
+
+def _side_by_side(parts: Sequence[Part]) -> Part:
+    n = max(len(rows) for rows, _ in parts)
+    padded = [jnp.pad(rows, ((0, n - len(rows)), (0, 0))) for rows, _ in parts]
+    return jnp.concatenate(padded, axis=1), jnp.concatenate([w for _, w in parts])
 
 
 def _project_out(
@@ -81,18 +91,21 @@ def _cholesky(matrix: Array) -> Array:
 
 @jax.custom_jvp
 @full_precision
-def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
+def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
     """Cholesky on the product where its pivots show that to be safe; else the loop."""
-    product = (rows * weights[None]) @ rows.T
+    n, dtype = len(negligible), negligible.dtype
+    # Part by part, the product of noise that all paths share is formed once.
+    product = sum(jnp.pad((x * w[None]) @ x.T, (0, n - len(x))) for x, w in parts)
+    product = jnp.asarray(product)
     empty = jnp.diag(product) == 0
-    product = product + jnp.diag(empty.astype(rows.dtype))
+    product = product + jnp.diag(empty.astype(dtype))
     root = _cholesky(product)
     scale = jnp.diag(root)
-    margin = float(jnp.finfo(rows.dtype).eps) ** (1 / 3)
+    margin = float(jnp.finfo(dtype).eps) ** (1 / 3)
     safe = jnp.all(scale**2 > margin * jnp.diag(product))
     return jax.lax.cond(
         anywhere(~safe),
-        lambda: _looped(rows, weights, negligible),
+        lambda: _looped(*_side_by_side(parts), negligible),
         lambda: (root / scale[None], jnp.where(empty, 0, scale**2)),
     )
 
@@ -100,7 +113,8 @@ def _large(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Array
 @_large.defjvp
 @full_precision
 def _(primals: tuple, tangents: tuple) -> tuple:
-    (rows, weights, _), (d_rows, d_weights, _) = primals, tangents
+    rows, weights = _side_by_side(primals[0])
+    d_rows, d_weights = _side_by_side(tangents[0])
     lower, pivots = _large(*primals)
     # L⁻¹ dP L⁻ᵀ has d(pivots) on its diagonal and L⁻¹ dL diag(pivots) below it.
     basis = solve_unit_lower(lower, rows)

@@ -30,7 +30,7 @@ def smoothed(
         lower, gain = both.reading.columns, both.gain
         surprise = solve_unit_lower(lower, wrap(later.mean - moved.mean, angles))
         carried = matmul(gain, solve_unit_lower(lower, later.factor.columns))
-        factor = both.factor.plus(Factor(carried, later.factor.weights)).triangular()
+        factor = both.factor.triangular(Factor(carried, later.factor.weights))
         belief = Belief(wrap(state.mean + matvec(gain, surprise), angles), factor)
         # Past the last row time stands still too, which starts the recursion.
         belief = select(step.dt != 0, belief, later)

@@ -14,8 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .._model.model import prepare
 from .._model.times import take
 from .._runtime.precision import compiled
-from .._runtime.survey import TRIAL, Survey, even_block, survey
+from .._runtime.survey import Survey, even_block, survey
 from .._runtime.threads import thread_count, threaded_map
+from .._runtime.tracing import TRIAL
 from .forward import Options, Outcome, one_path, readings_seen
 from .setup import Data
 

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .precision import compiled
 from .progress import progress
-from .survey import TRIAL, Survey, even_block, survey
+from .survey import Survey, even_block, survey
 from .threads import thread_count, threaded_map
-from .tracing import is_tracing
+from .tracing import TRIAL, is_tracing
 
 BlockFunction = Callable[[Any, UInt32[Array, " block"], Bool[Array, " block"]], PyTree]
 

@@ -49,8 +49,8 @@ _ADVICE = {
     Result.SUCCESS: "the run succeeded.",
     Result.NON_FINITE: (
         "the estimate is no longer finite. Check that the model's functions and their "
-        "derivatives are finite there and that times do not decrease; if the filter "
-        "is unstable, use shorter steps or a smaller gain."
+        "derivatives are finite there, that times do not decrease and that exact "
+        "readings agree. If the filter is unstable, use shorter steps or a smaller gain."
     ),
     Result.INFINITE_READING: (
         "a reading is infinite. Mark a missing reading with NaN instead."

@@ -1,15 +1,14 @@
 """Choose how many paths to move together, by looking at the traced program."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
 
 from .threads import on_cpu
-
-TRIAL = 37  # Paths to trace with. An array with an axis of this length is per path.
+from .tracing import TRIAL, equations, inner_programs
 
 # XLA's CPU backend hands a reduction of this many elements to a library that is several
 # times slower on short rows. One that is long on every path does well there.
@@ -33,12 +32,12 @@ class Survey(NamedTuple):
 def survey(program: Callable[[], Any]) -> Survey:
     """`program` runs `TRIAL` paths. It is traced, and never run."""
     largest, reduction, safe = 4, 1, True
-    for equation, looped in _equations(jax.make_jaxpr(program)().jaxpr, False):
+    for equation, looped in equations(jax.make_jaxpr(program)().jaxpr):
         name = equation.primitive.name
         for variable in equation.invars:
             shape = getattr(variable.aval, "shape", ())
             safe &= name not in _LAPACK or math.prod(shape[:-2]) == 1
-            if looped and TRIAL in shape and not any(_inner(equation)):
+            if looped and TRIAL in shape and not inner_programs(equation):
                 size = math.prod(shape) // TRIAL
                 if name not in ("dynamic_slice", "dynamic_update_slice", "gather"):
                     largest = max(largest, size * variable.aval.dtype.itemsize)
@@ -48,17 +47,6 @@ def survey(program: Callable[[], Any]) -> Survey:
         return Survey(min(max(2**28 // largest, 1), 2**18), largest, safe)
     in_cache = max(2**17 // largest, 4 if largest < 2**17 else 1)
     return Survey(min(in_cache, (_FUSED_REDUCTION - 1) // reduction, 2048), largest, safe)
-
-
-def _inner(equation: Any) -> Iterator[Any]:
-    return iter(jax.extend.core.jaxprs_in_params(equation.params))
-
-
-def _equations(jaxpr: Any, looped: bool) -> Iterator[tuple[Any, bool]]:
-    for equation in jaxpr.eqns:
-        yield equation, looped
-        for inner in _inner(equation):
-            yield from _equations(inner, looped or equation.primitive.name == "scan")
 
 
 def even_block(paths: int, most: int) -> int:

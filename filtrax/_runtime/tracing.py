@@ -1,6 +1,6 @@
 """What can be known about a value or a function before it runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +9,10 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+TRIAL = 37  # A batch size to trace with. An array with such an axis is per path.
+JUMPS = frozenset({"sign", "floor", "ceil", "round", "rem"})
+_BRANCHES = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
 with jax.core.eval_context():
     _EAGER = jax.extend.core.get_opaque_trace_state()
@@ -37,7 +41,31 @@ def depends_on(function: Callable[[Array], Any], argument: Array) -> bool:
     return False
 
 
+def inner_programs(equation: Any) -> list[Any]:
+    return list(jax.extend.core.jaxprs_in_params(equation.params))
+
+
+def equations(jaxpr: Any, looped: bool = False) -> Iterator[tuple[Any, bool]]:
+    """Every operation of a program, and whether it lies inside a scan."""
+    for equation in jaxpr.eqns:
+        yield equation, looped
+        for inner in inner_programs(equation):
+            yield from equations(inner, looped or equation.primitive.name == "scan")
+
+
+def applies(function: Callable[[Array], Any], argument: Array, names: frozenset) -> bool:
+    """Whether one of the named operations acts on a value that the argument affects."""
+    batch = jax.ShapeDtypeStruct((TRIAL, *argument.shape), argument.dtype)
+    program = jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
+    return any(
+        equation.primitive.name in names and TRIAL in equation.outvars[0].aval.shape
+        for equation, _ in equations(program)
+    )
+
+
 def is_affine(function: Callable[[Array], Array], argument: Array) -> bool:
-    """Whether the function's Jacobian is the same everywhere."""
+    """Whether the function's Jacobian is the same everywhere, and it has no jump."""
     direction = jnp.ones_like(argument)
-    return not depends_on(lambda x: jax.jvp(function, (x,), (direction,))[1], argument)
+    if depends_on(lambda x: jax.jvp(function, (x,), (direction,))[1], argument):
+        return False
+    return not applies(function, argument, JUMPS | _BRANCHES)

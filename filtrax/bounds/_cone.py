@@ -34,7 +34,7 @@ def cone(
         u' = σ² + 2 α_hi u - β_lo² u² / ρ²
         l' = σ² + 2 α_lo l - (β_hi² / ρ² + 4 Δα² / σ²) l²,    Δα = (α_hi - α_lo) / 2
 
-    With σ = 0 and Δα > 0 the lower bound is zero.
+    With σ = 0 and Δα > 0 the lower bound is zero. Derivatives are in reverse mode only.
 
     Args:
         model: A scalar SDE with a `Continuous` sensor and Normal noise.

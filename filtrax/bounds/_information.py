@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._model.flow import Flow
+from .._model.gaussian import draw
+from .._model.maps import apply
 from .._model.model import Model, prepare
 from .._model.motion import AbstractMotion, Euler
 from .._model.sensors import Continuous
@@ -18,13 +20,11 @@ from .._numerics.linalg import divide, solve_unit_lower
 from .._numerics.loops import select
 from .._numerics.random import Stream, seed_from
 from .._running.setup import model_and_times
-from .._runtime.errors import require
+from .._runtime.errors import require, warn
 from .._runtime.memory import check_fits
 from .._runtime.precision import compiled
-from .._runtime.tracing import depends_on
+from .._runtime.tracing import JUMPS, applies, depends_on
 from ._simulated import sampling
-
-_EULER_STEPS = 32  # Across each gap of a nonlinear SDE that does not set `substeps`.
 
 
 def information(
@@ -47,7 +47,8 @@ def information(
     singular. A nonlinearity that no noise covers leaves the floor valid but low.
 
     Args:
-        model: Any model whose process noise does not depend on the state.
+        model: Any model whose process noise does not depend on the state. Its functions
+            must be continuous: the bound does not hold across a jump.
         ts: The times, (T,).
         key: For the simulation. By default a fixed one.
         paths: How many paths the expectations average. A linear model needs none.
@@ -58,11 +59,25 @@ def information(
     size = 64 * paths * model._size**2
     check_fits(size, f"The Jacobians of {paths:,} paths", "Use fewer paths.")
     floor = _recursion(model, times, key, paths)
+    if _may_jump(model, times):
+        warn(
+            "The model applies sign, floor or round to the state. If that makes it jump, "
+            "this is no bound: use Grid or Particle as the reference."
+        )
     message = (
         "The information bound is not finite. Check that the model and its derivatives "
         "are finite along its paths, and that the sensor has noise."
     )
     return require(floor, jnp.isfinite(floor), message)
+
+
+@compiled
+def _may_jump(model: Model, times: Times) -> bool:
+    t, u = times.ts[0], times.input(0)
+    functions = (model.signal._function, model.sensor.function)
+    return applies(
+        lambda x: [apply(f, t, x, u) for f in functions], model.prior.mean, JUMPS
+    )
 
 
 @compiled
@@ -76,29 +91,33 @@ def _recursion(model: Model, times: Times, key: PRNGKeyArray, paths: int) -> Arr
         )
     linear = model._is_linear(u)
     ids = jnp.arange(1 if linear else paths)
-    motion, pieces = model._motion, 1
-    if isinstance(motion, Flow) and not linear:  # The recursion needs additive noise.
-        motion, pieces = Euler(motion.signal), motion.signal.substeps or _EULER_STEPS
     seen = jnp.ones(model._readings(u), bool)
 
+    def move(motion: AbstractMotion, carry: tuple, step: Step, j: Array | int) -> tuple:
+        xs, floor = carry
+
+        def sample(x: Array, path: Array) -> Array:
+            noise = draw(motion.noise(x, step), Stream(seed, path, step.index), j)
+            return motion.mean(x, step) + noise
+
+        return xs if linear else jax.vmap(sample)(xs, ids), _predict(
+            motion, xs, floor, step
+        )
+
     def row(carry: tuple[Array, Factor], index: Array) -> tuple[tuple, Array]:
-        step = times.step(index, seen)
+        step, motion = times.step(index, seen), model._motion
+        if isinstance(motion, Flow) and not linear:
+            # The recursion needs additive noise, so it takes Euler steps, and finer ones.
+            def piece(carry: tuple, j: Array, count: Array) -> tuple:
+                h = step.dt / count.astype(x.dtype)
+                start = step.t_before + j.astype(x.dtype) * h
+                part = dataclasses.replace(step, t_before=start, dt=h)
+                return move(Euler(motion.signal), carry, part, j)
 
-        def piece(carry: tuple[Array, Factor], j: Array) -> tuple[tuple, None]:
-            (xs, floor), h = carry, step.dt / pieces
-            part = dataclasses.replace(
-                step, t_before=step.t_before + j.astype(h.dtype) * h, dt=h
-            )
-            floor = _predict(motion, xs, floor, part)
-            if not linear:
-                count = index * pieces + j
-                xs = jax.vmap(
-                    lambda x, i: motion.sample(x, part, Stream(seed, i, count))
-                )(xs, ids)
-            return (xs, floor), None
-
+            moved = motion.through_pieces(piece, carry, step, finer=8)
+        else:
+            moved = move(motion, carry, step, 0)
         moves = step.dt != 0
-        moved = jax.lax.scan(piece, carry, jnp.arange(pieces))[0]
         xs, floor = select(moves, moved, carry)
         if isinstance(model.sensor, Continuous):
             safe = dataclasses.replace(step, dt=jnp.where(moves, step.dt, times.period))
@@ -125,8 +144,8 @@ def _with_information(floor: Factor, matrix: Float[Array, "n n"]) -> Factor:
 
 
 def _predict(motion: AbstractMotion, xs: Array, floor: Factor, step: Step) -> Factor:
-    slopes = jax.vmap(jax.jacfwd(lambda x: motion.mean(x, step)))(xs)
-    noise = motion.noise(xs[0], step).triangular()
+    slopes, noises = jax.vmap(lambda x: motion.linearised(x, step))(xs)
+    noise = jax.tree.map(lambda x: x[0], noises).triangular()
     # Measured from one path, the scatter of a constant entry is exactly zero.
     offsets = slopes - slopes[:1]
     mean = slopes[0] + offsets.mean(axis=0)
@@ -141,7 +160,7 @@ def _predict(motion: AbstractMotion, xs: Array, floor: Factor, step: Step) -> Fa
         precisions = divide(1.0, jnp.maximum(noise.weights, least))
         gram = jnp.einsum("pki,k,pkj->ij", scatter, precisions, scatter) / len(xs)
         floor = _with_information(floor, gram)
-    return Factor(mean @ floor.columns, floor.weights).plus(noise).triangular()
+    return Factor(mean @ floor.columns, floor.weights).triangular(noise)
 
 
 def _update(model: Model, xs: Array, floor: Factor, step: Step) -> Factor:

@@ -168,12 +168,12 @@ class Mixture(AbstractNoise):
 
     def _parts(self, z: ArrayLike) -> tuple[list[Array], Array]:
         """Each part's share of the density over the largest, and the log of that."""
-        logs = [
-            jnp.log(weight) + normal_log_density(jnp.asarray(z), scale**2)
-            for weight, scale in zip(self.weights, self.scales.T, strict=True)
-        ]
-        top = jax.lax.stop_gradient(jax.tree.reduce(jnp.maximum, logs))
-        return [jnp.exp(log - top) for log in logs], top
+        logs = [normal_log_density(jnp.asarray(z), scale**2) for scale in self.scales.T]
+        pairs = list(zip(self.weights, logs, strict=True))
+        top = jax.tree.reduce(jnp.maximum, [jnp.log(w) + log for w, log in pairs])
+        top = jax.lax.stop_gradient(top)
+        # The weights stay outside the logarithm, since one may be zero.
+        return [w * jnp.exp(jnp.minimum(log - top, 60)) for w, log in pairs], top
 
     def log_prob(self, z: ArrayLike) -> Array:
         shares, top = self._parts(z)

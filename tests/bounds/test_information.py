@@ -77,3 +77,27 @@ def test_gradient():
         ).sum(),
         1.0,
     )
+
+
+@pytest.mark.parametrize("bend", [0, 1e-6])
+def test_long_gaps_from_an_equilibrium(bend):
+    def model(drift):
+        sensor = fx.Sampled(1.0, fx.noise.Normal(2.0))
+        return fx.Model(fx.SDE(drift, 1.0), sensor, fx.Gaussian(0.0, 0.0))
+
+    curved = model(lambda t, x, u: -x + bend * jnp.sin(x) if bend else -x)
+    ts = [0, 10, 20]
+    exact = fx.bounds.information(model(-1.0), ts)
+    close(fx.bounds.information(curved, ts, paths=8), exact, 0.005)
+    if not bend:
+        close(
+            fx.run(fx.Kalman(curved, steady=True), ts, [0, 0, 0]).cov[0], exact[-1], 1e-5
+        )
+
+
+def test_a_jump_is_warned_of_and_is_not_linear():
+    model = scalar(drift=lambda t, x, u: -x - 2 * jnp.sign(x))
+    with pytest.warns(fx.FilterWarning, match="jump"):
+        fx.bounds.information(model, [0, 0.1], paths=8)
+    with pytest.raises(ValueError, match="linear model"):
+        fx.Kalman(model)

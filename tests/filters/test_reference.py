@@ -95,3 +95,17 @@ def test_grid_and_particles_agree_across_long_gaps_around_a_circle():
     cloud = fx.run(fx.Particle(model, 40_000), ts, ys, key=KEY)
     assert abs(np.angle(np.exp(1j * (grid.mean - cloud.mean)))).max() < 0.03
     close(grid.cov, cloud.cov, 0.05)
+
+
+def test_particles_do_not_replay_the_truth_when_given_its_key():
+    sensor = fx.Sampled(1.0, fx.noise.Normal(1.0))
+    model, ts = (
+        fx.Model(fx.Discrete(0.9, 1.0), sensor, fx.Gaussian(np.zeros(10), 1)),
+        range(30),
+    )
+    path = fx.simulate(model, ts, key=KEY)
+    cloud, best = (
+        fx.run(f, ts, path.ys, key=KEY)
+        for f in (fx.Particle(model, 100), fx.Kalman(model))
+    )
+    assert np.mean((cloud.mean - path.xs) ** 2) > np.mean((best.mean - path.xs) ** 2)

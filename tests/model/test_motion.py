@@ -121,3 +121,22 @@ def test_a_path_does_not_depend_on_how_many_are_drawn():
 def test_a_path_that_blows_up_is_reported():
     with pytest.raises(fx.NumericalError, match="not finite"):
         fx.simulate(scalar(drift=lambda t, x, u: 1 + x**2), np.arange(30.0), key=KEY)
+
+
+def test_a_rejected_trial_does_not_poison_the_gradient():
+    def likelihood(a):
+        model = sampled(fx.SDE(lambda t, x, u: a * x - x**3, 1.0), fx.Gaussian(1.0, 1.0))
+        return fx.run(fx.ExtendedKalman(model), [0, 10, 20], [2, 1, -1]).log_likelihood
+
+    check_gradient(likelihood, 1.0, 1e-3, h=1e-4)
+
+
+@pytest.mark.parametrize(
+    "diffusion, variance",
+    [(lambda t, x, u: jnp.exp(-t), (1 - np.exp(-6)) / 2), (lambda t, x, u: t, 9.0)],
+)
+def test_diffusion_that_varies_within_a_gap(diffusion, variance):
+    model = sampled(fx.SDE(0.0, diffusion), fx.Gaussian(0.0, 0.0))
+    assert has_mean(
+        fx.simulate(model, [0, 3], key=KEY, paths=PATHS).xs[:, 1] ** 2, variance
+    )

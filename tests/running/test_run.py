@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import filtrax as fx
-from tests.helpers import close, oscillator, scalar, swing
+from tests.helpers import check_gradient, close, oscillator, scalar, swing
 
 MODEL = oscillator(fx.Sampled)
 KALMAN = fx.Kalman(MODEL)
@@ -188,3 +188,24 @@ def test_vmap_over_models_and_times():
 
     scales, times = jnp.array([[0.3, 0.6], [1, 2]]), jnp.stack([SECONDS, SECONDS / 7])
     close(jax.vmap(likelihood)(scales, times), list(map(likelihood, scales, times)))
+
+
+def test_what_is_never_used_does_not_poison_gradients():
+    """The drift has a kink at the prior's mean, and a silent sensor has a NaN input."""
+    anchors = np.array([[4, 0], [np.nan, np.nan], [3, 1]])
+
+    def run(drag, ys=(1, np.nan, 2), **options):
+        signal = fx.Discrete(lambda t, x, u: x - drag * x * jnp.linalg.norm(x), 1.0)
+        sensor = fx.Sampled(lambda t, x, u: jnp.linalg.norm(x - u), fx.noise.Normal())
+        filter = fx.ExtendedKalman(fx.Model(signal, sensor, fx.Gaussian([0, 0], 1)))
+        return fx.run(filter, [0, 1, 2], ys, inputs=anchors, **options)
+
+    check_gradient(lambda drag: run(drag).log_likelihood, 0.1)
+    assert run(0.1, (1, 1, 2), throw=False).failed_at == 1
+
+
+def test_exact_readings_that_disagree_fail():
+    filter = fx.Kalman(scalar(fx.noise.Normal(0.0), sensor=fx.Sampled))
+    close(fx.run(filter, [0, 0], [1, 1]).mean, [[1], [1]])
+    with pytest.raises(fx.NumericalError, match="row 1.*exact"):
+        fx.run(filter, [0, 0], [1, 5])
