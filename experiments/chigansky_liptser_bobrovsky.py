@@ -42,8 +42,9 @@ for name, row in (("limiter-lost", axes[:2]), ("limiter-brief-losses", axes[2:])
             run = fx.run(filter, ts, truth.ys)
             squares = np.asarray(run.mean - truth.xs)[:, len(ts) // 4 :, 0] ** 2
             ratios, far = squares.mean(1) / floor, squares > 100 * floor
+            ratio = interval(ratios.mean(), ratios.std() / paths**0.5, ".3f")
             print(
-                f"{label}: MSE over the bound {interval(ratios.mean(), ratios.std() / paths**0.5, '.3f')};"
+                f"{label}: MSE over the bound {ratio};"
                 f" over 10 deviations off on {far.any(1).sum()} of {paths} paths,"
                 f" {far.mean():.2%} of the time"
             )

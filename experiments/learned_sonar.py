@@ -13,7 +13,7 @@ figure, (left, right) = experiment.figure(1, 2)
 
 heading("the local law, with its three covariances tuned for position error")
 tuned = problem.tune(
-    key=jax.random.key(0), steps=experiment.size(100, 3), paths=experiment.size(512, 8)
+    key=jax.random.key(0), steps=experiment.size(60, 3), paths=experiment.size(512, 8)
 )
 print(tuned)
 design = tuned.filter.model
@@ -21,31 +21,33 @@ print(f"bearing noise {np.degrees(design.sensor.noise.scale):.2f}°, against 3°
 print(f"velocity noise {design.signal.diffusion[2:].diagonal()}, against 5")
 fx.plot.learning(tuned, ax=left)
 
-heading("time-averaged squared position error, on fresh paths")
-paths = experiment.size(500, 8)
-truth = fx.simulate(model, ts, key=jax.random.key(1), paths=paths, inputs=inputs)
-filters = {
-    "local": problem.filters["local"],
-    "EKF": problem.filters["EKF"],
-    "tuned": tuned.filter,
-}
-for count in (1000, 10_000) if not experiment.quick else (50,):
+
+def compare(filters, paths, ax=None):
+    """Time-averaged squared position error on fresh paths, paired with the first filter's."""
+    heading(f"on {paths:,} fresh paths")
+    truth = fx.simulate(model, ts, key=jax.random.key(1), paths=paths, inputs=inputs)
+    base = None
+    for name, filter in filters.items():
+        run = fx.run(filter, ts, truth.ys, inputs=inputs, key=jax.random.key(2))
+        squares = np.sum(np.asarray(run.mean - truth.xs)[..., :2] ** 2, axis=2)
+        cost = squares.mean(1)
+        base = cost if base is None else base
+        ratio = cost.mean() / base.mean()
+        stderr = np.std(cost - ratio * base) / base.mean() / np.sqrt(paths)
+        print(
+            f"{name}: {interval(cost.mean(), cost.std() / np.sqrt(paths), ',.0f')} yd²,"
+            f" {interval(100 * (ratio - 1), 100 * stderr, '.1f')}% over local",
+            flush=True,
+        )
+        if ax is not None:
+            ax.plot(ts, np.sqrt(squares.mean(0)), label=name)
+
+
+filters = {k: problem.filters[k] for k in ("local", "EKF")} | {"tuned": tuned.filter}
+compare(filters, experiment.size(8000, 8))
+for count in (50,) if experiment.quick else (2000, 20_000):
     filters[f"{count:,} particles"] = fx.Particle(model, count)
-costs = {}
-for name, filter in filters.items():
-    run = fx.run(filter, ts, truth.ys, inputs=inputs, key=jax.random.key(2))
-    squares = np.sum(np.asarray(run.mean - truth.xs)[..., :2] ** 2, axis=2)
-    costs[name] = cost = squares.mean(1)
-    ratio = cost.mean() / costs["local"].mean()
-    stderr = (
-        np.std(cost - ratio * costs["local"]) / costs["local"].mean() / np.sqrt(paths)
-    )
-    print(
-        f"{name}: {interval(cost.mean(), cost.std() / np.sqrt(paths), ',.0f')} yd²,"
-        f" {interval(100 * (ratio - 1), 100 * stderr, '.1f')}% over local",
-        flush=True,
-    )
-    right.plot(ts, np.sqrt(squares.mean(0)), label=name)
+compare(filters, experiment.size(64, 8), right)
 right.set(xlabel="minutes", ylabel="RMS position error (yards)", yscale="log")
 right.legend()
 

@@ -39,6 +39,10 @@ def estimate(
         ax: The axes to draw on.
     """
     _check_single(estimate)
+    if not 0 <= component < estimate.mean.shape[1]:
+        raise ValueError(
+            f"component must be below {estimate.mean.shape[1]}; got {component}."
+        )
     ax, std = style.axes(ax, "time", f"state {component}"), estimate.std
     ts = (
         estimate.ts.to_timestamp()

@@ -78,6 +78,11 @@ class Comparison(eqx.Module):
             return repr(self)
         if show(self.excess, "") in ("inf", "nan"):
             return "not finite"
+        if show(self.excess > 9, "") == "True":  # A ratio reads better than 50,000%.
+            ratio, low, high = (
+                show(1 + x, ",.0f") for x in (self.excess, *self.excess_interval)
+            )
+            return f"{ratio} times [{low}, {high}]"
         low, high = (show(x, "+.2%") for x in self.excess_interval)
         return f"{show(self.excess, '+.2%')} [{low}, {high}]"
 

@@ -131,7 +131,8 @@ class Study(eqx.Module):
             mean, stderr, label = self[name].mse.sum(-1), self[name].total_stderr, name
             if self.reference not in (None, name):
                 gap = self.compare(name)
-                label = f"{name}: {gap.excess:+.1%} ± {Z95 * gap.excess_stderr:.1%}"
+                near = f"{gap.excess:+.1%} ± {Z95 * gap.excess_stderr:.1%}"
+                label = f"{name}: {near if gap.excess < 9 else gap}"
             if excess:
                 gap = self.compare(name, over_time=True)
                 mean, stderr = 100 * gap.excess, 100 * gap.excess_stderr
@@ -143,5 +144,5 @@ class Study(eqx.Module):
             shown = np.concatenate([line.get_ydata() for line in ax.lines])
             shown = shown[np.isfinite(shown) & (shown > 0)]
             if shown.size and shown.max() > 8 * np.median(shown):
-                ax.set_yscale("log")
+                ax.set(yscale="log", ylim=(shown.min() / 1.2, shown.max() * 1.5))
         return style.legend(ax)

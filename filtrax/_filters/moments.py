@@ -49,7 +49,8 @@ def transition(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Tr
 
     def fit_at(t: Array, belief: Belief, angles: tuple[int, ...] = ()) -> Fit:
         return law.fit(
-            Target(signal._function, t, u, "signal", belief.mean, angles), belief
+            Target(signal._function, t, u, "signal", belief.mean, angles, model.angles),
+            belief,
         )
 
     def averaged(noise: Callable[[Array], Factor], belief: Belief) -> Factor:
@@ -100,7 +101,15 @@ def take_reading(
 ) -> tuple[Belief, Notes]:
     """Take the readings in one at a time. A missing one is a row of zeros."""
     sensor, m = model.sensor, len(y)
-    target = Target(sensor.function, step.t, step.u, "sensor", belief.mean, sensor.angles)
+    target = Target(
+        sensor.function,
+        step.t,
+        step.u,
+        "sensor",
+        belief.mean,
+        sensor.angles,
+        model.angles,
+    )
     fit = law.fit(target, belief)
     stretch = jnp.where(step.seen, sensor._spread(step), 0)
     noise = weighing.cov.scaled(stretch)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -77,6 +78,9 @@ def fit(
     if is_tracing():
         raise TypeError("fit compiles its own steps. Call it outside jit, vmap and grad.")
     data, steps = as_data(filter, ts, ys, inputs), as_count(steps, "steps")
+    readings = int(jnp.sum(~jnp.isnan(data.ys)))
+    if not readings:
+        raise ValueError("Every reading is missing, so there is nothing to fit.")
     parameters = Parameters(filter, where, data.ys.dtype)
     if run(filter, ts, ys, inputs=inputs, key=key).log_likelihood is None:
         raise TypeError(
@@ -84,7 +88,6 @@ def fit(
             "carries a covariance, or tune."
         )
     problem = (parameters, data, None if key is None else as_key(key))
-    readings = max(int(jnp.sum(~jnp.isnan(data.ys))), 1)
     eps = float(jnp.finfo(data.ys.dtype).eps)
     at = best = parameters.origin
     likelihood = -np.inf
@@ -107,11 +110,12 @@ def fit(
         if slope < max(1e-8, 10 * eps) or stalled:
             break
         at = following
-    converged = slope < max(1e-5, eps**0.5)
+    converged = slope < max(1e-4, eps ** (1 / 3))
     if not converged:
         warn(
             f"fit stopped after {len(history)} steps with a gradient of {slope:.2g} per "
-            "reading. Try more steps, a closer start or float64."
+            f"reading. Try {'more steps' if len(history) == steps else 'another start'}, "
+            "or float64."
         )
     return Fitted(parameters.at(best), likelihood, np.asarray(history), converged)
 

@@ -48,7 +48,7 @@ class Flow(AbstractMotion):
         self, field: Callable, y: Any, step: Step, scales: Callable
     ) -> ode.Crossing:
         eps = float(jnp.finfo(step.dt.dtype).eps)
-        tolerance = self.signal.tolerance or (1e-6 if eps < 1e-10 else 1e-4)
+        tolerance = self.signal.tolerance or (1e-6 if eps < 1e-10 else 1e-5)
 
         def allowed(y: Any) -> Any:
             return jax.tree.map(

@@ -59,7 +59,10 @@ def matrix_of(function: Map, n: int) -> Float[Array, "k n"] | None:
 
 def value_at(function: Map, t: Array, x: Array, u: Any) -> Array:
     """A coefficient that is either constant or a function."""
-    return jnp.asarray(function(t, x, u) if callable(function) else function, x.dtype)
+    value = jnp.asarray(function(t, x, u) if callable(function) else function)
+    if jnp.iscomplexobj(value):
+        raise TypeError("it returns complex numbers. Stack the real and imaginary parts.")
+    return value.astype(x.dtype)
 
 
 def apply(function: Map, t: Array, x: Float[Array, " n"], u: Any) -> Float[Array, " k"]:

@@ -13,7 +13,7 @@ from .signals import SDE, Discrete
 
 
 class FunctionError(TypeError):
-    """One of the model's functions raised when called."""
+    """One of the model's functions raised, perhaps for want of inputs."""
 
 
 def _shape(function: Map, name: str, x: Array, u: Any) -> tuple[int, ...]:
@@ -22,11 +22,16 @@ def _shape(function: Map, name: str, x: Array, u: Any) -> tuple[int, ...]:
         t = jnp.zeros((), x.dtype)
         return jax.eval_shape(lambda t, x, u: value_at(function, t, x, u), t, x, u).shape
     except Exception as error:
-        given = "u = None, as no inputs= were given" if u is None else f"u {u.shape}"
-        raise FunctionError(
-            f"The {name} failed when called as f(t, x, u) with t (), x {x.shape} and "
-            f"{given}. It must take those three arguments, use jax.numpy, and branch "
-            f"with jnp.where. It raised {type(error).__name__}: {error}"
+        # Without inputs, any other error may only mean that the function needs them.
+        traced = isinstance(error, jax.errors.JAXTypeError)
+        hopeless = traced or any(
+            x in str(error) for x in ("positional argument", "complex")
+        )
+        missing = "" if u is not None or hopeless else " If it needs u, pass inputs=."
+        raise (TypeError if hopeless else FunctionError)(
+            f"The {name} failed when called as f(t, x, u), with t () and x {x.shape}. It "
+            "must take those three arguments in that order, use jax.numpy, and branch "
+            f"with jnp.where.{missing} It raised {type(error).__name__}: {error}"
         ) from error
 
 

@@ -24,7 +24,7 @@ class SDE(eqx.Module):
             returns one of those. The noise adds the covariance G Gᵀ per unit of time.
         substeps: Cross each gap in this many equal Runge-Kutta steps.
         tolerance: Cross each gap adaptively, with at most this error per sub-step,
-            in standard deviations. It defaults to 1e-6, or 1e-4 in float32.
+            in standard deviations. It defaults to 1e-6, or 1e-5 in float32.
     """
 
     drift: Map

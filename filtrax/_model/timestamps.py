@@ -14,6 +14,8 @@ from .times import Times
 
 def as_numbers(value: Any, name: str) -> Array | np.ndarray:
     """An array in which masked, `None` and pandas' missing entries are NaN."""
+    if getattr(getattr(value, "dtype", None), "kind", None) == "c":
+        raise TypeError(f"{name} is complex. Stack its real and imaginary parts.")
     if isinstance(value, jax.Array):
         return value
     try:

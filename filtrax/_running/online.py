@@ -80,6 +80,11 @@ class Online:
             y = np.full(new._readings, np.nan)
         row = as_rows(np.atleast_1d(y)[None], "y", 1, new._readings, dtype)
         seconds = in_seconds([new._first, new.t, t])[1:]
+        if seconds[1] < seconds[0]:
+            raise ValueError(
+                f"A reading at t = {t} came after t = {new.t}. Drop it, or step again "
+                "from an earlier Online object."
+            )
         if (u is None) != (new._input is None):
             raise ValueError("Give the input u at every step, or at none.")
         inputs = None if u is None else np.array([new._input, u])

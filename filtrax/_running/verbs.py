@@ -11,8 +11,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._filters.base import AbstractFilter
 from .._filters.covariance import AbstractCovarianceFilter
-from .._model.timestamps import as_numbers
+from .._model.timestamps import as_numbers, in_seconds
 from .._runtime.checks import as_key
+from .._runtime.errors import warn
 from .._runtime.memory import check_fits
 from .._runtime.tracing import concrete, is_tracing
 from .batches import execute
@@ -99,6 +100,18 @@ def forecast(
     else:
         every = np.concatenate([np.asarray(ts), np.asarray(future)])
     ahead = len(every) - len(ts)
+    if concrete(every) is not None and ahead:
+        last, following = in_seconds(every)[len(ts) - 1 : len(ts) + 1]
+        if following < last:
+            raise ValueError(
+                f"future must start at or after the last of ts, {every[len(ts) - 1]}; got "
+                f"{every[len(ts)]}. Give the times themselves, not how far ahead they lie."
+            )
+    if inputs is not None and len(every) not in np.shape(inputs)[:2]:
+        raise ValueError(
+            f"inputs must cover the future too: {len(ts)} + {ahead} rows; got shape "
+            f"{np.shape(inputs)}."
+        )
     padding = [(0, ahead if i == ys.ndim // 3 else 0) for i in range(ys.ndim)]
     gapped = jnp.pad(jnp.asarray(ys) * 1.0, padding, constant_values=jnp.nan)
     whole = run(filter, every, gapped, inputs=inputs, key=key, throw=throw)
@@ -125,6 +138,10 @@ def _drive(
     options: Options,
 ) -> Estimate:
     data = as_data(filter, ts, ys, inputs)
+    parts = [*filter.model.signal._maps.values(), filter.model.sensor.function]
+    deaf = not any(map(callable, (*parts, filter.model.sensor.scale)))
+    if inputs is not None and deaf and isinstance(filter, AbstractCovarianceFilter):
+        warn("inputs are ignored, as the model is all matrices. Use fx.Linear(A, B).")
     rows, name = math.prod(data.ys.shape[:-1]), type(filter).__name__
     n, per_row = filter.model._size, state_bytes(data.filter, data.times)
     if not options.extras:

@@ -48,9 +48,10 @@ class Result(enum.IntEnum):
 _ADVICE = {
     Result.SUCCESS: "the run succeeded.",
     Result.NON_FINITE: (
-        "the estimate is no longer finite. Check that the model's functions and their "
-        "derivatives are finite there, that times do not decrease and that exact "
-        "readings agree. If the filter is unstable, use shorter steps or a smaller gain."
+        "the estimate is no longer finite. Check that the inputs, the model's functions "
+        "and their derivatives are finite there, that times do not decrease, and that "
+        "exact readings agree. An unstable filter needs shorter steps or a smaller gain, "
+        "and an unstable signal overflows the covariance if it goes unread for long."
     ),
     Result.INFINITE_READING: (
         "a reading is infinite. Mark a missing reading with NaN instead."
@@ -60,9 +61,10 @@ _ADVICE = {
         "detectable and (A, G) stabilisable, for example by another factorisation."
     ),
     Result.TOO_MANY_SUBSTEPS: (
-        "the moments could not be carried across the gap, as the signal is stiff or "
-        "not finite there. Add rows of NaN readings inside the gap, or loosen "
-        "SDE(tolerance=)."
+        "the moments could not be carried across the gap. Check that the inputs and the "
+        "drift are finite there. If the signal is stiff, add rows of NaN readings inside "
+        "the gap. If it is unstable or chaotic, the covariance may have overflowed: use "
+        "a shorter gap, or Particle."
     ),
     Result.NO_SUPPORT: (
         "no particle or grid point can explain the reading. Widen the grid, add "

@@ -76,7 +76,8 @@ class Target(eqx.Module):
     u: Array | None
     part: Literal["signal", "sensor"] = eqx.field(static=True)
     _around: Float[Array, " n"]
-    _angles: tuple[int, ...] = eqx.field(static=True)
+    _angles: tuple[int, ...] = eqx.field(static=True)  # Of the value.
+    _state_angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         value = apply(self._function, self.t, x, self.u)

@@ -68,7 +68,7 @@ class Local(AbstractLaw):
     def fit(self, target: Target, belief: Belief) -> Fit:
         if target._matrix is not None:
             return Jacobian().fit(target, belief)
-        frame = _Frame(self, belief)
+        frame = _Frame(self, belief, target._state_angles)
         points, weights, cov_weights = frame.nodes
         # Averaging differences keeps the digits of a value far from zero.
         centre = target(belief.mean)
@@ -101,9 +101,9 @@ class Local(AbstractLaw):
 
 
 class _Frame:
-    """A belief's triangular factor with the nonlinear coordinates first, and its nodes."""
+    """A belief's factor with the nonlinear coordinates first, and its nodes."""
 
-    def __init__(self, law: Local, belief: Belief):
+    def __init__(self, law: Local, belief: Belief, angles: tuple[int, ...] = ()):
         n = len(belief.mean)
         chosen = law.coordinates or tuple(range(n))
         check_indices(chosen, n, "Local's coordinates")
@@ -120,6 +120,11 @@ class _Frame:
         default = GaussHermite(_DEFAULT_ORDER[k]) if k in _DEFAULT_ORDER else Cubature()
         rule = law.rule or default
         self.nodes = [jnp.asarray(x, belief.mean.dtype) for x in rule.nodes(k)]
+        if angles:
+            # Nodes far around the circle would flip the slope, so they are drawn in.
+            reach = jnp.sqrt(self.nodes[1] @ self.nodes[0][:, 0] ** 4) * self.sigmas
+            reach = reach * jnp.max(jnp.abs(self.columns[np.array(angles), :k]), axis=0)
+            self.sigmas = self.sigmas / jnp.maximum(reach / (np.pi / 2), 1)
         roots = self.columns[:, :k] * self.sigmas[None]
         self.states = belief.mean[None] + matmul(self.nodes[0], roots.T)
 

@@ -117,3 +117,16 @@ def test_bellman_cost_is_achieved_and_beats_the_myopic_law():
     ahead, myopic = costs(bellman), costs(fx.laws.Bilinear())
     close(bellman.cost[0, 200, 18], ahead.mean(), 0.03)  # At m = 0 and Γ = 1.
     assert (myopic - ahead).mean() > 4 * (myopic - ahead).std() / np.sqrt(paths)
+
+
+@pytest.mark.parametrize("make", [fx.UnscentedKalman, fx.TwoStep])
+def test_a_belief_that_spans_the_circle_still_locks_on(make):
+    def quadratures(t, x, u):
+        return jnp.stack([jnp.cos(x[0]), jnp.sin(x[0])])
+
+    sensor, ts = fx.Sampled(quadratures, fx.noise.Normal(0.3)), np.linspace(0, 15, 151)
+    signal = fx.SDE([[0, 1], [0, 0]], [0.1, 0.2])
+    model = fx.Model(signal, sensor, fx.Gaussian([0, 2], [10, 0.3]), angles=0)
+    filters = {"sigma": make(model), "EKF": fx.ExtendedKalman(model)}
+    study = fx.monte_carlo(model, filters, ts, paths=200, key=KEY)
+    close(study["sigma"].mse[100:].mean(0), study["EKF"].mse[100:].mean(0), 0.05)

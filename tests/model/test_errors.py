@@ -81,15 +81,22 @@ VALUE_ERRORS = {
         model(prior=fx.Gaussian(np.zeros(30), 1)), rule=fx.quadrature.GaussHermite(5)
     ),
     "GB.*Particle": lambda: fx.Grid(model(prior=fx.Gaussian(np.zeros(6), 1)), -1, 1, 100),
+    "Every reading is missing": lambda: fx.fit(
+        fx.Kalman(scalar()), TS, YS * np.nan, where=lambda f: f.model
+    ),
+    "future must start": lambda: fx.forecast(fx.Kalman(scalar()), TS, YS, [0.5]),
+    "the future too": lambda: fx.forecast(fx.Kalman(scalar()), TS, YS, [2], inputs=YS),
+    "came after t = 2": lambda: fx.Online(fx.Kalman(scalar())).step(2).step(1),
+    "not an angle": lambda: fx.Continuous(1.0, NORMAL, angles=0),
     "picks nothing": lambda: fx.tune(
         fx.Kalman(scalar()), scalar(), TS, where=lambda f: f.limiter, key=KEY
     ),
 }
 TYPE_ERRORS = {
     r"f\(t, x, u\)": lambda: fx.simulate(model(drift=lambda x: -x), TS, key=KEY),
-    "no inputs= were given": lambda: fx.simulate(
-        model(drift=lambda t, x, u: u - x), TS, key=KEY
-    ),
+    "pass inputs=": lambda: fx.simulate(model(drift=lambda t, x, u: u - x), TS, key=KEY),
+    "real and imaginary": lambda: model(sensor=lambda t, x, u: jnp.exp(1j * x)),
+    "use jax.numpy": lambda: model(drift=lambda t, x, u: np.sin(x)),
     "jax.random.key": lambda: fx.simulate(model(), TS, key=0),
     "noise must be": lambda: fx.Sampled(1.0, 0.1),
     "the class Score": lambda: fx.Kalman(scalar(), limiter=fx.limiters.Score),

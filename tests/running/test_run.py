@@ -209,3 +209,8 @@ def test_exact_readings_that_disagree_fail():
     close(fx.run(filter, [0, 0], [1, 1]).mean, [[1], [1]])
     with pytest.raises(fx.NumericalError, match="row 1.*exact"):
         fx.run(filter, [0, 0], [1, 5])
+
+
+def test_inputs_that_nothing_reads_are_warned_of():
+    with pytest.warns(fx.FilterWarning, match="fx.Linear"):
+        fx.run(KALMAN, SECONDS, YS, inputs=SECONDS)
