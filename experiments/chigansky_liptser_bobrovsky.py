@@ -37,7 +37,6 @@ for name, row in (("limiter-lost", axes[:2]), ("limiter-brief-losses", axes[2:])
         }
         truth = fx.simulate(model, ts, key=key, paths=paths)
         floor = float(fx.bounds.information(model, ts)[-1, 0, 0])
-        ax.plot(ts, truth.xs[0], color="black", lw=0.8, label="truth")
         for label, filter in filters.items():
             run = fx.run(filter, ts, truth.ys)
             squares = np.asarray(run.mean - truth.xs)[:, len(ts) // 4 :, 0] ** 2
@@ -48,8 +47,10 @@ for name, row in (("limiter-lost", axes[:2]), ("limiter-brief-losses", axes[2:])
                 f" over 10 deviations off on {far.any(1).sum()} of {paths} paths,"
                 f" {far.mean():.2%} of the time"
             )
-            fx.plot.estimate(fx.run(filter, ts, truth.ys[0]), label=label, ax=ax)
-        ax.set_title(f"{name}, A = {a:g}")
+            errors = (run.mean[0] - truth.xs[0]) / floor**0.5
+            ax.plot(ts, errors, lw=0.5, alpha=0.8, label=label)
+        ax.set(title=f"{name}, A = {a:g}", xlabel="time", ylabel="error, in deviations")
+        ax.legend(loc="lower right")
     print(fx.conditions.limiter(problem.model))
 
 experiment.save(figure, "chigansky-liptser-bobrovsky")

@@ -21,7 +21,7 @@ for name, times, (left, right) in examples:
         left: (["bound-optimal"], {"u": cone.upper, "l": cone.lower}),
         right: (
             ["Kalman", "steady Kalman"],
-            {"q": fx.bounds.limiting_kalman(system, ts)},
+            {"q, for Kalman": fx.bounds.limiting_kalman(system, ts)},
         ),
     }
     for ax, (names, bounds) in panels.items():

@@ -128,7 +128,8 @@ def _in_threads(chunk: Callable[[Any], Outcome], paths: int, size: int) -> Outco
         for into, x in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
             into[first : first + size] = x
 
-    for _ in threaded_map(work, list(_starts(paths, size))):
+    # A second thread per core computes while the first waits for fresh memory.
+    for _ in threaded_map(work, list(_starts(paths, size)), per_core=2):
         pass
     return jax.device_put(whole[0], may_alias=True)
 

@@ -33,9 +33,11 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def threaded_map(function: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
+def threaded_map(
+    function: Callable[[_In], _Out], items: Sequence[_In], per_core: int = 1
+) -> Iterator[_Out]:
     """`map`, in order, over threads. Compiled calls release the interpreter's lock."""
-    threads = min(thread_count(), len(items))
+    threads = min(per_core * thread_count(), len(items))
     if threads == 1:
         yield from map(function, items)
         return
