@@ -45,6 +45,8 @@ def read_columns(path: Path, names: tuple[str, ...]) -> np.ndarray:
                 raise ValueError(f"it has {len(row)} cells, and the header {len(header)}")
             cells = [row[header.index(name.lower())].strip() for name in names]
             table.append([*map(float, cells[:-1]), float(cells[-1] or "nan")])
+            if not np.isfinite(table[-1][:-1]).all():
+                raise ValueError(f"only {names[-1]} may be missing")
         except ValueError as error:
             raise ValueError(
                 f"{path}, line {number}: {error}. Write plain numbers with a decimal point."

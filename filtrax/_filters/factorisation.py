@@ -30,7 +30,7 @@ class AbstractFactorisation(eqx.Module):
 class Factorisation(AbstractFactorisation):
     """Your matrices where you give them; elsewhere A(x) = ∫₀¹ f'(s x) ds.
 
-    Args:
+    Attributes:
         drift: A function of (t, x, u) that returns A, of shape (n, n).
         sensor: A function of (t, x, u) that returns H, of shape (m, n).
         order: The number of Gauss-Legendre nodes for the integral.

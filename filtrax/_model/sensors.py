@@ -55,7 +55,7 @@ class AbstractSensor(eqx.Module):
 class Sampled(AbstractSensor):
     """Readings yₖ = h(tₖ, xₖ, uₖ) + noise, of shape (m,). The noise is per sample.
 
-    Args:
+    Attributes:
         function: h, returning (m,); or a number, a row (n,) or a matrix (m, n).
         noise: The noise on each reading.
         angles: The components of the reading that are angles, in radians.

@@ -50,7 +50,7 @@ class Bounding(AbstractScalarGain):
     It is the gain of `BoundOptimal`. For a signal without noise it is Bird's (1969)
     deterministic gain φ² b / (1/P₀ + ∫ φ² b²), with φ = exp ∫ α_hi and b = β_lo.
 
-    Args:
+    Attributes:
         cone: Limits on the model's slopes.
     """
 
@@ -91,7 +91,7 @@ class PathDependent(AbstractScalarGain):
     sensor's, and the model meets the conditions of `conditions.convergence`. The
     defaults give the extended Kalman filter's gain. With f = 0 it estimates a parameter.
 
-    Args:
+    Attributes:
         growth: g, a function of (t, x, u). By default ∂f/∂x at the estimate.
         slope: c₁, likewise, with the sign of ∂h/∂x. By default ∂h/∂x.
         weight: c₂, likewise. By default c₁.

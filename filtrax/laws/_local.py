@@ -136,7 +136,7 @@ class _Frame:
 class ClosedForm(AbstractLaw):
     """The local law with expectations that you supply.
 
-    Args:
+    Attributes:
         signal: A function of (t, mean (n,), cov (n, n), u) that returns the drift's or
             the transition's value (n,) and slope (n, n), and optionally a residual
             covariance (n, n).
