@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.stats
 
@@ -16,6 +17,14 @@ def close(actual, expected, tolerance=1e-9):
     expected = np.asarray(expected)
     scale = np.abs(expected).max() or 1
     np.testing.assert_allclose(actual, expected, 0, tolerance * scale, equal_nan=False)
+
+
+def cases(named, quick):
+    """Parameters by name. Those not named in `quick` are slow."""
+    return [
+        pytest.param(value, id=name, marks=() if name in quick else pytest.mark.slow)
+        for name, value in named.items()
+    ]
 
 
 def scalar(noise=None, drift=-1.0, sensor=fx.Continuous):

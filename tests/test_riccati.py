@@ -32,6 +32,7 @@ def test_float32(name, float32):
 
 
 @pytest.mark.parametrize("name", ARES)
+@pytest.mark.slow
 def test_both_modes_of_differentiation(name):
     def loss(matrices):
         a, b, q, r = matrices

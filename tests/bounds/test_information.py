@@ -44,6 +44,7 @@ def test_nonlinear_recursion_matches_the_textbook_form():
         close(floor[k], np.linalg.inv(information), 0.01)
 
 
+@pytest.mark.slow
 def test_it_is_the_discrete_form_of_bobrovsky_zakai():
     problem = fx.problems.get("saydy-1")
     floor = fx.bounds.information(problem.model, problem.ts)[:, 0, 0]
@@ -54,6 +55,7 @@ def test_it_is_the_discrete_form_of_bobrovsky_zakai():
 
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_singular_process_noise_gives_a_close_floor(sampled):
     model, ts = (
         fx.problems.get("sdre-pendulum").model,
@@ -80,6 +82,7 @@ def test_gradient():
 
 
 @pytest.mark.parametrize("bend", [0, 1e-6])
+@pytest.mark.slow
 def test_long_gaps_from_an_equilibrium(bend):
     def model(drift):
         sensor = fx.Sampled(1.0, fx.noise.Normal(2.0))

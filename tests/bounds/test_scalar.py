@@ -23,8 +23,7 @@ REFERENCE = {
 @pytest.mark.parametrize(
     "name, steady", [("saydy-1", 0.01656854), ("saydy-2", 0.06472136)]
 )
-@pytest.mark.optimised
-def test_saydy_examples(name, steady):
+def test_saydy_bounds(name, steady):
     problem, table = fx.problems.get(name), np.array(REFERENCE[name])
     model, ts, rows = problem.model, problem.ts, (200 * table[:, 0]).astype(int)
     plain, sharp = (
@@ -34,9 +33,18 @@ def test_saydy_examples(name, steady):
     np.testing.assert_allclose(found[rows], table[:, 1:4], rtol=1e-6)
     close(problem.system.steady_mse, steady, 1e-6)
 
+
+@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_saydy_filters_keep_within_their_bounds(name):
+    problem, table = fx.problems.get(name), np.array(REFERENCE[name])
+    model, ts, rows = problem.model, problem.ts, (200 * table[:, 0]).astype(int)
+    steady = problem.system.steady_mse
+    sharp = fx.bounds.cone(model, problem.cone, ts, sharp=True)
     study = fx.monte_carlo(model, problem.filters, ts, paths=40_000, key=KEY)
     mse, slack = study["bound-optimal"].mse[:, 0], 4 * study["bound-optimal"].stderr[:, 0]
-    assert np.all((sharp.lower - slack <= mse) & (mse <= plain.upper + slack))
+    assert np.all((sharp.lower - slack <= mse) & (mse <= sharp.upper + slack))
     tighter = fx.bounds.bobrovsky_zakai(model, ts)
     assert np.all(tighter >= sharp.lower - 1e-9)
     measured = np.stack([tighter, *(study[k].mse[:, 0] for k in study)], axis=1)
@@ -73,6 +81,7 @@ def test_bound_for_any_gain_has_its_closed_form_and_its_minimum():
     assert np.all(bound[1:] > upper[1:])
 
 
+@pytest.mark.slow
 def test_cone_bounds_under_jit_and_grad():
     def total(high):
         bounds = fx.bounds.cone(

@@ -58,6 +58,7 @@ def test_the_study_does_not_depend_on_how_it_is_computed():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32_draws_the_same_paths_and_keeps_its_digits():
     def mse():
         model = scalar()

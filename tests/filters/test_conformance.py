@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from tests.helpers import KEY, close, saydy_filters
+from tests.helpers import KEY, cases, close, saydy_filters
 
 MODEL, FILTERS = saydy_filters()
 TS = np.linspace(0, 1.5, 16)
-every_filter = pytest.mark.parametrize("filter", FILTERS.values(), ids=FILTERS)
+every_filter = pytest.mark.parametrize(
+    "filter", cases(FILTERS, quick={"extended", "gain"})
+)
 
 
 def noisier(filter, factor):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import filtrax as fx
-from tests.helpers import KEY, close, dense_posterior, oscillator, scalar, van_loan
+from tests.helpers import KEY, cases, close, dense_posterior, oscillator, scalar, van_loan
 
 FILTERS = {
     "Kalman": fx.Kalman,
@@ -64,7 +64,7 @@ def agrees_with_dense_conditioning(filter, ys, posterior):
         np.testing.assert_allclose(filtered.cov[k - 1], posterior(k)[1][-1], 1e-7, 1e-7)
 
 
-@pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
+@pytest.mark.parametrize("make", cases(FILTERS, quick={"Kalman", "unscented"}))
 def test_time_varying_model_with_correlated_noise_and_gaps(make):
     model, ys, posterior = varying(3, 2, 8)
     agrees_with_dense_conditioning(make(model), ys, posterior)
@@ -73,6 +73,7 @@ def test_time_varying_model_with_correlated_noise_and_gaps(make):
 @pytest.mark.parametrize(
     "n, m, singular", [(3, 2, True), (2, 6, False), (12, 10, False), (10, 2, True)]
 )
+@pytest.mark.slow
 def test_other_sizes_and_singular_covariances(n, m, singular):
     model, ys, posterior = varying(n, m, 7, singular)
     agrees_with_dense_conditioning(fx.Kalman(model), ys, posterior)
@@ -138,6 +139,7 @@ def test_limited_update_matches_a_plain_loop():
     "name, floor", [("limiter-cauchy", 0.44898), ("limiter-mixture", 0.23719)]
 )
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_score_limiter_reaches_the_information_bound(name, floor):
     problem = fx.problems.get(name)
     filters = {k: problem.filters[k] for k in ("score", "paper's form")}

@@ -32,6 +32,7 @@ def test_grid_matches_the_benes_filter():
         (oscillator(fx.Sampled), 81, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_grid_matches_kalman(model, points, step):
     ts = step * np.arange(20)
     ys = fx.simulate(model, ts, key=KEY).ys
@@ -97,6 +98,7 @@ def test_grid_and_particles_agree_across_long_gaps_around_a_circle():
     close(grid.cov, cloud.cov, 0.05)
 
 
+@pytest.mark.slow
 def test_particles_do_not_replay_the_truth_when_given_its_key():
     sensor = fx.Sampled(1.0, fx.noise.Normal(1.0))
     model, ts = (

@@ -56,6 +56,7 @@ def test_fit_of_a_product_and_its_residual(residual):
     close(estimate.nis[0], (20 - 17.5) ** 2 / variance)
 
 
+@pytest.mark.slow
 def test_decomposed_law_fits_under_the_linear_filter():
     problem = fx.problems.get("active-sonar")
     model, ts = problem.model, problem.ts[:50]
@@ -120,6 +121,7 @@ def test_bellman_cost_is_achieved_and_beats_the_myopic_law():
 
 
 @pytest.mark.parametrize("make", [fx.UnscentedKalman, fx.TwoStep])
+@pytest.mark.slow
 def test_a_belief_that_spans_the_circle_still_locks_on(make):
     def quadratures(t, x, u):
         return jnp.stack([jnp.cos(x[0]), jnp.sin(x[0])])

@@ -22,7 +22,10 @@ def tune_gain(world=MODEL, start=0.3, **options):
     )
 
 
-@pytest.mark.parametrize("optimizer, steps", [(None, 150), (optax.lbfgs(), 10)])
+@pytest.mark.parametrize(
+    "optimizer, steps",
+    [(None, 150), pytest.param(optax.lbfgs(), 10, marks=pytest.mark.slow)],
+)
 @pytest.mark.optimised
 def test_a_constant_gain_becomes_kalmans(optimizer, steps):
     tuned = tune_gain(optimizer=optimizer, steps=steps, start=0.5)
@@ -34,6 +37,7 @@ def test_a_constant_gain_becomes_kalmans(optimizer, steps):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_schedule_recovers_the_kalman_filter():
     model = fx.Model(MODEL.signal, MODEL.sensor, fx.Gaussian(0.0, 4.0))
     start = fx.GainFilter(model, fx.gains.Scheduled(0.5, 6 * np.linspace(0, 1, 10) ** 2))
@@ -202,6 +206,7 @@ def test_recorded_runs_with_patchy_truth(runs, steps):
     close(tuned.filter.gain, BEST_GAIN, 0.25)
 
 
+@pytest.mark.slow
 def test_steps_with_a_bad_gradient_are_skipped_and_counted():
     def rarely_bad(t, x, m):
         return (x - m) ** 2 + 0 * jnp.sqrt(jnp.where(x > 3, 0 * m, 1.0))

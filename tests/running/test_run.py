@@ -113,6 +113,7 @@ def test_a_large_batch_equals_a_loop_over_its_paths(threads, monkeypatch):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_threads_do_not_deadlock_on_a_model_that_calls_lapack():
     a = np.eye(24) + 0.01
 
