@@ -20,15 +20,23 @@ REFERENCE = {
 }
 
 
+def reference(name):
+    """The problem, its table, and the rows of `ts` that the table's times fall on."""
+    table = np.array(REFERENCE[name])
+    return fx.problems.get(name), table, (200 * table[:, 0]).astype(int)
+
+
+def plain_and_sharp(problem):
+    model, cone, ts = problem.model, problem.cone, problem.ts
+    return fx.bounds.cone(model, cone, ts), fx.bounds.cone(model, cone, ts, sharp=True)
+
+
 @pytest.mark.parametrize(
     "name, steady", [("saydy-1", 0.01656854), ("saydy-2", 0.06472136)]
 )
 def test_saydy_bounds(name, steady):
-    problem, table = fx.problems.get(name), np.array(REFERENCE[name])
-    model, ts, rows = problem.model, problem.ts, (200 * table[:, 0]).astype(int)
-    plain, sharp = (
-        fx.bounds.cone(model, problem.cone, ts, sharp=s) for s in (False, True)
-    )
+    problem, table, rows = reference(name)
+    plain, sharp = plain_and_sharp(problem)
     found = np.stack([plain.lower, sharp.lower, plain.upper], axis=1)
     np.testing.assert_allclose(found[rows], table[:, 1:4], rtol=1e-6)
     close(problem.system.steady_mse, steady, 1e-6)
@@ -38,13 +46,12 @@ def test_saydy_bounds(name, steady):
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_saydy_filters_keep_within_their_bounds(name):
-    problem, table = fx.problems.get(name), np.array(REFERENCE[name])
-    model, ts, rows = problem.model, problem.ts, (200 * table[:, 0]).astype(int)
-    steady = problem.system.steady_mse
-    sharp = fx.bounds.cone(model, problem.cone, ts, sharp=True)
+    problem, table, rows = reference(name)
+    model, ts, steady = problem.model, problem.ts, problem.system.steady_mse
+    plain, sharp = plain_and_sharp(problem)
     study = fx.monte_carlo(model, problem.filters, ts, paths=40_000, key=KEY)
     mse, slack = study["bound-optimal"].mse[:, 0], 4 * study["bound-optimal"].stderr[:, 0]
-    assert np.all((sharp.lower - slack <= mse) & (mse <= sharp.upper + slack))
+    assert np.all((sharp.lower - slack <= mse) & (mse <= plain.upper + slack))
     tighter = fx.bounds.bobrovsky_zakai(model, ts)
     assert np.all(tighter >= sharp.lower - 1e-9)
     measured = np.stack([tighter, *(study[k].mse[:, 0] for k in study)], axis=1)
