@@ -15,6 +15,8 @@ from . import (
     riccati,
     sdre,
 )
+from ._checks.errors import FilterWarning, NumericalError, Result
+from ._engine import engine
 from ._ensemble.monte_carlo import monte_carlo
 from ._ensemble.scores import Comparison, Performance
 from ._ensemble.study import Study
@@ -39,7 +41,6 @@ from ._running.estimate import Estimate
 from ._running.online import Online
 from ._running.simulate import Trajectory, simulate
 from ._running.verbs import forecast, run, smooth
-from ._runtime.errors import FilterWarning, NumericalError, Result
 from ._storage.saving import load, save
 
 __version__ = _version("filtrax")
@@ -82,6 +83,7 @@ __all__ = [
     "UnscentedKalman",
     "bounds",
     "conditions",
+    "engine",
     "fit",
     "forecast",
     "gains",

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from . import plot, problems
+from ._checks.errors import NumericalError
 from ._ensemble.study import Study
 from ._learning.tune import Tuned
-from ._runtime.errors import NumericalError
 from ._storage.saving import save
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._runtime.checks import as_count, as_positive
-from ._runtime.constraints import SCALE
+from ._checks.arguments import as_count, as_positive
+from ._checks.constraints import SCALE
 from .noise import AbstractNoise
 
 __all__ = ["AbstractLimiter", "Calibration", "Huber", "Score", "Spline"]

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
+from ._display import style
 from ._ensemble.study import Study
 from ._filters.grid import Grid
 from ._learning.tune import Tuned
 from ._running.estimate import Estimate
-from ._runtime import style
 from .limiters import AbstractLimiter
 from .noise import AbstractNoise
 from .sdre import Region

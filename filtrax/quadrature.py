@@ -10,8 +10,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ._runtime.checks import as_count
-from ._runtime.memory import check_fits
+from ._checks.arguments import as_count
+from ._checks.memory import check_fits
 
 __all__ = ["AbstractRule", "Cubature", "GaussHermite", "Nodes", "Unscented"]
 

@@ -239,10 +239,10 @@ WORKLOADS = {
     ),
     **{
         f"ekf-{n}": _workload(n, (paths, 100), fx.ExtendedKalman, "extended", block=block)
-        for n, paths, block in ((8, 512, 64), (32, 64, 8), (64, 32, 4))
+        for n, paths, block in ((8, 512, 64), (16, 128, 16), (32, 64, 8), (64, 32, 4))
     },
     **{
         f"long-ekf-{n}": _workload(n, (None, steps), fx.ExtendedKalman, "extended")
-        for n, steps in ((8, 10_000), (32, 2000), (64, 1000))
+        for n, steps in ((8, 10_000), (16, 5000), (32, 2000), (64, 1000))
     },
 }

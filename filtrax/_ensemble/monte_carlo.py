@@ -8,16 +8,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_count, as_key
+from .._checks.errors import warn
+from .._checks.precision import cast
+from .._checks.tracing import concrete
+from .._engine import sum_over_paths
 from .._filters.base import AbstractFilter
 from .._model.model import Model
 from .._model.times import Times
 from .._running.reporting import warn_of
 from .._running.setup import check_filter, count_readings, model_and_times, state_bytes
-from .._runtime.blocks import sum_over_paths
-from .._runtime.checks import as_count, as_key
-from .._runtime.errors import warn
-from .._runtime.precision import cast
-from .._runtime.tracing import concrete
 from .study import Study
 from .tally import Job, summarise, tally
 
@@ -49,7 +49,7 @@ def monte_carlo(
         bounds: Curves to show beside the filters, by name: (T,), (T, n) or (T, n, n).
         reference: The name of a filter or a bound, or a bound itself. The table and the
             plot then show each filter's excess over it.
-        block_size: How many paths move together. By default it suits the backend.
+        block_size: How many paths XLA moves together. By default it suits the backend.
         mesh: The devices to spread the paths over. By default, all.
 
     Returns:
@@ -67,12 +67,11 @@ def monte_carlo(
         check_entrant(model, filter, times, name)
 
     size = None if block_size is None else as_count(block_size, "block_size")
-    job = Job(model, entrants, times, as_key(key), every)
-    sums = sum_over_paths(
-        tally, job, paths, len(times), size=size, mesh=mesh, label="monte_carlo"
+    job = Job(model, entrants, times, as_key(key))
+    sums = sum_over_paths(tally, job, paths, block=size, mesh=mesh, label="monte_carlo")
+    performances, gaps, mean_gaps = summarise(
+        sums, np.asarray(paths, times.ts.dtype), every
     )
-    performances, gaps, mean_gaps = summarise(sums, np.asarray(paths, times.ts.dtype))
-
     for name, performance, cautions in zip(
         named, performances, sums.cautions, strict=True
     ):

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._display.tables import show
 from .._numerics.linalg import safe_sqrt
-from .._runtime.tables import show
 from .statistics import Z95
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime import style
-from .._runtime.tables import Table, show
+from .._display import style
+from .._display.tables import Table, show
 from .scores import Comparison, Performance
 from .statistics import Z95
 

@@ -1,23 +1,22 @@
-"""What a study adds up over a block of paths, and what it makes of the sums."""
+"""What a study adds up over paths, and what it makes of the sums."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._checks.precision import compiled
 from .._filters.base import AbstractFilter, State
 from .._model.model import Model, prepare
 from .._model.times import Step, Times
 from .._numerics.angles import wrap
 from .._numerics.random import seed_from
-from .._runtime.precision import compiled
 from .scores import Performance
 from .sources import Simulated
 from .statistics import Powers, mean_and_stderr
 from .sweep import sweep
-
-_PATHS = "paths"
 
 
 class Job(NamedTuple):
@@ -25,11 +24,10 @@ class Job(NamedTuple):
     filters: tuple[AbstractFilter, ...]
     times: Times
     key: PRNGKeyArray
-    every: int
 
 
 class Sums(NamedTuple):
-    """Over paths. The first three have a row per saved time."""
+    """Over paths. The first three have a row per time."""
 
     components: tuple[tuple[Array, Array], ...]
     totals: Powers
@@ -40,40 +38,24 @@ class Sums(NamedTuple):
     cautions: tuple[dict[str, Array], ...]
 
 
-def tally(job: Job, ids: Array, valid: Array) -> Sums:
-    times, every = job.times, job.every
+def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
+    times = job.times
     model, filters = prepare((job.model, job.filters), times)
-    source = Simulated(model, seed_from(job.key))
 
-    def path(identity: Array, valid: Array) -> Sums:
-        def across(tree: PyTree) -> PyTree:
-            kept = jax.tree.map(lambda x: jnp.where(valid, x, 0), tree)
-            return jax.lax.psum(kept, _PATHS)
+    def measure(step: Step, truth: Array, states: tuple[State, ...]) -> tuple:
+        errors = [wrap(state.mean - truth, model.angles) for state in states]
+        totals = tuple(jnp.sum(error**2) for error in errors)
+        nees = tuple(map(_nees, states, errors))
+        components = tuple((e**2, (e**2) ** 2) for e in errors)
+        return (totals, nees), across((components, Powers.of(totals), nees))
 
-        def measure(step: Step, truth: Array, states: tuple[State, ...]) -> tuple:
-            errors = [wrap(state.mean - truth, model.angles) for state in states]
-            totals = tuple(jnp.sum(error**2) for error in errors)
-            nees = tuple(map(_nees, states, errors))
-
-            def reduce() -> PyTree:
-                components = tuple((e**2, (e**2) ** 2) for e in errors)
-                return across((components, Powers.of(totals), nees))
-
-            if every == 1:
-                return (totals, nees), reduce()
-            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce))
-            return (totals, nees), jax.lax.cond(
-                step.index % every == 0, reduce, lambda: nothing
-            )
-
-        swept = sweep(source, filters, times, identity, job.key, measure)
-        averages, nees = jax.tree.map(lambda x: x / len(times), swept.total)
-        diverged = ~jnp.isfinite(jnp.stack(averages))
-        counts = jax.tree.map(lambda x: x.astype(jnp.int32), (diverged, swept.cautions))
-        rows = jax.tree.map(lambda x: x[::every], swept.rows)
-        return Sums(*rows, *across((Powers.of(averages), nees, *counts)))
-
-    return jax.vmap(path, axis_name=_PATHS, out_axes=None)(ids, valid)
+    swept = sweep(
+        Simulated(model, seed_from(job.key)), filters, times, path, job.key, measure
+    )
+    averages, nees = jax.tree.map(lambda x: x / len(times), swept.total)
+    diverged = ~jnp.isfinite(jnp.stack(averages))
+    counts = jax.tree.map(lambda x: x.astype(jnp.int32), (diverged, swept.cautions))
+    return Sums(*swept.rows, *across((Powers.of(averages), nees, *counts)))
 
 
 def _nees(state: State, error: Array) -> Array | None:
@@ -82,7 +64,8 @@ def _nees(state: State, error: Array) -> Array | None:
 
 
 @compiled
-def summarise(sums: Sums, paths: Any) -> tuple:
+def summarise(sums: Sums, paths: Any, every: int) -> tuple:
+    sums = Sums(*jax.tree.map(lambda x: x[::every], sums[:3]), *sums[3:])
     _, total_stderr, gaps = sums.totals.summary(paths)
     means, mean_stderr, mean_gaps = sums.averages.summary(paths)
 

@@ -5,10 +5,10 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._checks.arguments import check_type
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.factor import Factor
-from .._runtime.checks import check_type
 
 
 class Notes(eqx.Module):

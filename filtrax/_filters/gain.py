@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.constraints import FROZEN
 from .._model.cone import Cone
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.linalg import matvec
-from .._runtime.constraints import FROZEN
 from ..gains import AbstractGain, Bounding
 from ..gains._base import as_gain, normalise_gain
 from ..limiters import AbstractLimiter

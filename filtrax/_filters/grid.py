@@ -11,6 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_array, as_count
+from .._checks.constraints import FROZEN
+from .._checks.memory import check_fits
+from .._checks.tracing import concrete, depends_on
+from .._engine import needs_xla
 from .._model.flow import Flow
 from .._model.model import Model
 from .._model.motion import Exact
@@ -20,10 +25,6 @@ from .._numerics.angles import weighted_moments, wrap
 from .._numerics.factor import Factor
 from .._numerics.lattice import blur, deposit
 from .._numerics.linalg import divide, safe_sqrt
-from .._runtime.checks import as_array, as_count
-from .._runtime.constraints import FROZEN
-from .._runtime.memory import check_fits
-from .._runtime.tracing import concrete, depends_on
 from ..quadrature import GaussHermite
 from .base import AbstractFilter, State
 from .weighting import reweigh
@@ -110,6 +111,7 @@ class Grid(AbstractFilter):
         return State(mean, cov, (mass, period))
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
+        needs_xla("Grid works on all its points at once")
         prior = self.model.prior
         factor = Factor.of(prior.cov)
         # A prior sharper than the grid lands on its nearest points.

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._checks.arguments import check_type
+from .._checks.errors import NumericalError
+from .._checks.precision import compiled
+from .._checks.tracing import depends_on, is_tracing
 from .._model.model import Model, choose_motion, prepare
 from .._model.sensors import Continuous
 from .._model.shapes import FunctionError
 from .._model.times import Times
 from .._numerics.factor import Factor
-from .._runtime.checks import check_type
-from .._runtime.errors import NumericalError
-from .._runtime.precision import compiled
-from .._runtime.tracing import depends_on, is_tracing
 from ..laws import AbstractLaw, Jacobian, Local
 from ..limiters import AbstractLimiter
 from ..quadrature import AbstractRule, Unscented

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._checks.arguments import check_type
+from .._checks.tracing import concrete
 from .._numerics.factor import Factor
-from .._runtime.checks import check_type
-from .._runtime.tracing import concrete
 from ..limiters import AbstractLimiter, Calibration
 from ..noise import AbstractNoise
 from ..noise._measured import Measured

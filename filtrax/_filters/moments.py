@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.errors import Result
+from .._checks.tracing import depends_on
 from .._model.flow import Flow
 from .._model.model import Model
 from .._model.motion import Euler, Exact
@@ -18,8 +20,6 @@ from .._model.times import Step
 from .._numerics.conditioning import condition
 from .._numerics.factor import Factor
 from .._numerics.linalg import add_up, divide, matmul, matvec, solve_unit_lower
-from .._runtime.errors import Result
-from .._runtime.tracing import depends_on
 from ..laws import AbstractLaw, Belief, Fit, Target
 from ..limiters import AbstractLimiter
 from ..noise._normal import normal_log_density

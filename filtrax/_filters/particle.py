@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._checks.arguments import as_count
+from .._checks.memory import check_fits
+from .._engine import needs_xla
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.angles import weighted_moments
 from .._numerics.random import Stream, seed_from
-from .._runtime.checks import as_count
-from .._runtime.memory import check_fits
 from .base import AbstractFilter, Notes, State
 from .weighting import reweigh
 
@@ -57,6 +58,7 @@ class Particle(AbstractFilter):
         return State(mean, cov, cloud, notes)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
+        needs_xla("Particle works on all its particles at once")
         if key is None:
             raise ValueError("Particle draws random numbers. Pass key=jax.random.key(0).")
         # Given the key that made the data, particle i must not replay path i.

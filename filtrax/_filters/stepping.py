@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import check_type
+from .._engine import needs_xla, select
 from .._model.motion import Exact
 from .._model.sensors import Continuous
 from .._model.times import Step, Times
 from .._numerics.angles import wrap
-from .._numerics.loops import select
-from .._runtime.checks import check_type
 from .base import AbstractFilter, Notes, State
+
+_LARGEST_IN_KERNEL = 6000
 
 
 class Row(NamedTuple):
@@ -24,6 +26,10 @@ class Row(NamedTuple):
 
 def start(filter: AbstractFilter, times: Times, key: PRNGKeyArray | None) -> State:
     state, _ = _settle(filter, filter.init(times, key), None, "init")
+    if (entries := sum(x.size for x in jax.tree.leaves(state))) > _LARGEST_IN_KERNEL:
+        needs_xla(
+            f"{type(filter).__name__} carries {entries:,} numbers from step to step"
+        )
     return state
 
 

@@ -4,10 +4,10 @@ import dataclasses
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import check_indices, check_type
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.angles import mask
-from .._runtime.checks import check_indices, check_type
 from ..laws import AbstractLaw, Local
 from ..laws._decomposed import Guided
 from ..limiters import AbstractLimiter

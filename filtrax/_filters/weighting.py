@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.errors import Result
 from .._model.model import Model
 from .._model.times import Step
 from .._numerics.angles import weighted_moments
-from .._runtime.errors import Result
 from .base import Notes
 
 

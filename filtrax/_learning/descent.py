@@ -7,9 +7,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from .._numerics.loops import select
-from .._runtime.precision import compiled
-from .._runtime.progress import progress
+from .._checks.precision import compiled
+from .._display.progress import progress
+from .._engine import select
 from .checkpoint import Checkpoint, Progress
 from .objective import Objective, Sample
 from .parameters import Coordinates

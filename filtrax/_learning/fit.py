@@ -10,16 +10,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_count, as_key
+from .._checks.errors import NumericalError, warn
+from .._checks.precision import cast, compiled
+from .._checks.tracing import is_tracing
+from .._display.progress import progress
+from .._engine import each_path
 from .._filters.base import AbstractFilter
-from .._running.batches import execute
-from .._running.forward import Options
+from .._running.forward import Job, one_path
 from .._running.setup import Data, as_data
 from .._running.verbs import run
-from .._runtime.checks import as_count, as_key
-from .._runtime.errors import NumericalError, warn
-from .._runtime.precision import cast, compiled
-from .._runtime.progress import progress
-from .._runtime.tracing import is_tracing
 from .parameters import Coordinates, Parameters
 
 # Where a variance heads for zero the likelihood is flat, and a long step gets lost there.
@@ -128,7 +128,9 @@ def _step(
     parameters, data, key = problem
 
     def loss(at: Coordinates) -> Array:
-        estimate = execute(data._replace(filter=parameters.at(at)), key, Options())[0]
+        estimate = each_path(
+            one_path, Job(data._replace(filter=parameters.at(at)), key), data.paths
+        )[0]
         assert estimate.log_likelihood is not None
         return jnp.where(
             jnp.any(estimate.result != 0), jnp.inf, -jnp.sum(estimate.log_likelihood)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._engine import gradient_over_paths, sum_over_paths
 from .._ensemble.sources import AbstractSource
 from .._ensemble.statistics import Powers
 from .._ensemble.sweep import sweep
@@ -16,7 +17,6 @@ from .._filters.base import State
 from .._model.model import prepare
 from .._model.times import Step, Times, take
 from .._numerics.angles import wrap
-from .._runtime.blocks import BlockFunction, sum_over_paths
 from .parameters import Coordinates, Parameters
 
 
@@ -37,17 +37,9 @@ class Objective(eqx.Module):
     worst: bool = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
-    def _sums(
-        self, function: BlockFunction, at: Any, samples: list[Sample]
-    ) -> list[PyTree]:
+    def _sums(self, function: Callable, at: Any, samples: list[Sample]) -> list[PyTree]:
         return [
-            sum_over_paths(
-                function,
-                (self, at, sample),
-                sample.paths,
-                len(self.times),
-                mesh=self.mesh,
-            )
+            sum_over_paths(function, (at, (self, sample)), sample.paths, mesh=self.mesh)
             for sample in samples
         ]
 
@@ -66,8 +58,10 @@ class Objective(eqx.Module):
     def value_and_grad(
         self, at: Coordinates, samples: list[Sample]
     ) -> tuple[Array, Coordinates]:
-        """Each block's gradient is taken on its own, so memory does not grow with paths."""
-        pairs = self._sums(_mean_loss_and_grad, at, samples)
+        pairs = [
+            gradient_over_paths(_share, at, (self, sample), sample.paths, mesh=self.mesh)
+            for sample in samples
+        ]
         return self._combine([value for value, _ in pairs], pairs)
 
     def paired(
@@ -88,10 +82,10 @@ class Objective(eqx.Module):
             jnp.where(i == j, gaps[i, 0, 1], jnp.linalg.norm(own)),
         )
 
-    def _losses(
-        self, candidates: tuple[Coordinates, ...], sample: Sample, ids: Array
+    def losses(
+        self, candidates: tuple[Coordinates, ...], sample: Sample, path: Array
     ) -> tuple[Array, ...]:
-        """For each candidate, each path's loss averaged over time."""
+        """For each candidate, the path's loss averaged over time."""
         filters = tuple(self.parameters.at(at) for at in candidates)
         source, filters = prepare((sample.source, filters), self.times)
         angles = filters[0].model.angles
@@ -109,13 +103,10 @@ class Objective(eqx.Module):
 
             return (tuple(weight * loss(state) for state in states), weight), None
 
-        def path(identity: Array) -> tuple[Array, ...]:
-            totals, weight = sweep(
-                source, filters, self.times, identity, sample.key, measure
-            ).total
-            return tuple(total / jnp.where(weight > 0, weight, 1) for total in totals)
-
-        return jax.vmap(path)(ids)
+        totals, weight = sweep(
+            source, filters, self.times, path, sample.key, measure
+        ).total
+        return tuple(total / jnp.where(weight > 0, weight, 1) for total in totals)
 
 
 def _as_scalar(value: Any, dtype: Any) -> Array:
@@ -127,24 +118,15 @@ def _as_scalar(value: Any, dtype: Any) -> Array:
     return jnp.asarray(value, dtype).reshape(())
 
 
-def _mean_loss(
-    job: tuple[Objective, Coordinates, Sample], ids: Array, valid: Array
-) -> Array:
-    objective, at, sample = job
-    (losses,) = objective._losses((at,), sample, ids)
-    return jnp.sum(jnp.where(valid, losses, 0)) / sample.paths
+def _share(at: Coordinates, job: tuple[Objective, Sample], path: Array) -> Array:
+    """One path's part of the mean loss."""
+    return job[0].losses((at,), job[1], path)[0] / job[1].paths
 
 
-def _mean_loss_and_grad(
-    job: tuple, ids: Array, valid: Array
-) -> tuple[Array, Coordinates]:
-    objective, at, sample = job
-    return jax.value_and_grad(lambda at: _mean_loss((objective, at, sample), ids, valid))(
-        at
-    )
+def _mean_loss(both: tuple, path: Array, across: Callable) -> Array:
+    return across(_share(*both, path))
 
 
-def _powers(job: tuple, ids: Array, valid: Array) -> Powers:
-    objective, candidates, sample = job
-    powers = Powers.of(objective._losses(candidates, sample, ids))
-    return jax.tree.map(lambda x: jnp.sum(jnp.where(valid, x, 0)), powers)
+def _powers(both: tuple, path: Array, across: Callable) -> Powers:
+    candidates, (objective, sample) = both
+    return across(Powers.of(objective.losses(candidates, sample, path)))

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks.arguments import check_type
+from .._checks.constraints import Constraint
+from .._checks.precision import cast
 from .._filters.base import AbstractFilter
 from .._numerics.factor import Factor
 from .._numerics.linalg import safe_sqrt, symmetrise
-from .._runtime.checks import check_type
-from .._runtime.constraints import Constraint
-from .._runtime.precision import cast, compiled
 
 Coordinates = tuple[Array, ...]
 
@@ -68,7 +68,6 @@ class Parameters(eqx.Module):
         leaves = jax.tree.leaves(self.start)
         return tuple(jnp.zeros_like(leaves[i]) for i, _ in self.chosen)
 
-    @compiled
     def at(self, coordinates: Coordinates) -> AbstractFilter:
         leaves, structure = jax.tree.flatten(self.start)
         for (i, constraint), theta in zip(self.chosen, coordinates, strict=True):

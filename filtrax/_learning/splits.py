@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.precision import cast, compiled
 from .._ensemble.monte_carlo import check_entrant
 from .._ensemble.sources import Recorded, Simulated
 from .._filters.base import AbstractFilter
@@ -20,7 +21,6 @@ from .._model.timestamps import as_numbers
 from .._numerics.random import seed_from
 from .._running.setup import as_data, as_rows, model_and_times
 from .._running.simulate import Trajectory
-from .._runtime.precision import cast, compiled
 from .objective import Sample
 
 Purpose = Literal["train", "validate", "test"]

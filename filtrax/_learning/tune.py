@@ -11,14 +11,14 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._checks.arguments import as_count, as_key, as_positive, check_type
+from .._checks.errors import warn
+from .._checks.tracing import is_tracing
 from .._ensemble.scores import Comparison
 from .._filters.base import AbstractFilter
 from .._model.model import Model
 from .._running.setup import check_filter
 from .._running.simulate import Trajectory
-from .._runtime.checks import as_count, as_key, as_positive, check_type
-from .._runtime.errors import warn
-from .._runtime.tracing import is_tracing
 from .checkpoint import Checkpoint, Progress
 from .descent import descend
 from .objective import Objective

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._runtime.checks import as_array, as_positive, check_type
+from .._checks.arguments import as_array, as_positive, check_type
 from ..noise import Normal
 from .cone import Cone, Limit, Limits, as_limits, limits_at
 from .gaussian import Gaussian

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._runtime.checks import as_array, check_type
-from .._runtime.constraints import FROZEN
-from .._runtime.tracing import concrete
+from .._checks.arguments import as_array, check_type
+from .._checks.constraints import FROZEN
+from .._checks.tracing import concrete
 from .maps import as_map
 
 Limit: TypeAlias = Array | Callable[[Array], Any]

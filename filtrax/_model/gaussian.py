@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._checks.arguments import as_array, as_covariance
+from .._checks.constraints import COVARIANCE
 from .._numerics.factor import Factor
 from .._numerics.linalg import as_matrix, matvec, safe_sqrt
 from .._numerics.random import Stream
-from .._runtime.checks import as_array, as_covariance
-from .._runtime.constraints import COVARIANCE
 
 _PRIOR_FOLD = 2**30  # Apart from the rows that sub-steps use.
 

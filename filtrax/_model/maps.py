@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._checks.arguments import as_array
 from .._numerics.linalg import as_matrix, matvec
-from .._runtime.checks import as_array
 
 Function: TypeAlias = Callable[[Array, Array, Any], Any]
 Map: TypeAlias = Array | Function

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.arguments import as_indices, check_indices, check_type
+from .._checks.tracing import is_affine
 from .._numerics.angles import wrap
-from .._runtime.checks import as_indices, check_indices, check_type
-from .._runtime.tracing import is_affine
 from .flow import Flow
 from .gaussian import Gaussian
 from .maps import Map, apply, matrix_of

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.errors import require
-from .._runtime.precision import compiled
-from .._runtime.tracing import concrete, depends_on
+from .._checks.errors import require
+from .._checks.precision import compiled
+from .._checks.tracing import concrete, depends_on
 from ..noise import Normal
 from .cone import MIXED_SIGNS, Cone, limits_at
 from .maps import Map, apply

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._runtime.checks import as_indices, check_type
+from .._checks.arguments import as_indices, check_type
 from ..noise import AbstractNoise
 from .maps import Function, Map, as_map
 from .times import Step

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._runtime.checks import check_indices
+from .._checks.arguments import check_indices
 from .maps import Linear, Map, matrix_of, value_at
 from .sensors import AbstractSensor
 from .signals import SDE, Discrete

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._checks.arguments import as_count, as_covariance, as_positive
+from .._checks.constraints import COVARIANCE, SCALE
 from .._numerics.factor import Factor
 from .._numerics.linalg import as_matrix
-from .._runtime.checks import as_count, as_covariance, as_positive
-from .._runtime.constraints import COVARIANCE, SCALE
 from .maps import Function, Map, as_map, value_at
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._runtime.precision import working_dtype
-from .._runtime.tracing import concrete
+from .._checks.precision import working_dtype
+from .._checks.tracing import concrete
 from .times import Times
 
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.checks import as_positive
+from .._checks.arguments import as_positive
 from .model import Model
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._engine import for_kernel
 from .factor import Factor
-from .linalg import FUSED_PRODUCT, divide, matmul, solve_unit_lower
+from .linalg import divide, is_small, matmul, solve_unit_lower
 
 _UNROLLED_READINGS = 4
 
@@ -46,12 +47,18 @@ def all_at_once(
     )
 
 
+def _later_sums(x: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """For each column, the sum of those after it."""
+    if for_kernel():
+        return jnp.pad(jax.lax.cumsum(x[:, 1:], 1, reverse=True), ((0, 0), (0, 1)))
+    return matmul(x, jnp.asarray(np.tri(x.shape[1], k=-1), x.dtype))
+
+
 def one_at_a_time(
     factor: Factor, spread: Float[Array, "k n"], variances: Float[Array, " k"]
 ) -> Conditioned:
     """Bierman's update, for independent noise. It subtracts no variance from another."""
     k, n = spread.shape
-    later = jnp.asarray(np.tri(n, k=-1), spread.dtype)
     before = jnp.sum(spread**2 * factor.weights[None], axis=1)
     floors = jnp.where(variances == 0, _rounding(spread) * before, 0)
 
@@ -60,7 +67,7 @@ def one_at_a_time(
         (rows, weights), (i, variance, floor) = carry, reading
         f = rows[i]
         pulls = rows * (weights * f)[None]
-        tails = matmul(pulls, later)  # Sums over the later columns.
+        tails = _later_sums(pulls)
         alpha = variance + tails[i]
         total = alpha + pulls[i]
         void = total[0] <= floor
@@ -70,7 +77,7 @@ def one_at_a_time(
         return (rows_after, weights * kept), (divide(tails[:, 0] + pulls[:, 0], s), s)
 
     carry = (jnp.concatenate([spread, factor.columns]), factor.weights)
-    if k <= _UNROLLED_READINGS:
+    if for_kernel() or k <= _UNROLLED_READINGS:
         outputs = []
         for i in range(k):
             carry, output = take(carry, (i, variances[i], floors[i]))
@@ -87,7 +94,7 @@ def condition(
 ) -> Conditioned:
     """By the faster route for the size. `noise` is a factor, or independent variances."""
     k, n = spread.shape
-    if n > FUSED_PRODUCT:
+    if not is_small(n):
         return all_at_once(
             factor,
             spread,

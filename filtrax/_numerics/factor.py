@@ -3,9 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .linalg import FUSED_PRODUCT, divide, solve_unit_lower, symmetrise
+from .._engine import for_kernel
+from .linalg import divide, is_small, solve_unit_lower, symmetrise
 from .orthogonalise import orthogonalise
 
 
@@ -25,7 +27,7 @@ class Factor(eqx.Module):
         n = len(cov) if size is None else size
         if cov.ndim < 2 or n == 1:
             weights = jnp.broadcast_to(jnp.ravel(cov), (n,))
-            return cls(jnp.eye(n, dtype=cov.dtype), weights)
+            return cls(np.eye(n, dtype=cov.dtype), weights)  # type: ignore[arg-type]
         lower, weights, pivots = _ldl(symmetrise(cov))
         # A clearly negative variance is a failure, and must not pass for zero.
         indefinite = pivots < -1e-2 * jnp.max(jnp.diag(cov))
@@ -39,7 +41,10 @@ class Factor(eqx.Module):
     @property
     def matrix(self) -> Float[Array, "n n"]:
         """The covariance itself, exactly symmetric."""
-        if len(self.weights) > FUSED_PRODUCT:
+        if for_kernel() and is_small(len(self.columns)):
+            product = (self.columns * self.weights[None]) @ self.columns.T
+            return jnp.where(np.tri(len(product), dtype=bool), product, product.T)
+        if not is_small(len(self.weights)):
             return symmetrise((self.columns * self.weights[None]) @ self.columns.T)
         pairs = zip(self.columns.T, self.weights, strict=True)
         return jnp.asarray(sum(v[:, None] * v[None] * weight for v, weight in pairs))
@@ -77,6 +82,15 @@ class Factor(eqx.Module):
         return jnp.sum(divide(solve_unit_lower(self.columns, x) ** 2, self.weights))
 
 
+def unit_lower(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """With its ones and zeros as constants, which cost the kernel nothing."""
+    return jnp.where(
+        np.tri(len(matrix), k=-1, dtype=bool),
+        matrix,
+        np.eye(len(matrix), dtype=matrix.dtype),
+    )
+
+
 def _ldl(cov: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
     n = len(cov)
     index = jnp.arange(n)
@@ -95,5 +109,5 @@ def _ldl(cov: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
         rest = rest - ratios[:, None] * column[None]
         return rest, (jnp.where(index == i, 1, ratios), weight, pivot)
 
-    columns, weights, pivots = jax.lax.scan(eliminate, cov, index, unroll=n <= 6)[1]
-    return columns.T, weights, pivots
+    columns, weights, pivots = jax.lax.scan(eliminate, cov, index, unroll=is_small(n))[1]
+    return unit_lower(columns.T), weights, pivots

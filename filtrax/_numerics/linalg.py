@@ -13,22 +13,27 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._engine import for_kernel
 from .loops import path_by_path
 
-FUSED_PRODUCT = 8
+_SMALL, _SMALL_IN_KERNEL = 8, 16
 _FUSED_TERMS = 256
-_FUSED_SOLVE = 8
 _WRITTEN_OUT = 4
 
 
+def is_small(size: int) -> bool:
+    """Whether algebra of this size is best written out, rather than left to a library."""
+    return size <= (_SMALL_IN_KERNEL if for_kernel() else _SMALL)
+
+
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    if a.size * b.shape[1] > _FUSED_TERMS:
+    if for_kernel() or a.size * b.shape[1] > _FUSED_TERMS:
         return a @ b
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
-    if not 0 < len(x) <= _WRITTEN_OUT:
+    if for_kernel() or not 0 < len(x) <= _WRITTEN_OUT:
         return matmul(a, x[:, None])[:, 0]
     return add_up(a.T * x[:, None])
 
@@ -43,7 +48,11 @@ def solve_unit_lower(
 ) -> Float[Array, "n *k"]:
     """Solve L x = b, or Lᵀ x = b, for L lower triangular with ones on its diagonal."""
     n = len(lower)
-    if n > _FUSED_SOLVE:
+    if for_kernel():
+        return jax.scipy.linalg.solve_triangular(
+            lower, b, trans=int(transpose), lower=True, unit_diagonal=True
+        )
+    if not is_small(n):
         return _solve_by_lapack(lower, b, transpose)
     if transpose:
         return solve_unit_lower(lower.T[::-1, ::-1], b[::-1])[::-1]

@@ -10,14 +10,10 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
-from .._runtime.threads import on_cpu
+from .._engine import for_kernel, for_kernel_gradient, select
+from .._engine.threads import on_cpu
 
 _T = TypeVar("_T")
-
-
-def select(condition: Bool[Array, ""], yes: _T, no: _T) -> _T:
-    """`jnp.where` over trees. A shared leaf passes through, and so stays a constant."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 @custom_vmap
@@ -39,7 +35,7 @@ def path_by_path(function: Callable[..., _T]) -> Callable[..., _T]:
 
     Batched LAPACK calls are no faster there, and are not safe across threads.
     """
-    return sequential_vmap(function) if on_cpu() else function
+    return sequential_vmap(function) if on_cpu() and not for_kernel() else function
 
 
 def bounded_while(
@@ -56,6 +52,8 @@ def bounded_while(
     start = jax.tree.map(jnp.asarray, (jnp.zeros((), jnp.int32), init))
     # A custom derivative must see as arguments all that the functions close over.
     closed = (eqx.filter_closure_convert(f, start) for f in (go_on, step))
+    if for_kernel_gradient():
+        return _replayed((*closed, start))[1]
     return _while(*closed, start, limit)[1]
 
 
@@ -85,3 +83,53 @@ def _while_as_scans(unfinished: Callable, body: Callable, init: _T, limit: int) 
 
     inner = math.isqrt(limit)
     return repeat(repeat(step, inner), math.ceil(limit / inner))(init)
+
+
+@eqx.filter_custom_vjp
+def _replayed(loop: tuple[Callable, Callable, Any]) -> Any:
+    """A loop whose gradient costs only the steps that it took, and stores none.
+
+    The first entry of its state counts the steps.
+    """
+    return jax.lax.while_loop(lambda c: loop[0](c), lambda c: loop[1](c), loop[2])
+
+
+@_replayed.def_fwd
+def _(perturbed: Any, loop: tuple) -> tuple[Any, Array]:
+    end = _replayed(loop)
+    return end, end[0]
+
+
+@_replayed.def_bwd
+def _(steps: Array, cotangent: Any, perturbed: Any, loop: tuple) -> tuple:
+    # Each step is reached again from an anchor, and anchors lie sqrt(steps) apart.
+    _, body, start = loop
+    moving, fixed = eqx.partition(body, perturbed[1])
+    spacing = jnp.sqrt(steps.astype(jnp.float32)).astype(steps.dtype)
+
+    def back(carry: tuple) -> tuple:
+        k, anchor, cotangent, total = carry
+
+        def replay(both: tuple) -> tuple:
+            state = body(both[0])
+            return state, select(state[0] + spacing <= k, state, both[1])
+
+        anchor = select(anchor[0] < k, anchor, start)
+        state, anchor = jax.lax.while_loop(
+            lambda c: c[0][0] < k - 1, replay, (anchor, anchor)
+        )
+        floats, rest = eqx.partition(state, eqx.is_inexact_array)
+
+        def step(moving: Any, floats: Any) -> Any:
+            moved = eqx.combine(moving, fixed)(eqx.combine(floats, rest))
+            return eqx.filter(moved, eqx.is_inexact_array)
+
+        part, cotangent = jax.vjp(step, moving, floats)[1](cotangent)
+        return k - 1, anchor, cotangent, jax.tree.map(jnp.add, total, part)
+
+    zeros = jax.tree.map(
+        jnp.zeros_like, (eqx.filter(start, eqx.is_inexact_array), moving)
+    )
+    first = (steps, start, eqx.combine(cotangent, zeros[0]), zeros[1])
+    _, _, cotangent, total = jax.lax.while_loop(lambda c: c[0] > 0, back, first)
+    return jax.tree.map(lambda _: None, loop[0]), total, cotangent

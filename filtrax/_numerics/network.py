@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._runtime.checks import as_count, as_key
+from .._checks.arguments import as_count, as_key
 
 
 class Correction(eqx.Module):

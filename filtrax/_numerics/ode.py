@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .loops import bounded_while, select
+from .._checks.tracing import with_derivative_of
+from .._engine import for_kernel, select
+from .loops import bounded_while
 
 _T = TypeVar("_T")
 MAX_SUBSTEPS = 4096
+_UNROLLED = 80  # Entries of a state whose stages the kernel writes out.
 
 
 def _shift(y: _T, h: Any, slope: _T) -> _T:
@@ -67,17 +70,9 @@ def _tsitouras(
     nodes = jnp.asarray(np.append(0, tableau.c), h.dtype)
     rows = (jnp.arange(stages), nodes, jnp.asarray(lower, h.dtype))
     empty = jax.tree.map(lambda x: jnp.zeros((stages, *x.shape), x.dtype), y)
-    slopes = jax.lax.scan(stage, empty, rows)[0]
+    small = for_kernel() and sum(x.size for x in jax.tree.leaves(y)) <= _UNROLLED
+    slopes = jax.lax.scan(stage, empty, rows, unroll=small)[0]
     return _shift(y, 1, combine(tableau.b_sol, slopes)), combine(tableau.b_error, slopes)
-
-
-@jax.custom_jvp
-def _with_derivative_of(value: Any, twin: Any) -> Any:
-    """`value`. Its twin is compiled away unless a derivative is asked for."""
-    return value
-
-
-_with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 class Crossing(NamedTuple):
@@ -116,7 +111,7 @@ def adaptive_steps(
         accept = (ratio <= 1) | (stride < 1e-6)
         # A rejected trial may overflow, and 0 times inf would poison the gradient.
         retaken = _tsitouras(field, now, at.y, jnp.where(accept, stride, 0) * dt)[0]
-        new = _with_derivative_of(new, retaken)
+        new = with_derivative_of(new, retaken)
         done = jnp.where(stride >= 1 - at.done, 1, at.done + stride)
         growth = jnp.clip(0.9 * ratio**-0.2, 0.1, 5)
         following = jnp.maximum(stride * growth, 5e-7)

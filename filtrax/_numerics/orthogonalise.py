@@ -5,18 +5,19 @@ prediction, update and smoothing step of a covariance filter is one call of it.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.precision import full_precision
-from .linalg import divide, solve_unit_lower
+from .._checks.precision import full_precision
+from .._checks.tracing import concrete
+from .linalg import divide, is_small, solve_unit_lower
 from .loops import anywhere, path_by_path
 
-Part = tuple[Float[Array, "k p"], Float[Array, " p"]]
-
-_UNROLLED_ROWS = 8
+Part = tuple[Any, Float[Array, " p"]]  # Columns (k, p), or None for the identity.
 
 
 def orthogonalise(
@@ -24,16 +25,26 @@ def orthogonalise(
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """W is the parts side by side. A part with fewer than n rows continues as zeros."""
     rows, weights = _side_by_side(parts)
-    if len(rows) <= _UNROLLED_ROWS:
+    if is_small(len(rows)):
         lower, pivots = _unrolled(rows, weights, negligible)
     else:
         floor = jnp.zeros(len(rows), rows.dtype) if negligible is None else negligible
-        lower, pivots = _large(parts, floor)
+        lower, pivots = _large(
+            [(None if _is_identity(x) else x, w) for x, w in parts], floor
+        )
     # Only negative weights can make a pivot negative. That is a failure.
     return lower, jnp.where(pivots < 0, jnp.nan, pivots)
 
 
-def _side_by_side(parts: Sequence[Part]) -> Part:
+def _is_identity(columns: Array) -> bool:
+    known = concrete(columns)
+    return known is not None and np.array_equal(known, np.eye(len(known)))
+
+
+def _side_by_side(parts: Sequence[Part], unit: int = 1) -> tuple[Array, Array]:
+    parts = [
+        (unit * jnp.eye(len(w), dtype=w.dtype) if x is None else x, w) for x, w in parts
+    ]
     n = max(len(rows) for rows, _ in parts)
     padded = [jnp.pad(rows, ((0, n - len(rows)), (0, 0))) for rows, _ in parts]
     return jnp.concatenate(padded, axis=1), jnp.concatenate([w for _, w in parts])
@@ -83,6 +94,10 @@ def _looped(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Arra
     return columns.T, pivots
 
 
+def _product(columns: Array | None, weights: Array) -> Array:
+    return jnp.diag(weights) if columns is None else (columns * weights[None]) @ columns.T
+
+
 def _cholesky(matrix: Array) -> Array:
     return path_by_path(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False))(
         matrix
@@ -95,18 +110,19 @@ def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
     """Cholesky on the product where its pivots show that to be safe; else the loop."""
     n, dtype = len(negligible), negligible.dtype
     # Part by part, the product of noise that all paths share is formed once.
-    product = sum(jnp.pad((x * w[None]) @ x.T, (0, n - len(x))) for x, w in parts)
+    products = [_product(*part) for part in parts]
+    product = sum(jnp.pad(x, (0, n - len(x))) for x in products)
     product = jnp.asarray(product)
     empty = jnp.diag(product) == 0
     product = product + jnp.diag(empty.astype(dtype))
-    root = _cholesky(product)
+    root = _cholesky(product.T)  # Its routines read by columns.
     scale = jnp.diag(root)
     margin = float(jnp.finfo(dtype).eps) ** (1 / 3)
     safe = jnp.all(scale**2 > margin * jnp.diag(product))
     return jax.lax.cond(
         anywhere(~safe),
         lambda: _looped(*_side_by_side(parts), negligible),
-        lambda: (root / scale[None], jnp.where(empty, 0, scale**2)),
+        lambda: (root * (1 / scale)[None], jnp.where(empty, 0, scale**2)),
     )
 
 
@@ -114,7 +130,7 @@ def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
 @full_precision
 def _(primals: tuple, tangents: tuple) -> tuple:
     rows, weights = _side_by_side(primals[0])
-    d_rows, d_weights = _side_by_side(tangents[0])
+    d_rows, d_weights = _side_by_side(tangents[0], unit=0)
     lower, pivots = _large(*primals)
     # L⁻¹ dP L⁻ᵀ has d(pivots) on its diagonal and L⁻¹ dL diag(pivots) below it.
     basis = solve_unit_lower(lower, rows)

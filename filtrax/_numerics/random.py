@@ -1,8 +1,7 @@
 """Random numbers as a pure function of (key, path, step).
 
-Results therefore do not depend on block size or device count. The generator is
-Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), as in JAX, but
-written out so that XLA fuses it with the step that uses it.
+Results therefore do not depend on block size or device count. The generator is JAX's own, Threefry,
+but written out so that it fuses with the step that uses it.
 """
 
 import math
@@ -10,24 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
-
-
-def threefry(key: tuple[Array, Array], a: Array, b: Array) -> tuple[Array, Array]:
-    """Encrypt the counter (a, b). All arguments are uint32, and broadcast."""
-    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    a, b = a + schedule[0], b + schedule[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a = a + schedule[group % 3]
-        b = b + (schedule[(group + 1) % 3] + group)
-    return a, b
+from .._engine.threefry import threefry
 
 
 def seed_from(key: PRNGKeyArray) -> UInt32[Array, "2"]:

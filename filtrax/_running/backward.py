@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._engine import select
 from .._filters.base import AbstractFilter, State
 from .._filters.covariance import AbstractCovarianceFilter, belief_of
 from .._model.times import Times
@@ -11,7 +12,6 @@ from .._numerics.angles import wrap
 from .._numerics.conditioning import all_at_once
 from .._numerics.factor import Factor
 from .._numerics.linalg import matmul, matvec, solve_unit_lower
-from .._numerics.loops import select
 from ..laws import Belief
 
 

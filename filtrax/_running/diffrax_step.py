@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks.tracing import depends_on
 from .._model.maps import apply
 from .._model.model import Model
 from .._model.signals import SDE
 from .._model.times import Step
 from .._numerics.angles import wrap
 from .._numerics.linalg import safe_sqrt
-from .._runtime.tracing import depends_on
 
 
 def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.errors import Result
-from .._runtime.tracing import concrete
+from .._checks.errors import Result
+from .._checks.tracing import concrete
 
 if TYPE_CHECKING:
     import pandas

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_key, as_positive
+from .._checks.precision import cast, compiled
 from .._filters.base import AbstractFilter, Notes, State
 from .._filters.kalman import Kalman
 from .._filters.stepping import advance, start
@@ -16,9 +18,7 @@ from .._model.model import prepare
 from .._model.sensors import Continuous
 from .._model.times import Times
 from .._model.timestamps import as_numbers, as_times, in_seconds
-from .._runtime.checks import as_key, as_positive
-from .._runtime.precision import cast, compiled
-from .forward import diagnose, readings_seen
+from .forward import diagnose, step_to
 from .reporting import raise_on_failure, warn_of
 from .setup import as_rows, check_filter, count_readings, model_and_times
 
@@ -136,11 +136,8 @@ def _step(
     filter: AbstractFilter, state: State, times: Times, row: Array, index: Any
 ) -> tuple[State, Array | None, Notes, Array]:
     """`times` holds the last row and this one."""
-    seen = readings_seen(filter, times, jnp.concatenate([row, row]))[1]
-    step = dataclasses.replace(times.step(1, seen), index=index)
+    step = step_to(filter, times, jnp.asarray(1), ~jnp.isnan(row[0]))
+    step = dataclasses.replace(step, index=index)
     state, (_, notes) = advance(prepare(filter, times), state, row[0], step, times)
-    states, declared = jax.tree.map(
-        lambda x: x[None], (State(state.mean, state.cov), notes.code)
-    )
-    code = diagnose(states, declared, row, seen[None])[0]
+    code = diagnose(state, notes.code, jnp.any(jnp.isinf(row[0]) & step.seen))
     return state, state._matrix, notes, code

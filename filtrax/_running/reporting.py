@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array
 
-from .._runtime.errors import NumericalError, Result, require, warn
-from .._runtime.tracing import concrete
+from .._checks.errors import NumericalError, Result, require, warn
+from .._checks.tracing import concrete
 
 _T = TypeVar("_T")
 _HINT = " Pass throw=False to get the result codes and the rows before the failure."

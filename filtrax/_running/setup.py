@@ -1,5 +1,6 @@
 """What every verb does first: check its arguments and bring them to one precision."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._checks.arguments import check_type
+from .._checks.memory import size_in_bytes
+from .._checks.precision import cast, compiled
 from .._filters.base import AbstractFilter
 from .._filters.stepping import start
 from .._model.model import Model, prepare
 from .._model.sensors import Continuous
-from .._model.times import Times
+from .._model.times import Times, take
 from .._model.timestamps import as_inputs, as_numbers, as_times, dtype_for
-from .._runtime.checks import check_type
-from .._runtime.memory import size_in_bytes
-from .._runtime.precision import cast, compiled
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:
@@ -50,8 +51,18 @@ class Data(NamedTuple):
 
     filter: AbstractFilter
     times: Times
-    ys: Float[Array, "*B T m"]
+    ys: Float[Array, "B T m"]
     inputs: Array | None  # (B, T, ...), if they differ between paths.
+    is_batch: bool
+
+    def times_of(self, path: Array) -> Times:
+        if self.inputs is None:
+            return self.times
+        return dataclasses.replace(self.times, inputs=take(self.inputs, path))
+
+    @property
+    def paths(self) -> int | None:
+        return len(self.ys) if self.is_batch else None
 
 
 def as_data(filter: AbstractFilter, ts: Any, ys: Any, inputs: Any) -> Data:
@@ -68,7 +79,13 @@ def as_data(filter: AbstractFilter, ts: Any, ys: Any, inputs: Any) -> Data:
     ys = as_rows(ys, "ys", len(times), count_readings(filter.model, times), dtype)
     state_bytes(filter, times)  # Wrong shapes are reported before wrong values.
     filter._check(times)
-    return Data(filter, times, ys, as_inputs(apart, dtype))
+    return Data(
+        filter,
+        times,
+        ys if ys.ndim == 3 else ys[None],
+        as_inputs(apart, dtype),
+        ys.ndim == 3,
+    )
 
 
 def as_rows(

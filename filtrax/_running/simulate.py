@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_count, as_key, check_type
+from .._checks.errors import require
+from .._checks.memory import check_fits
+from .._engine import each_path, needs_xla, scan_rows
 from .._model.model import Model, prepare
 from .._model.signals import SDE
 from .._model.times import Times
 from .._numerics.random import seed_from
-from .._runtime.checks import as_count, as_key, check_type
-from .._runtime.errors import require
-from .._runtime.memory import check_fits
-from .._runtime.precision import compiled
 from .diffrax_step import by_diffrax
 from .paths import Simulator
 from .setup import count_readings, model_and_times
+
+_MOST_IN_KERNEL = 24  # Each draw is written out, and beyond this compiles too slowly.
 
 
 class Trajectory(eqx.Module):
@@ -70,34 +72,40 @@ def simulate(
     if solver is not None:
         check_type(solver, diffrax.AbstractSolver, "solver", "such as diffrax.Heun()")
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
-    drawn, finite = _simulate(model, times, as_key(key), count, solver)
+    drawn, finite = each_path(_one_path, (model, times, as_key(key), solver), paths)
     if throw:
         message = (
             "A simulated path is not finite. Check the model's functions; if the signal "
             "is stiff, use shorter steps or SDE(substeps=). throw=False shows the paths."
         )
         drawn = require(drawn, finite, message)
-    return jax.tree.map(lambda x: x[0], drawn) if paths is None else drawn
+    return drawn
 
 
-@compiled
-def _simulate(
-    model: Model, times: Times, key: PRNGKeyArray, count: int, solver: Any
+def _one_path(
+    job: tuple[Model, Times, PRNGKeyArray, diffrax.AbstractSolver | None], path: Array
 ) -> tuple[Trajectory, Array]:
+    model, times, key, solver = job
+    if solver is not None:
+        needs_xla("it is given a diffrax solver")
+    if model._size > _MOST_IN_KERNEL:
+        needs_xla(f"it simulates more than {_MOST_IN_KERNEL} states")
     simulator = Simulator(prepare(model, times), seed_from(key))
     seen = jnp.ones(model._readings(times.input(0)), bool)
 
-    def one(path: Array) -> Trajectory:
-        def row(x: Array, index: Array) -> tuple[Array, Trajectory]:
-            step = times.step(index, seen)
-            if solver is None:
-                x = simulator.move(x, path, step)
-            else:
-                own = jax.random.fold_in(jax.random.fold_in(key, path), index)
-                x = by_diffrax(model, solver, x, step, own)
-            return x, Trajectory(x, simulator.read(x, path, step))
+    def row(carry: tuple[Array, Array], index: Array) -> tuple[tuple, Trajectory]:
+        step = times.step(index, seen)
+        if solver is None:
+            x = simulator.move(carry[0], path, step)
+        else:
+            own = jax.random.fold_in(jax.random.fold_in(key, path), index)
+            x = by_diffrax(model, solver, carry[0], step, own)
+        y = simulator.read(x, path, step)
+        return (x, carry[1] & jnp.isfinite(x).all() & jnp.isfinite(y).all()), Trajectory(
+            x, y
+        )
 
-        return jax.lax.scan(row, simulator.first(path), jnp.arange(len(times)))[1]
-
-    drawn = jax.vmap(one)(jnp.arange(count, dtype=jnp.uint32))
-    return drawn, jnp.all(jnp.isfinite(drawn.xs)) & jnp.all(jnp.isfinite(drawn.ys))
+    (_, finite), drawn = scan_rows(
+        row, (simulator.first(path), jnp.asarray(True)), len(times), stores=True
+    )
+    return drawn, finite

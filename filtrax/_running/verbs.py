@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._checks.arguments import as_key
+from .._checks.errors import warn
+from .._checks.memory import check_fits
+from .._checks.tracing import concrete, is_tracing
+from .._engine import each_path
 from .._filters.base import AbstractFilter
 from .._filters.covariance import AbstractCovarianceFilter
 from .._model.timestamps import as_numbers, in_seconds
-from .._runtime.checks import as_key
-from .._runtime.errors import warn
-from .._runtime.memory import check_fits
-from .._runtime.tracing import concrete, is_tracing
-from .batches import execute
 from .estimate import Estimate
-from .forward import Options
+from .forward import Job, one_path
 from .reporting import raise_on_failure, warn_of
 from .setup import as_data, check_filter, state_bytes
 
@@ -49,7 +49,7 @@ def run(
     Returns:
         An `Estimate`, with `mean` (T, n), `cov` (T, n, n) and `log_likelihood` ().
     """
-    return _drive(filter, ts, ys, inputs, key, throw, Options(extras=extras))
+    return _drive(filter, ts, ys, inputs, key, throw, False, extras)
 
 
 def smooth(
@@ -73,7 +73,7 @@ def smooth(
             f"smooth cannot go back through a {type(filter).__name__}. Use Kalman, "
             "ExtendedKalman, UnscentedKalman or TwoStep."
         )
-    return _drive(filter, ts, ys, inputs, key, throw, Options(True, extras))
+    return _drive(filter, ts, ys, inputs, key, throw, True, extras)
 
 
 def forecast(
@@ -135,7 +135,8 @@ def _drive(
     inputs: Any,
     key: PRNGKeyArray | None,
     throw: bool,
-    options: Options,
+    smooth: bool,
+    extras: bool,
 ) -> Estimate:
     data = as_data(filter, ts, ys, inputs)
     parts = [*filter.model.signal._maps.values(), filter.model.sensor.function]
@@ -144,14 +145,15 @@ def _drive(
         warn("inputs are ignored, as the model is all matrices. Use fx.Linear(A, B).")
     rows, name = math.prod(data.ys.shape[:-1]), type(filter).__name__
     n, per_row = filter.model._size, state_bytes(data.filter, data.times)
-    if not options.extras:
+    if not extras:
         per_row = min(per_row, (n + 1) * n * data.ys.itemsize)
     check_fits(
         rows * (2 * per_row + data.ys.shape[-1] * data.ys.itemsize),
         f"Storing {rows:,} estimates",
         "Run fewer paths at a time, or use monte_carlo or Online, which store none.",
     )
-    estimate, cautions = execute(data, None if key is None else as_key(key), options)
+    job = Job(data, None if key is None else as_key(key), smooth, extras)
+    estimate, cautions = each_path(one_path, job, data.paths)
     if throw:
         estimate = raise_on_failure(estimate, name, estimate.result, estimate.failed_at)
     warn_of(name, cautions, estimate.result.size)

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._checks.arguments import check_type
 from .._ensemble.scores import Performance
 from .._ensemble.study import Study
 from .._filters.base import AbstractFilter
-from .._runtime.checks import check_type
 from . import archive
 from .trees import arrays_of, describe, restore
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.arguments import as_count
+from .._checks.precision import cast, compiled
 from .._model.cone import Cone, as_limits, limits_at
 from .._model.model import Model
 from .._model.scalar import densities, slope_range
 from .._model.times import Times
 from .._numerics.linalg import divide
-from .._runtime.checks import as_count
-from .._runtime.precision import cast, compiled
 from ..gains import Table
 from ..gains._envelope import Envelope, as_envelope
 from ._scalar import checked, cone_problem, scalar_problem, solve

@@ -7,6 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.errors import require, warn
+from .._checks.memory import check_fits
+from .._checks.precision import compiled
+from .._checks.tracing import JUMPS, applies, depends_on
+from .._engine import select
 from .._model.flow import Flow
 from .._model.gaussian import draw
 from .._model.maps import apply
@@ -17,13 +22,8 @@ from .._model.times import Step, Times
 from .._numerics.conditioning import condition
 from .._numerics.factor import Factor
 from .._numerics.linalg import divide, solve_unit_lower
-from .._numerics.loops import select
 from .._numerics.random import Stream, seed_from
 from .._running.setup import model_and_times
-from .._runtime.errors import require, warn
-from .._runtime.memory import check_fits
-from .._runtime.precision import compiled
-from .._runtime.tracing import JUMPS, applies, depends_on
 from ._simulated import sampling
 
 

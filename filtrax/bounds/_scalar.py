@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.arguments import check_type
+from .._checks.errors import require
+from .._checks.precision import cast
 from .._model.cone import Cone
 from .._model.model import Model
 from .._model.scalar import check_cone, check_scalar, densities
 from .._model.times import Times
 from .._running.setup import model_and_times
-from .._runtime.checks import check_type
-from .._runtime.errors import require
-from .._runtime.precision import cast
 from ..riccati._differential import integrate
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.arguments import as_count, as_key, check_type
+from .._checks.precision import cast, compiled
 from .._model.asymptotic import AsymptoticallyLinear
 from .._model.model import Model, prepare
 from .._model.scalar import slope
 from .._model.times import Times
 from .._numerics.random import seed_from
 from .._running.paths import Simulator
-from .._runtime.checks import as_count, as_key, check_type
-from .._runtime.precision import cast, compiled
 from ._scalar import checked, scalar_problem, solve
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import bounds
+from .._checks.arguments import check_type
 from .._model.asymptotic import AsymptoticallyLinear
 from .._model.cone import Cone
-from .._runtime.checks import check_type
 from ._report import Condition, Report, all_of
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._checks.precision import cast, compiled
 from .._model.cone import Cone
 from .._model.model import Model
 from .._model.scalar import densities
 from .._model.times import Times
-from .._runtime.precision import cast, compiled
 from ..bounds._scalar import checked, cone_problem, solve
 from ..gains._envelope import Envelope, as_envelope
 from ._report import Condition, Report, all_of

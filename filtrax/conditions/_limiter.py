@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._checks.arguments import check_type
 from .._model.maps import apply
 from .._model.model import Model
 from .._model.signals import SDE
-from .._runtime.checks import check_type
 from ..limiters import AbstractLimiter, Score
 from ..noise import AbstractNoise
 from ..noise._measured import Measured

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 
-from .._runtime.tables import Table
+from .._display.tables import Table
 
 _WORDS = {True: "yes", False: "NO", None: "unclear"}
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.errors import require
+from .._checks.precision import cast, compiled
 from .._model.maps import apply
 from .._model.model import Model
 from .._model.sensors import Continuous
 from .._model.signals import SDE
 from .._model.timestamps import as_times, dtype_for
-from .._runtime.errors import require
-from .._runtime.precision import cast, compiled
 from ..limiters import AbstractLimiter
 from ..riccati import solve_continuous_are
 from ..riccati._differential import integrate

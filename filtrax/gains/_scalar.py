@@ -8,6 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks.arguments import check_type
+from .._checks.constraints import FROZEN
+from .._checks.precision import cast, working_dtype
+from .._checks.tracing import depends_on, is_tracing
 from .._model.cone import Cone
 from .._model.maps import Function, value_at
 from .._model.model import Model
@@ -15,10 +19,6 @@ from .._model.scalar import check_cone, check_scalar, densities, slope
 from .._model.shapes import FunctionError
 from .._model.times import Step, Times
 from .._model.timestamps import as_times
-from .._runtime.checks import check_type
-from .._runtime.constraints import FROZEN
-from .._runtime.precision import cast, working_dtype
-from .._runtime.tracing import depends_on, is_tracing
 from ._base import AbstractGain
 
 

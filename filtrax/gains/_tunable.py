@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._checks.arguments import as_array
+from .._checks.constraints import FROZEN
+from .._checks.tracing import concrete
 from .._model.model import Model
 from .._model.times import Step, Times, take
 from .._model.units import Units
 from .._numerics.network import Correction
-from .._runtime.checks import as_array
-from .._runtime.constraints import FROZEN
-from .._runtime.tracing import concrete
 from ._base import AbstractGain, as_gain, normalise_gain, shaped
 
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._checks.arguments import check_type
 from .._model.maps import Map, apply, matrix_of
 from .._model.model import Model
 from .._numerics.angles import wrap
 from .._numerics.factor import Factor
 from .._numerics.linalg import matmul, solve_unit_lower
-from .._runtime.checks import check_type
 
 
 class Fit(eqx.Module):

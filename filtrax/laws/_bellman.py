@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
+from .._checks.arguments import as_count
+from .._checks.constraints import FROZEN
+from .._checks.errors import require
+from .._checks.memory import check_fits
+from .._checks.precision import cast, compiled, working_dtype
 from .._model.maps import apply
 from .._model.model import Model
 from .._model.scalar import check_scalar, densities, slope
 from .._model.timestamps import as_times
-from .._runtime.checks import as_count
-from .._runtime.constraints import FROZEN
-from .._runtime.errors import require
-from .._runtime.memory import check_fits
-from .._runtime.precision import cast, compiled, working_dtype
 from ..quadrature import GaussHermite
 from ._base import AbstractLaw, Belief, Fit, Target
 from ._bilinear import AbstractBilinear

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 from jaxtyping import Array
 
+from .._checks.arguments import as_indices
 from .._model.model import Model
 from .._numerics.angles import wrap
 from .._numerics.factor import Factor
 from .._numerics.linalg import matmul, matvec
-from .._runtime.checks import as_indices
 from ._base import AbstractLaw, AbstractWrapper, Belief, Fit, Target
 from ._local import Local
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.constraints import FROZEN
 from .._model.maps import matrix_of
 from .._model.model import Model
 from .._model.units import Units
 from .._numerics.linalg import divide, safe_sqrt
 from .._numerics.network import Correction
-from .._runtime.constraints import FROZEN
 from ._base import AbstractLaw, AbstractWrapper, Belief, Fit, Target
 
 

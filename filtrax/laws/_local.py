@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._checks.arguments import as_indices, check_indices, check_type
 from .._numerics.factor import Factor
 from .._numerics.linalg import divide, matmul, safe_sqrt
-from .._runtime.checks import as_indices, check_indices, check_type
 from ..quadrature import AbstractRule, Cubature, GaussHermite
 from ._base import AbstractLaw, Belief, Fit, Target
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from .._checks.arguments import as_key
 from .._numerics.factor import Factor
 from .._numerics.random import to_uniform
-from .._runtime.checks import as_key
 
 _NODES = 4096
 _REACH = 16.0  # Nodes run out to sinh(16), about four million widths.

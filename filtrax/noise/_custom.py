@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._runtime.checks import as_positive, check_type
-from .._runtime.constraints import SCALE
+from .._checks.arguments import as_positive, check_type
+from .._checks.constraints import SCALE
 from ._base import AbstractNoise, sinh_grid
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from .._checks.arguments import as_positive
+from .._checks.constraints import PROBABILITIES, SCALE
+from .._checks.tracing import concrete
 from .._numerics.random import to_normal
-from .._runtime.checks import as_positive
-from .._runtime.constraints import PROBABILITIES, SCALE
-from .._runtime.tracing import concrete
 from ._base import AbstractNoise
 from ._normal import normal_log_density
 

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._checks.arguments import as_covariance, as_positive
+from .._checks.constraints import COVARIANCE, SCALE
 from .._numerics.factor import Factor
 from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
 from .._numerics.random import to_normal
-from .._runtime.checks import as_covariance, as_positive
-from .._runtime.constraints import COVARIANCE, SCALE
 from ._base import AbstractNoise
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._runtime.checks import as_array
-from .._runtime.errors import require
-from .._runtime.precision import cast, compiled, working_dtype
-from .._runtime.tracing import concrete
+from .._checks.arguments import as_array
+from .._checks.errors import require
+from .._checks.precision import cast, compiled, working_dtype
+from .._checks.tracing import concrete
 from ._continuous import continuous_are
 from ._discrete import discrete_are
 from ._lyapunov import continuous_lyapunov, discrete_lyapunov

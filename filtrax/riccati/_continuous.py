@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks.precision import full_precision
 from .._numerics.linalg import matmul, symmetrise
 from .._numerics.loops import anywhere, path_by_path
-from .._runtime.precision import full_precision
 from ._lyapunov import (
     MAX_ITERATIONS,
     Matrix,

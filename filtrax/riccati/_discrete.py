@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks.precision import full_precision
 from .._numerics.linalg import symmetrise
-from .._runtime.precision import full_precision
 from ._lyapunov import MAX_ITERATIONS, Matrix, discrete_lyapunov, eps, largest
 from ._newton import accuracy, polish
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._checks.arguments import as_count, as_positive, check_type
+from .._checks.errors import NumericalError
+from .._checks.precision import cast, compiled, working_dtype
 from .._filters.state_dependent import StateDependentRiccati
 from .._model.timestamps import as_times
-from .._runtime.checks import as_count, as_positive, check_type
-from .._runtime.errors import NumericalError
-from .._runtime.precision import cast, compiled, working_dtype
 from ._manifold import Manifold, Point
 
 

@@ -45,12 +45,21 @@ def inner_programs(equation: Any) -> list[Any]:
     return list(jax.extend.core.jaxprs_in_params(equation.params))
 
 
-def equations(jaxpr: Any, looped: bool = False) -> Iterator[tuple[Any, bool]]:
-    """Every operation of a program, and whether it lies inside a scan."""
+def equations(jaxpr: Any, trips: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every operation of a program, and how often the scans around it repeat it."""
     for equation in jaxpr.eqns:
-        yield equation, looped
+        yield equation, trips
         for inner in inner_programs(equation):
-            yield from equations(inner, looped or equation.primitive.name == "scan")
+            yield from equations(inner, trips * equation.params.get("length", 1))
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Any, twin: Any) -> Any:
+    """`value`. Its twin is compiled away unless a derivative is asked for."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def applies(function: Callable[[Array], Any], argument: Array, names: frozenset) -> bool:

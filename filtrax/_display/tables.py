@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .tracing import concrete
+from .._checks.tracing import concrete
 
 
 class Table(NamedTuple):

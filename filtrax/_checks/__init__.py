@@ -1,0 +1,1 @@
+"""Arguments, errors, precision and memory: what is refused, and how."""

@@ -1,0 +1,1 @@
+"""Progress bars, tables and the style of figures."""

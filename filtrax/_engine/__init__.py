@@ -1,0 +1,22 @@
+"""Run a function of one path on many paths. Nothing here knows of filtering.
+
+`paths` is the door. On a CPU the function is traced, and `interpreter` turns its jaxpr
+into a `graph` of scalars by the `rules`. `llvm` prints that with one path in each vector
+lane, `native` compiles it, and `kernel` launches it. All else goes to `xla`.
+"""
+
+from .choice import engine, for_kernel, for_kernel_gradient, needs_xla
+from .paths import each_path, gradient_over_paths, sum_over_paths
+from .rows import scan_rows, select
+
+__all__ = [
+    "each_path",
+    "engine",
+    "for_kernel",
+    "for_kernel_gradient",
+    "gradient_over_paths",
+    "needs_xla",
+    "scan_rows",
+    "select",
+    "sum_over_paths",
+]

@@ -1,0 +1,248 @@
+"""Arrays of nodes. A small one is held entry by entry, and a large one by a rule.
+
+Either is read in one way: `array.read(index)`, with one NumPy array per axis that holds
+integers or nodes. Every read is clamped, and this is the only way to reach memory.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .graph import Graph, Unsupported
+from .nodes import INDEX, Buffer, Node, Region, where
+
+Nodes = np.ndarray  # Of dtype object.
+Index = Sequence[Any]
+
+SMALL = 256  # Entries that are always worth a node each.
+MEDIUM = 1000  # Entries that are, when they come from small arrays.
+_MOST_NODES = 4096  # For a rule that has no way to loop.
+_WIDEST_ROW = 160  # Of a loop's body over a large array.
+_FEW_CHOICES = 8  # Selects beat a trip through memory.
+
+
+def each(function: Callable[..., Any], *arrays: Any) -> Nodes:
+    """Apply a function entry by entry, with broadcasting."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+@dataclasses.dataclass(eq=False)
+class Array:
+    graph: Graph
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    rule: Callable[[Index], Nodes]
+    entries: Nodes | None = None  # If it is held entry by entry.
+    buffer: Buffer | None = None  # If it is the whole of one.
+    ready: Node | None = None  # Marks the region from which that buffer may be read.
+    is_bulky: bool = False  # Large, and drawn from memory.
+    is_computed: bool = False  # Each read repeats arithmetic.
+    is_written: bool = False  # Its entries stand in the program's text.
+    filler: Node | None = None  # If every entry is this constant.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def read(self, index: Index) -> Nodes:
+        index = [_settled(i) for i in index]
+        shape = np.broadcast_shapes(*(i.shape for i in index))
+        if not self.size or 0 in shape:
+            return np.full(shape, self.graph.constant(0, self.dtype), object)
+        return np.broadcast_to(np.asarray(self.rule(index), object), shape)
+
+    @property
+    def nodes(self) -> Nodes:
+        """Every entry."""
+        if self.entries is not None:
+            return self.entries
+        if not self.size:
+            return np.empty(self.shape, object)
+        if self.size > _MOST_NODES:
+            raise Unsupported(f"its step works on a whole array of shape {self.shape}")
+        return self.read(np.indices(self.shape, sparse=True))
+
+    def view(self, shape: Sequence[int], source: Callable[[Index], Index]) -> "Array":
+        """The array whose entry at `index` is this one's at `source(index)`."""
+        size = math.prod(shape)
+        seen = Array(
+            self.graph,
+            tuple(shape),
+            self.dtype,
+            lambda index: self.read(source(index)),
+            is_bulky=self.is_bulky and size > SMALL,
+            is_computed=self.is_computed,
+            filler=self.filler,
+        )
+        ready = self.entries is not None and size <= max(SMALL, self.size)
+        if ready or (self.is_computed and size <= SMALL):
+            seen = dense(self.graph, seen.nodes, self.dtype)
+        seen.is_written = self.is_written
+        return seen
+
+
+def _settled(index: Any) -> np.ndarray:
+    """As plain integers, if all of its nodes are constants."""
+    index = np.asarray(index)
+    if index.dtype != object:
+        return index
+    known = each(lambda i: getattr(i, "op", "constant") == "constant", index).all()
+    return each(lambda i: getattr(i, "value", i), index).astype(int) if known else index
+
+
+def clamp(index: Any, highest: int) -> Any:
+    """An index, or an array of them, brought into [0, highest]."""
+    index = _settled(index)
+    if index.dtype != object:
+        return np.clip(index, 0, highest)
+    return each(lambda i: i.at_least(0).at_most(highest), index)
+
+
+def choose(condition: Any, yes: Nodes, no: Nodes) -> Nodes:
+    """`np.where`, for conditions that are booleans or nodes."""
+    if np.asarray(condition).dtype == object:
+        return each(where, condition, yes, no)
+    return np.where(condition, yes, no)
+
+
+def at_least(index: Any, lowest: int) -> Any:
+    """`index >= lowest`, which NumPy would try to decide for nodes."""
+    index = _settled(index)
+    return (
+        each(lambda i: i >= lowest, index) if index.dtype == object else index >= lowest
+    )
+
+
+def dense(graph: Graph, nodes: Any, dtype: np.dtype) -> Array:
+    nodes = np.asarray(nodes, object)
+    spilled: list[tuple[Region, Array]] = []
+
+    def rule(index: Index) -> Nodes:
+        moving = [axis for axis, i in enumerate(index) if i.dtype == object]
+        if math.prod(nodes.shape[axis] for axis in moving) <= _FEW_CHOICES:
+            return _select(nodes, list(index))
+        if not spilled or not spilled[-1][0].is_open:
+            spilled.append(_spill(graph, nodes, dtype))
+        return spilled[-1][1].read(index)
+
+    return Array(graph, nodes.shape, dtype, rule, nodes)
+
+
+def _select(nodes: Nodes, index: list[np.ndarray]) -> Nodes:
+    for axis, i in enumerate(index):
+        if i.dtype == object:
+            options = [
+                _select(nodes, [*index[:axis], np.asarray(k), *index[axis + 1 :]])
+                for k in range(nodes.shape[axis])
+            ]
+            chosen = options[0]
+            for k, option in enumerate(options[1:], start=1):
+                chosen = choose(at_least(i, k), option, chosen)
+            return chosen
+    inside = (np.clip(i, 0, n - 1) for i, n in zip(index, nodes.shape, strict=True))
+    return np.asarray(nodes[tuple(inside)], object)
+
+
+def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> tuple[Region, Array]:
+    flat = list(nodes.flat)
+    if all(node.op == "constant" for node in flat):
+        values = np.array([node.value for node in flat], dtype)
+        return graph.root, table(graph, values.reshape(nodes.shape))
+    region, buffer = graph.home(flat), graph.buffer(len(flat), dtype)
+    graph.store(buffer, 0, flat, region)
+    ready = Node(graph, "ready", (), INDEX, None, region)
+    return region, in_memory(graph, buffer, nodes.shape, ready)
+
+
+def constants(graph: Graph, values: np.ndarray) -> Array:
+    if values.size > MEDIUM:
+        return table(graph, values)
+    nodes = np.empty(values.size, object)
+    nodes[:] = [graph.constant(value, values.dtype) for value in values.flat]
+    array = dense(graph, nodes.reshape(values.shape), values.dtype)
+    array.filler, array.is_written = nodes[0] if values.size == 1 else None, True
+    return array
+
+
+def table(graph: Graph, values: np.ndarray) -> Array:
+    buffer = graph.buffer(values.size, values.dtype, "table")
+    buffer.contents = np.array(values, order="C")
+    return in_memory(graph, buffer, values.shape, graph.constant(0, INDEX))
+
+
+def in_memory(
+    graph: Graph, buffer: Buffer, shape: Sequence[int], ready: Node | None = None
+) -> Array:
+    """A buffer as it stands now. Its loads never move out of the region of `ready`."""
+    ready = ready or Node(graph, "ready", (), INDEX, None, graph.stack[-1])
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    zero = graph.constant(0, INDEX)
+
+    def load(base: Node, offset: int) -> Node:
+        return graph.intern("load", (base, ready), buffer.dtype, (buffer, int(offset)))
+
+    def rule(index: Index) -> Nodes:
+        buffer.is_read = True
+        base, offset = np.asarray(zero, object), 0
+        for i, n, stride in zip(index, shape, strides, strict=True):
+            i = clamp(i, n - 1)
+            if i.dtype == object:
+                base = base + i * stride
+            else:
+                offset = offset + i * stride
+        return each(load, base, offset)
+
+    bulky = buffer.size > SMALL
+    return Array(graph, tuple(shape), buffer.dtype, rule, None, buffer, ready, bulky)
+
+
+def computed(
+    sources: Sequence[Array],
+    shape: Sequence[int],
+    dtype: np.dtype,
+    rule: Callable[[Index], Nodes],
+) -> Array:
+    """A new array: its nodes at once if that is affordable, or else as they are read."""
+    graph = sources[0].graph
+    array = Array(graph, tuple(shape), dtype, rule, is_bulky=True, is_computed=True)
+    most = SMALL if any(source.is_bulky for source in sources) else MEDIUM
+    return dense(graph, array.nodes, dtype) if array.size <= most else array
+
+
+def write(array: Array, buffer: Buffer, offset: Node | int = 0) -> None:
+    """Copy an array into a buffer, in loops if it is large."""
+    graph = array.graph
+
+    def part(index: list[Any], offset: Any) -> None:
+        rest = array.shape[len(index) :]
+        size = math.prod(rest)
+        if size <= _WIDEST_ROW or (not index and not array.is_bulky and size <= SMALL):
+            row = array.read([*index, *np.indices(rest, sparse=True)])
+            graph.store(buffer, offset, list(row.flat))
+        else:
+            stride = size // rest[0]
+            graph.repeat(rest[0], lambda i, _: part([*index, i], offset + i * stride))
+
+    if array.entries is not None:
+        graph.store(buffer, offset, list(array.entries.flat))
+    elif array.size:
+        part([], offset)
+
+
+def stored(array: Array) -> Array:
+    """A copy in memory of its own."""
+    buffer = array.graph.buffer(array.size, array.dtype)
+    write(array, buffer)
+    return in_memory(array.graph, buffer, array.shape)
+
+
+def fold(function: Callable[[Node, Node], Node], nodes: Nodes, start: Node) -> Nodes:
+    """Reduce the last axis, from left to right."""
+    first = np.full(nodes.shape[:-1], start, object)
+    parts = list(np.moveaxis(nodes, -1, 0)) or [first]
+    return np.asarray(functools.reduce(functools.partial(each, function), parts), object)

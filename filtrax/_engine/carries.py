@@ -1,0 +1,121 @@
+"""What a loop carries: in registers if small, in memory if large, or as a ledger."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import MEDIUM, SMALL, Array, dense, each, in_memory, stored, write
+from .graph import Graph
+from .interpreter import needed
+from .ledger import Ledger, is_large_zero, merge
+from .nodes import Region
+
+
+def accumulators(program: Any, first: int, count: int) -> list[bool]:
+    """Which of a loop body's carries are only ever added to."""
+    jaxpr = program.jaxpr
+    equations, uses = needed(jaxpr)
+    sums = {
+        e.outvars[0]: e.invars
+        for e in equations
+        if e.primitive.name in ("add", "add_any")
+    }
+    return [
+        uses[before] == 1
+        and any(
+            after is x and uses[x] == 1 and before in terms for x, terms in sums.items()
+        )
+        for before, after in zip(
+            jaxpr.invars[first : first + count], jaxpr.outvars, strict=False
+        )
+    ]
+
+
+class Carries:
+    def __init__(
+        self, graph: Graph, program: Any, start: Sequence[Array], summed: Sequence[bool]
+    ):
+        self.graph, self.start = graph, []
+        for x, is_sum in zip(start, summed, strict=True):
+            if is_sum and (isinstance(x, Ledger) or is_large_zero(x)):
+                x = merge(x)
+            elif x.is_bulky or x.size > (SMALL if x.entries is None else MEDIUM):
+                x = stored(x)
+            else:
+                x = dense(graph, x.nodes, x.dtype)
+            self.start.append(x)
+        # A loop that is met again starts from what was learnt about it before.
+        key = (program, *(x.entries is None for x in self.start))
+        self.changing = graph.changing.setdefault(
+            key, [_first_guess(x) for x in self.start]
+        )
+
+    def open(self) -> list[Array]:
+        """The carries at the top of the loop."""
+        self.inside = []
+        for x, changing in zip(self.start, self.changing, strict=True):
+            if x.entries is not None:
+                free = each(
+                    lambda n, c: self.graph.carry(n) if c else n, x.entries, changing
+                )
+                self.inside.append(dense(self.graph, free, x.dtype))
+            elif x.buffer is not None:
+                self.inside.append(in_memory(self.graph, x.buffer, x.shape))
+            else:
+                self.inside.append(Ledger(x))
+        return list(self.inside)
+
+    def close(self, following: Sequence[Array]) -> bool:
+        """Tie the loop, unless an entry changed that was supposed not to."""
+        self.following, held = list(following), True
+        for k, (before, after) in enumerate(zip(self.inside, following, strict=True)):
+            if before.entries is not None:
+                self.following[k] = after = dense(self.graph, after.nodes, after.dtype)
+                moved = each(lambda a, b: a is not b, before.entries, after.entries)
+                held &= not np.any(moved.astype(bool) & ~self.changing[k])
+                self.changing[k] = self.changing[k] | moved.astype(bool)
+        if held:
+            self._tie()
+        return held
+
+    def _tie(self) -> None:
+        copies = []
+        for before, after, changing in zip(
+            self.inside, self.following, self.changing, strict=True
+        ):
+            if before.entries is not None:
+                for node, value, free in zip(
+                    before.entries.flat, after.nodes.flat, np.ravel(changing), strict=True
+                ):
+                    if free:
+                        node.args += (value,)
+            elif before.buffer is not None and after is not before:
+                # Every new value is worked out before any old one is overwritten.
+                fresh = after.buffer and all(
+                    after.buffer is not x.buffer for x in self.start
+                )
+                copies.append((after if fresh else stored(after), before.buffer))
+        for after, buffer in copies:
+            write(after, buffer)
+
+    def results(self, region: Region) -> list[Array]:
+        graph, results = self.graph, []
+        for x, after in zip(self.start, self.following, strict=True):
+            if x.entries is not None:
+                last = each(lambda node: graph.result(region, node), after.entries)
+                results.append(dense(graph, last, x.dtype))
+            elif x.buffer is not None:
+                results.append(in_memory(graph, x.buffer, x.shape))
+            else:
+                results.append(merge(x, after))
+        return results
+
+
+def _first_guess(x: Array) -> np.ndarray:
+    """Counters and totals change, and so, most likely, does an array that is not tiny."""
+    if x.entries is None:
+        return np.asarray(False)
+    known = each(lambda node: node.op == "constant", x.entries).astype(bool)
+    zero = known.all() and not any(node.value for node in x.entries.flat)
+    return np.asarray(zero or x.dtype.kind != "f") | (~known & (x.size > 8))

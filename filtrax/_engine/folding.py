@@ -1,0 +1,146 @@
+"""Operations that need no code: the zeros and ones of Jacobians and factors vanish."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .nodes import BOOL, Node
+
+COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
+
+
+def _quotient(a: Any, b: Any) -> Any:
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
+
+
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _quotient,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "rint": np.rint,
+    "min": np.minimum,
+    "max": np.maximum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "shift_left": np.left_shift,
+    "shift_right": np.right_shift,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "convert": lambda a: a,
+    "any": lambda a: a,
+}
+
+
+def is_constant(node: Node, value: float) -> bool:
+    return node.op == "constant" and node.value == value
+
+
+def _add(a: Node, b: Node) -> Node | None:
+    return b if is_constant(a, 0) else a if is_constant(b, 0) else None
+
+
+def _mul(a: Node, b: Node) -> Node | None:
+    for factor, other in ((a, b), (b, a)):
+        if factor.op == "constant" and factor.value in (0, 1):
+            return other if factor.value else factor
+    return None
+
+
+def _and(a: Node, b: Node) -> Node | None:
+    return a if a is b else _mul(a, b) if a.dtype == BOOL else None
+
+
+def _or(a: Node, b: Node) -> Node | None:
+    certain = (x for x in (a, b) if x.dtype == BOOL and is_constant(x, 1))
+    return a if a is b else next(certain, None) or _add(a, b)
+
+
+def _select(condition: Node, yes: Node, no: Node) -> Node | None:
+    if condition.op == "constant" or yes is no:
+        return yes if condition.value or yes is no else no
+    if yes.op == "select" and yes.args[0] is condition:
+        return condition.graph.apply("select", condition, yes.args[1], no)
+    if no.op == "select" and no.args[0] is condition:
+        return condition.graph.apply("select", condition, yes, no.args[2])
+    return None
+
+
+def _less(a: Node, b: Node) -> Node | None:
+    if a.dtype.kind != "i":
+        return None
+    (a_low, a_high), (b_low, b_high) = limits(a), limits(b)
+    if a_high < b_low or a_low >= b_high:
+        return a.graph.constant(a_high < b_low, np.dtype(bool))
+    return None
+
+
+_IDENTITIES: dict[str, Callable[..., Node | None]] = {
+    "add": _add,
+    "sub": lambda a, b: a if is_constant(b, 0) else -b if is_constant(a, 0) else None,
+    "mul": _mul,
+    "div": lambda a, b: a if is_constant(a, 0) or is_constant(b, 1) else None,
+    "neg": lambda a: a.args[0] if a.op == "neg" else None,
+    "and": _and,
+    "or": _or,
+    "xor": _add,
+    "select": _select,
+    "lt": _less,
+    "min": lambda a, b: a if limits(a)[1] <= limits(b)[0] else None,
+    "max": lambda a, b: a if limits(a)[0] >= limits(b)[1] else None,
+}
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+
+
+def simplify(op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
+    """A node that equals the operation, if there is a simpler one."""
+    first, last = args[0], args[-1]
+    if first.op == last.op == "constant":
+        if op == "bitcast":
+            return first.graph.constant(first.value.view(dtype), dtype)
+        if op in _ON_CONSTANTS:
+            with np.errstate(all="ignore"):
+                value = _ON_CONSTANTS[op](*[arg.value for arg in args])
+            # Zeros that are only structure must stay one node, whatever their sign.
+            plain = op in ("mul", "div", "neg") and value == 0
+            return first.graph.constant(0 if plain else value, dtype)
+    if op in ("convert", "bitcast") and first.dtype == dtype:
+        return first
+    if op in _IDENTITIES and (simpler := _IDENTITIES[op](*args)) is not None:
+        return simpler
+    if op in _COMMUTATIVE and first.number > last.number:
+        return first.graph.intern(op, (last, first), dtype)
+    return None
+
+
+def limits(node: Node, depth: int = 8) -> tuple[int, int]:
+    """The least and the greatest value of an integer, as far as is plain to see."""
+    if node.op == "constant":
+        return int(node.value), int(node.value)
+    if node.op == "carry" and node.value is not None:
+        return node.value
+    bits = 8 * node.dtype.itemsize - (node.dtype.kind == "i")
+    whole = (-(2**bits) if node.dtype.kind == "i" else 0, 2**bits - 1)
+    monotone = {
+        "add": lambda a, b: a + b,
+        "sub": lambda a, b: a - b,
+        "mul": lambda a, b: a * b,
+        "min": min,
+        "max": max,
+        "convert": lambda a, _: a,
+    }
+    if not depth or node.op not in monotone or node.args[0].dtype.kind not in "iu":
+        return whole
+    first, last = limits(node.args[0], depth - 1), limits(node.args[-1], depth - 1)
+    corners = [monotone[node.op](a, b) for a in first for b in last]
+    wraps = min(corners) < whole[0] or max(corners) > whole[1]
+    return whole if wraps else (min(corners), max(corners))

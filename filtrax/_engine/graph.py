@@ -1,0 +1,175 @@
+"""The scalar graph: one node for each number that a program computes.
+
+Equal nodes are shared, and each is placed in the outermost loop that its arguments
+allow. So what depends only on the parameters is computed once, outside the time loop.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from .folding import COMPARISONS, simplify
+from .nodes import BOOL, INDEX, Buffer, Node, Region, Store
+
+
+class Unsupported(Exception):
+    """The program cannot be compiled whole. The message says why."""
+
+
+@dataclasses.dataclass
+class Graph:
+    """A program under construction. New nodes go into the regions that are open."""
+
+    budget: int  # The most nodes worth compiling.
+    has_libm: bool = False  # Whether exp, log and their kin stay single nodes.
+
+    def __post_init__(self) -> None:
+        self.root = Region("root", None)
+        self.stack = [self.root]
+        self.buffers: list[Buffer] = []
+        self.size = 0
+        self.has_tiles = False  # Whether it has loops that are vectorised along a row.
+        self.changing: dict[Any, list[np.ndarray]] = {}  # Of each loop's carries.
+        self._shared: dict[tuple, Node] = {}
+        self.active = self.constant(True, BOOL)  # The lanes that are on this branch.
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        if type(value) is not dtype.type:
+            with np.errstate(all="ignore"):
+                value = np.asarray(value).astype(dtype)[()]
+        key = (dtype.char, value.tobytes())
+        if key not in self._shared:
+            self._shared[key] = Node(self, "constant", (), dtype, value, self.root)
+        return self._shared[key]
+
+    def apply(
+        self, op: str, *args: Node, dtype: np.dtype | None = None, value: Any = None
+    ) -> Node:
+        """A pure operation. It has the type of its last argument, unless told."""
+        if dtype is None:
+            dtype = BOOL if op in COMPARISONS else args[-1].dtype
+        simpler = simplify(op, args, dtype)
+        return self.intern(op, args, dtype, value) if simpler is None else simpler
+
+    def intern(
+        self, op: str, args: tuple[Node, ...], dtype: np.dtype, value: Any = None
+    ) -> Node:
+        """As `apply`, with no simplification."""
+        key = (op, dtype.char, value, *args)
+        node = self._shared.get(key)
+        if node is None or not node.region.is_open:
+            node = Node(self, op, args, dtype, value, self.home(args))
+            self._shared[key] = self._place(node)
+        return node
+
+    def home(self, args: Sequence[Node]) -> Region:
+        """Work leaves any loop that it does not vary in, but stays inside its branch."""
+        depth = max([arg.region.depth for arg in args], default=0)
+        while depth + 1 < len(self.stack) and self.stack[depth + 1].kind == "branch":
+            depth += 1
+        return self.stack[depth]
+
+    def _place(self, node: Node) -> Node:
+        self.size += 1
+        if self.size > self.budget:
+            raise Unsupported(f"its step takes more than {self.budget:,} operations")
+        node.region.items.append(node)
+        return node
+
+    def source(self, op: str, dtype: np.dtype, value: Any = None) -> Node:
+        """A node with no arguments, pinned to the innermost open region."""
+        return self._place(Node(self, op, (), dtype, value, self.stack[-1]))
+
+    def buffer(self, size: int, dtype: np.dtype, role: Any = "scratch") -> Buffer:
+        self.buffers.append(Buffer(size, dtype, role, self.stack[-1]))
+        return self.buffers[-1]
+
+    def store(
+        self,
+        buffer: Buffer | None,
+        offset: Node | int,
+        values: Sequence[Node],
+        region: Region | None = None,
+    ) -> Store:
+        """Write consecutive entries. With no buffer yet, `Store.into` names it later."""
+        if not isinstance(offset, Node):
+            offset = self.constant(offset, INDEX)
+        store = Store(offset, tuple(values), region or self.stack[-1])
+        store.region.items.append(store)
+        self.size += len(values)
+        return store if buffer is None else store.into(buffer)
+
+    def enter(self, kind: Literal["loop", "branch"], trips: int = 1) -> Region:
+        self.stack.append(Region(kind, self.stack[-1], trips))
+        return self.stack[-1]
+
+    def leave(self, condition: Node | None) -> None:
+        """Close the innermost region. With no condition, it is thrown away."""
+        region = self.stack.pop()
+        region.is_open, region.condition = False, condition
+        if condition is not None:
+            self.stack[-1].items.append(region)
+
+    def carry(self, first: Node, limits: tuple[int, int] | None = None) -> Node:
+        """A loop's variable. Append its next value to its `args`."""
+        node = self.source("carry", first.dtype, limits)
+        node.args = (first,)
+        return node
+
+    def result(self, region: Region, node: Node) -> Node:
+        """A node's last value in a region just closed, or zero if that was skipped."""
+        if node.region.is_open:
+            return node
+        if node not in region.results:
+            outer = Node(self, "result", (node,), node.dtype, None, self.stack[-1])
+            region.results[node] = outer
+        return region.results[node]
+
+    def repeat(
+        self,
+        count: int,
+        body: Callable[[Node, list[Node]], Sequence[Node] | None],
+        start: Sequence[Node] = (),
+        stop: Node | None = None,
+    ) -> list[Node]:
+        """`carried = body(i, carried)` for i from 0 to `count` - 1, where `count` > 0.
+
+        After the first round, it also ends where i reaches `stop`.
+        """
+        if count == 1:
+            return list(body(self.constant(0, INDEX), list(start)) or ())
+        region = self.enter("loop", count)
+        i, again = self.counter(count)
+        carried = [self.carry(node) for node in start]
+        following = list(body(i, carried) or ())
+        for node, value in zip(carried, following, strict=True):
+            node.args += (value,)
+        self.leave(again if stop is None else again & (i + 1 < stop))
+        return [self.result(region, node) for node in following]
+
+    def counter(self, count: int) -> tuple[Node, Node]:
+        """The open loop's index, and whether another round follows."""
+        i = self.carry(self.constant(0, INDEX), (0, count - 1))
+        i.args += (i + 1,)
+        return i, i + 1 < count
+
+    @contextlib.contextmanager
+    def only_where(self, condition: Node) -> Iterator[Region]:
+        """A branch, which is skipped unless some lane needs it."""
+        outer = self.active
+        self.active = outer & condition
+        needed = self.apply("any", self.active)
+        yield self.enter("branch")
+        self.leave(needed)
+        self.active = outer
+
+    def rarely(self, condition: Node, costly: Callable[[], Node], usual: Node) -> Node:
+        """`costly()` where the condition holds, paid for only when it does."""
+        if condition.op == "constant":
+            return costly() if condition.value else usual
+        with self.only_where(condition) as branch:
+            value = costly()
+        return self.apply("select", condition, self.result(branch, value), usual)

@@ -1,0 +1,65 @@
+"""The gradient of a large table, of which each step touches only a few entries.
+
+JAX writes it as a sum of arrays that are zero but for one slice. Here each slice is
+added straight into the result, so that a step's cost does not grow with the table.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .arrays import SMALL, Array
+from .folding import is_constant
+from .graph import Graph, Unsupported
+from .nodes import Buffer, Node, Store, where
+
+
+def _refuse(_: Any = None) -> NoReturn:
+    raise Unsupported("its step changes entries of a large array")
+
+
+class Ledger(Array):
+    """A sum of deposits. It can be added to, and returned, but never read."""
+
+    def __init__(self, like: Array, deposits: Sequence[Store] = ()):
+        super().__init__(like.graph, like.shape, like.dtype, _refuse, is_bulky=True)
+        self.deposits = tuple(deposits)
+
+    def pay_into(self, buffer: Buffer) -> None:
+        for store in self.deposits:
+            if store.buffer is not None or buffer.role != "sum":
+                _refuse()
+            store.into(buffer)
+
+
+def is_large_zero(array: Array) -> bool:
+    zero = array.filler is not None and is_constant(array.filler, 0)
+    return zero and array.size > SMALL and array.dtype.kind == "f"
+
+
+def deposit(graph: Graph, offset: Node | int, values: Sequence[Node]) -> Store:
+    return graph.store(None, offset, [where(graph.active, x, 0) for x in values])
+
+
+def offset_of(index: Sequence[Any], shape: Sequence[int]) -> Any:
+    return sum(i * math.prod(shape[axis + 1 :]) for axis, i in enumerate(index))
+
+
+def as_ledger(array: Array) -> Ledger:
+    if isinstance(array, Ledger):
+        return array
+    if is_large_zero(array):
+        return Ledger(array)
+    return Ledger(array, [deposit(array.graph, 0, list(np.ravel(array.nodes)))])
+
+
+def merge(*arrays: Array) -> Ledger:
+    return Ledger(arrays[0], [x for array in arrays for x in as_ledger(array).deposits])
+
+
+def check_readable(arrays: Sequence[Array]) -> None:
+    """Passed into a loop or a branch, a deposit would not count the right number of times."""
+    if any(isinstance(array, Ledger) for array in arrays):
+        _refuse()

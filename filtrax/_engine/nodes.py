@@ -1,0 +1,127 @@
+"""What a scalar graph is made of: nodes, memory, stores, and regions that hold them."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+_NUMBERS = itertools.count()
+
+
+def _operator(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
+    def method(self: "Node", other: Any) -> "Node":
+        if not isinstance(other, Node):
+            if isinstance(other, np.ndarray):
+                return NotImplemented
+            other = self.like(other)
+        return self.graph.apply(op, *((other, self) if swapped else (self, other)))
+
+    return method
+
+
+class Node:
+    """One number, the same on all paths or else one per vector lane.
+
+    Python's operators build more nodes. `==` is identity: use `equals`.
+    """
+
+    __slots__ = ("graph", "op", "args", "dtype", "value", "region", "number")
+
+    def __init__(
+        self,
+        graph: Any,
+        op: str,
+        args: tuple["Node", ...],
+        dtype: np.dtype,
+        value: Any,
+        region: "Region",
+    ):
+        self.graph, self.op, self.args, self.dtype = graph, op, args, dtype
+        self.value, self.region, self.number = value, region, next(_NUMBERS)
+
+    def like(self, value: Any) -> "Node":
+        """A constant of this node's type."""
+        return self.graph.constant(value, self.dtype)
+
+    def then(self, op: str, dtype: Any = None) -> "Node":
+        """An operation with this node as its one argument."""
+        return self.graph.apply(op, self, dtype=dtype and np.dtype(dtype))
+
+    def __neg__(self) -> "Node":
+        return self.then("neg")
+
+    def __abs__(self) -> "Node":
+        return self.then("abs")
+
+    def __invert__(self) -> "Node":
+        return self ^ ~self.dtype.type(0)
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __floordiv__, __mod__ = _operator("div"), _operator("rem")  # Both towards zero.
+    __and__, __rand__ = _operator("and"), _operator("and", True)
+    __or__, __xor__ = _operator("or"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shift_left"), _operator("shift_right")
+    __lt__, __gt__ = _operator("lt"), _operator("lt", True)
+    __le__, __ge__ = _operator("le"), _operator("le", True)
+    equals, differs = _operator("eq"), _operator("ne")
+    at_most, at_least = _operator("min"), _operator("max")  # Of integers.
+
+
+def where(condition: Node, yes: Any, no: Any) -> Node:
+    """Either choice may be a Python number."""
+    like = yes if isinstance(yes, Node) else no
+    yes, no = (x if isinstance(x, Node) else like.like(x) for x in (yes, no))
+    return condition.graph.apply("select", condition, yes, no)
+
+
+@dataclasses.dataclass(eq=False)
+class Region:
+    """A loop, which repeats while `condition` holds, or a branch, taken if it does."""
+
+    kind: Literal["root", "loop", "branch"]
+    parent: "Region | None"
+    trips: int = 1  # A guess, where it is not known.
+
+    def __post_init__(self) -> None:
+        self.depth: int = 0 if self.parent is None else self.parent.depth + 1
+        self.items: list[Node | Store | Region] = []
+        self.results: dict[Node, Node] = {}
+        self.condition: Node | None = None
+        self.is_open = True
+
+
+@dataclasses.dataclass(eq=False)
+class Buffer:
+    """Flat memory. An "output" has `size` entries for each path, and a "sum" for all.
+
+    "rows" is scratch of which a scan writes each entry exactly once.
+    """
+
+    size: int
+    dtype: np.dtype
+    role: Literal["input", "table", "scratch", "rows", "output", "sum"]
+    region: Region
+    contents: np.ndarray | None = None  # Of a table.
+    is_read: bool = False
+    stores: list["Store"] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(eq=False)
+class Store:
+    """Consecutive entries of a buffer, from `offset` on."""
+
+    offset: Node
+    values: tuple[Node, ...]
+    region: Region
+    buffer: Buffer | None = None
+
+    def into(self, buffer: Buffer) -> "Store":
+        self.buffer = buffer
+        buffer.stores.append(self)
+        return self

@@ -1,0 +1,58 @@
+"""Host memory for results, which JAX adopts without a copy.
+
+Fresh memory costs a page fault for each page, which can take longer than filling it. So
+a few large blocks are kept when their arrays die, for the next call of the same shape.
+"""
+
+import collections
+import contextlib
+import ctypes
+import math
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+_ALIGNMENT = 64
+_WORTH_KEEPING, _MOST_KEPT = 2**18, 2**28  # Bytes.
+_SPARE: collections.deque[np.ndarray] = collections.deque()
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = _block(size + _ALIGNMENT)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    if not _WORTH_KEEPING <= size <= _MOST_KEPT:
+        return np.ndarray(shape, dtype, raw, skip)
+    lease = (ctypes.c_char * size).from_buffer(raw, skip)  # Every view keeps this alive.
+    weakref.finalize(lease, _keep, raw).atexit = False
+    return np.frombuffer(lease, dtype).reshape(shape)
+
+
+def _block(size: int) -> np.ndarray:
+    # Each call on the deque is atomic, so neither threads nor finalisers need a lock.
+    with contextlib.suppress(IndexError):
+        for _ in range(len(_SPARE) if size >= _WORTH_KEEPING else 0):
+            if len(raw := _SPARE.popleft()) == size:
+                return raw
+            _SPARE.append(raw)
+    return np.empty(size, np.uint8)
+
+
+def _keep(raw: np.ndarray) -> None:
+    _SPARE.append(raw)
+    with contextlib.suppress(IndexError):
+        while sum(map(len, list(_SPARE))) > _MOST_KEPT:
+            _SPARE.popleft()
+
+
+_pass_through = jax.jit(lambda arrays: arrays)
+
+
+def adopt(arrays: PyTree) -> PyTree:
+    if sum(x.nbytes for x in jax.tree.leaves(arrays)) < _WORTH_KEEPING:
+        return _pass_through(arrays)  # Its dispatch is the quicker, by far.
+    return jax.device_put(arrays, may_alias=True)

@@ -1,0 +1,168 @@
+"""Products, factorisations and solves."""
+
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import SMALL, Array, Nodes, dense, each, fold
+from ..folding import is_constant
+from ..graph import Unsupported
+from ..interpreter import Result, evaluate, rule
+from ..nodes import Node, where
+from . import blocked
+from .elementwise import convert, entrywise, literally
+from .layout import reshape, transpose
+
+
+@rule("dot_general")
+def _(out: Result, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+    def as_stack(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
+        """Of shape (batch, free, summed)."""
+        free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
+        if x.dtype != out.dtype:
+            x = entrywise(lambda x: convert(x, out.dtype), out._replace(shape=x.shape), x)
+        sizes = [math.prod(x.shape[a] for a in axes) for axes in (batch, free, summed)]
+        return reshape(transpose(x, [*batch, *free, *summed]), sizes)
+
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    a, b = as_stack(a, a_summed, a_batch), as_stack(b, b_summed, b_batch)
+    large = a.size * b.shape[1] > SMALL * 16 or math.prod(out.shape) > SMALL
+    if large and (a.is_bulky or b.is_bulky):
+        return reshape(blocked.product(a, b), out.shape)
+    left, right = a.nodes[:, :, None], b.nodes[:, None]
+    terms = each(operator.mul, left, right)
+    for zeros, axis in ((left, 1), (right, 2)):
+        # An entry that meets nothing but zeros must still show its NaN.
+        unseen = (
+            each(lambda x: is_constant(x, 0), zeros).astype(bool).all(axis, keepdims=True)
+        )
+        if unseen.any() and (a, b)[axis - 1].is_written:
+            terms = np.where(
+                unseen, each(lambda x, y: literally("mul", x, y), left, right), terms
+            )
+    sums = fold(operator.add, terms, out.graph.constant(0, out.dtype))
+    return dense(out.graph, sums.reshape(out.shape), out.dtype)
+
+
+def _matrices(x: Array) -> Nodes:
+    """A copy to work on, with the batch's axes last."""
+    return np.array(np.moveaxis(x.nodes, (-2, -1), (0, 1)))
+
+
+def _restored(out: Result, nodes: Nodes, axes: int = 2, dtype: Any = None) -> Array:
+    moved = np.moveaxis(nodes, range(axes), range(-axes, 0))
+    return dense(out.graph, moved, dtype or out.dtype)
+
+
+@rule("cholesky")
+def _(out: Result, x: Array) -> Array:
+    if x.is_bulky and len(x.shape) == 2:
+        return blocked.cholesky(x)
+    a, n = _matrices(x), x.shape[-1]
+    for j in range(n):
+        a[j:, j] = a[j:, j] - (a[j:, :j] * a[j, :j][None]).sum(1)
+        root = each(lambda x: x.then("sqrt"), a[j, j])
+        a[j + 1 :, j], a[j, j] = a[j + 1 :, j] / root[None], root[()]
+        a[:j, j] = out.graph.constant(0, out.dtype)
+    failed = each(lambda x: ~(x > 0), a[-1, -1])  # A NaN reaches the last pivot.
+    return _restored(out, each(where, failed[None, None], math.nan, a))
+
+
+@rule("triangular_solve")
+def _(
+    out: Result,
+    a: Array,
+    b: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> Array:
+    matrix, x = _matrices(a), _matrices(b)
+    if transpose_a == left_side:
+        matrix, lower = matrix.swapaxes(0, 1), not lower
+    rows = x if left_side else x.swapaxes(0, 1)
+    order = list(range(len(matrix)))[:: 1 if lower else -1]
+    for done, i in enumerate(order):
+        for j in order[:done]:
+            rows[i] = rows[i] - matrix[i, j : j + 1] * rows[j]
+        if not unit_diagonal:
+            rows[i] = rows[i] / matrix[i, i : i + 1]
+    return _restored(out, x)
+
+
+@rule("lu")
+def _(out: Result, x: Array) -> list[Array]:
+    """With partial pivoting, in which rows change places by selects."""
+    a, (m, n), whole = _matrices(x), x.shape[-2:], np.dtype(np.int32)
+    numbers = each(lambda i: out.graph.constant(i, whole), np.indices(a.shape)[0][:, :1])
+    a, pivots = np.concatenate([a, numbers], axis=1), []
+    for j in range(min(m, n)):
+        size, pivot = each(abs, a[j, j]), numbers[j, 0]
+        for i in range(j + 1, m):
+            wins = each(lambda x, size: abs(x) > size, a[i, j], size)
+            size = each(where, wins, each(abs, a[i, j]), size)
+            pivot = each(where, wins, i, pivot)
+        for i in range(j + 1, m):
+            swap = each(Node.equals, pivot, i)[None]
+            a[j], a[i] = each(where, swap, a[i], a[j]), each(where, swap, a[j], a[i])
+        divisor = each(lambda x: where(x.equals(0), 1, x), a[j, j])
+        a[j + 1 :, j] = a[j + 1 :, j] / divisor[None]
+        a[j + 1 :, j + 1 : n] -= a[j + 1 :, j, None] * a[None, j, j + 1 : n]
+        pivots.append(np.asarray(pivot, object))
+    return [
+        _restored(out, a[:, :n]),
+        _restored(out, np.stack(pivots), 1, whole),
+        _restored(out, a[:, n], 1, whole),
+    ]
+
+
+@rule("lu_pivots_to_permutation")
+def _(out: Result, swaps: Array, **_: Any) -> Array:
+    rows = np.indices(np.roll(out.shape, 1))[0]
+    order = each(lambda i: out.graph.constant(i, out.dtype), rows)
+    for j, pivot in enumerate(np.moveaxis(swaps.nodes, -1, 0)):
+        for i in range(j + 1, len(order)):
+            swap, a, b = each(Node.equals, pivot, i), order[j], order[i]
+            order[j], order[i] = each(where, swap, b, a)[()], each(where, swap, a, b)[()]
+    return _restored(out, order, 1)
+
+
+@rule("qr")
+def _(out: Result, x: Array, *, pivoting: bool, full_matrices: bool, **_: Any) -> list:
+    """By Householder's reflections, with LAPACK's signs."""
+    if pivoting:
+        raise Unsupported("it takes a QR factorisation with pivoting")
+    r, (m, n) = _matrices(x), x.shape[-2:]
+    rows, columns = np.indices((m, m, *r.shape[2:]))[:2]
+    eye = each(lambda one: out.graph.constant(one, out.dtype), rows == columns)
+    both = np.concatenate([r, eye], axis=1)
+
+    def length(head: Node, tail: Node) -> Node:
+        size = (head * head + tail).then("sqrt")
+        return where(tail.equals(0), head, where(head < 0, size, -size))
+
+    for j in range(min(m - 1, n)):
+        v = np.array(both[j:, j])
+        tail = (v[1:] * v[1:]).sum(0)
+        beta = each(length, v[0], tail)
+        v[0] = (v[0] - beta) if v.ndim > 1 else v[0] - beta.item()
+        scale = each(lambda t, b, v: where(t.equals(0), 0, 1 / (b * v)), tail, beta, v[0])
+        both[j:, j:] += (
+            v[:, None] * ((v[:, None] * both[j:, j:]).sum(0) * scale[None])[None]
+        )
+        both[j + 1 :, j] = out.graph.constant(0, out.dtype)
+    kept = both if full_matrices else both[: min(m, n)]
+    return [_restored(out, kept[:, n:].swapaxes(0, 1)), _restored(out, kept[:, :n])]
+
+
+@rule("custom_linear_solve")
+def _(out: Result, *operands: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
+    _, _, start, stop, end = itertools.accumulate(const_lengths, initial=0)
+    return evaluate(out.graph, jaxprs.solve, [*operands[start:stop], *operands[end:]])

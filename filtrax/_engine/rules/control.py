@@ -1,0 +1,242 @@
+"""Calls, conditions and loops."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
+from ..carries import Carries, accumulators
+from ..graph import Graph
+from ..interpreter import Result, dtype_of, evaluate, rule, weight
+from ..ledger import Ledger, as_ledger, check_readable, merge
+from ..nodes import BOOL, Node, Region, where
+from .elementwise import entrywise
+from .layout import concatenate, reshape
+
+_UNROLLED = 512  # Entries that a whole scan may write, and still be written out.
+_CHEAP_BRANCH = 64  # Below this many, working out both sides beats a jump.
+
+
+@rule("jit", "closed_call", "core_call", "remat2", "checkpoint")
+@rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+def _(out: Result, *operands: Array, **params: Any) -> list[Array]:
+    program = next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params)
+    return evaluate(out.graph, program, operands)
+
+
+@rule("platform_index")
+def _(out: Result, *, platforms: Sequence[Any]) -> Array:
+    index = next(
+        i for i, names in enumerate(platforms) if names is None or "cpu" in names
+    )
+    return constants(out.graph, np.asarray(index, out.dtype))
+
+
+@rule("cond")
+def _(out: Result, which: Array, *operands: Array, branches: Any, **_: Any) -> list:
+    graph, index = out.graph, which.nodes.item()
+    if index.op == "constant":
+        return evaluate(graph, branches[int(index.value)], operands)
+    check_readable(operands)
+    flag = (
+        index.args[0] if index.op == "convert" and index.args[0].dtype == BOOL else None
+    )
+    tests = [~flag, flag] if flag else [index.equals(k) for k in range(len(branches))]
+    chosen, *others = (
+        _branch(graph, test, branch, operands)
+        for test, branch in zip(tests, branches, strict=False)
+    )
+    for test, results in zip(tests[1:], others, strict=False):
+        chosen = [_either(test, *pair) for pair in zip(results, chosen, strict=True)]
+    return chosen
+
+
+def _branch(graph: Graph, test: Node, program: Any, operands: Sequence[Array]) -> list:
+    sizes = [math.prod(aval.shape) for aval in program.out_avals]
+    simple = not any(e.params.keys() & {"jaxpr", "body_jaxpr"} for e in program.eqns)
+    if simple and weight(program) <= _CHEAP_BRANCH and max(sizes, default=0) <= SMALL:
+        return evaluate(graph, program, operands)
+
+    def settled(x: Array) -> Array:
+        if any(x is operand for operand in operands) or x.filler or isinstance(x, Ledger):
+            return x
+        if x.is_bulky:
+            return x if x.buffer else stored(x)
+        return dense(graph, x.nodes, x.dtype)
+
+    with graph.only_where(test) as region:
+        results = [settled(x) for x in evaluate(graph, program, operands)]
+    return [_outside(graph, region, x) for x in results]
+
+
+def _outside(graph: Graph, region: Region, x: Array) -> Array:
+    """An array from a region just closed."""
+    if x.entries is not None:
+        return dense(graph, each(lambda n: graph.result(region, n), x.entries), x.dtype)
+    return (
+        x
+        if x.ready is None or x.ready.region.is_open
+        else in_memory(graph, x.buffer, x.shape)
+    )
+
+
+def _either(test: Node, yes: Array, no: Array) -> Array:
+    if yes is no:
+        return yes
+    if isinstance(yes, Ledger) or isinstance(no, Ledger):
+        # Each deposit was masked in its own branch. A plain array has not been.
+        zero = constants(yes.graph, np.zeros((), yes.dtype)).view(yes.shape, lambda _: [])
+        plain = [zero if isinstance(x, Ledger) else x for x in (yes, no)]
+        ledgers = [x for x in (yes, no) if isinstance(x, Ledger)]
+        return merge(*ledgers, as_ledger(_either(test, *plain)))
+    if yes.filler is not None and yes.filler is no.filler:
+        return yes
+    out = Result(yes.graph, yes.shape, yes.dtype)
+    return entrywise(lambda a, b: where(test, a, b), out, yes, no)
+
+
+def _loop(
+    graph: Graph,
+    program: Any,
+    start: Sequence[Array],
+    summed: Sequence[bool],
+    trips: int,
+    body: Callable[[list[Array]], tuple[list[Array], Node]],
+) -> list[Array]:
+    """`body` gives the next carries, and whether to go on. It runs at least once.
+
+    Entries are first supposed never to change, and those that do are set free in turn.
+    So a triangular factor keeps its zeros and ones from step to step.
+    """
+    carries = Carries(graph, program, start, summed)
+    while True:
+        size, region = graph.size, graph.enter("loop", trips)
+        following, again = body(carries.open())
+        if carries.close(following):
+            graph.leave(again)
+            return carries.results(region)
+        graph.leave(None)
+        graph.size = size
+
+
+@rule("scan")
+def _(
+    out: Result,
+    *operands: Array,
+    jaxpr: Any,
+    length: int,
+    num_consts: int,
+    num_carry: int,
+    reverse: bool,
+    unroll: int,
+    **_: Any,
+) -> list[Array]:
+    graph, split = out.graph, num_consts + num_carry
+    fixed, start, xs = operands[:num_consts], operands[num_consts:split], operands[split:]
+    check_readable([*fixed, *xs])
+    kinds = [(aval.shape, dtype_of(aval)) for aval in jaxpr.out_avals[num_carry:]]
+
+    def step(carry: Sequence[Array], i: Node | int) -> tuple[list[Array], list[Array]]:
+        rows = [x.view(x.shape[1:], lambda index: [i, *index]) for x in xs]
+        results = evaluate(graph, jaxpr, [*fixed, *carry, *rows])
+        return results[:num_carry], results[num_carry:]
+
+    if length <= max(unroll, 1) or unroll == 0 or length * weight(jaxpr) <= _UNROLLED:
+        carry, rows = list(start), {}
+        for i in range(length)[:: -1 if reverse else 1]:
+            carry, rows[i] = step(carry, i)
+        return carry + [
+            _stack(
+                Result(graph, (length, *shape), dtype),
+                [rows[i][k] for i in range(length)],
+            )
+            for k, (shape, dtype) in enumerate(kinds)
+        ]
+
+    xs = [stored(x) if x.is_computed else x for x in xs]
+    buffers = [
+        graph.buffer(length * math.prod(shape), dtype, "rows") for shape, dtype in kinds
+    ]
+
+    def body(carry: list[Array]) -> tuple[list[Array], Node]:
+        count, again = graph.counter(length)
+        i = length - 1 - count if reverse else count
+        following, ys = step(carry, i)
+        for y, buffer in zip(ys, buffers, strict=True):
+            write(y, buffer, i * y.size)
+        return following, again
+
+    carry = _loop(
+        graph, jaxpr, start, accumulators(jaxpr, num_consts, num_carry), length, body
+    )
+    pairs = zip(buffers, kinds, strict=True)
+    return carry + [in_memory(graph, b, (length, *shape)) for b, (shape, _) in pairs]
+
+
+def _stack(out: Result, rows: list[Array]) -> Array:
+    if not rows:
+        return dense(out.graph, np.empty(out.shape, object), out.dtype)
+    return concatenate(out, *(reshape(x, (1, *x.shape)) for x in rows), dimension=0)
+
+
+@rule("while")
+def _(
+    out: Result,
+    *operands: Array,
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Array]:
+    """It runs until every lane is done. A lane that is done keeps its values."""
+    graph, split = out.graph, cond_nconsts + body_nconsts
+    tested, fixed = operands[:cond_nconsts], operands[cond_nconsts:split]
+    start = list(operands[split:])
+    check_readable(operands[:split])
+    summed = accumulators(body_jaxpr, body_nconsts, len(start))
+
+    def flags(carry: Sequence[Array]) -> Nodes:
+        """One, or under `vmap` one for each row of every carry."""
+        return evaluate(graph, cond_jaxpr, [*tested, *carry])[0].nodes
+
+    def unfinished(carry: Sequence[Array]) -> Node:
+        return functools.reduce(operator.or_, flags(carry).flat)
+
+    def advanced(carry: list[Array]) -> list[Array]:
+        moved = evaluate(graph, body_jaxpr, [*fixed, *carry])
+        if not cond_jaxpr.out_avals[0].shape:
+            return moved
+        rows = flags(carry).T
+        return [
+            dense(graph, each(where, rows, new.nodes.T, old.nodes.T).T, new.dtype)
+            for new, old in zip(moved, carry, strict=True)
+        ]
+
+    def body(carry: list[Array]) -> tuple[list[Array], Node]:
+        *carry, running = carry
+        outer, graph.active = graph.active, running.nodes.item()
+        moved = advanced(carry)
+        following = [
+            new if isinstance(new, Ledger) else _either(graph.active, new, old)
+            for new, old in zip(moved, carry, strict=True)
+        ]
+        still = graph.active & unfinished(moved)
+        graph.active = outer
+        return [*following, dense(graph, still, BOOL)], graph.apply("any", still)
+
+    first = unfinished(start)
+    if first.op == "constant" and not first.value:
+        return start
+    with graph.only_where(first) as region:
+        running = dense(graph, graph.active, BOOL)
+        *ends, _ = _loop(graph, body_jaxpr, [*start, running], [*summed, False], 4, body)
+    return [
+        end
+        if isinstance(end, Ledger)
+        else _either(first, _outside(graph, region, end), x)
+        for end, x in zip(ends, start, strict=True)
+    ]

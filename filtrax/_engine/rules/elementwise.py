@@ -1,0 +1,261 @@
+"""Primitives that act entry by entry, with XLA's answers at the edges."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import functions, special
+from ..arrays import Array, Index, Nodes, computed, dense, each
+from ..folding import is_constant
+from ..graph import Unsupported
+from ..interpreter import RULES, Result, rule
+from ..ledger import Ledger, is_large_zero, merge
+from ..nodes import BOOL, Node, where
+
+
+def entrywise(function: Callable[..., Node], out: Result, *operands: Array) -> Array:
+    if all(x.entries is not None for x in operands):
+        nodes = each(function, *(x.entries for x in operands))
+        return dense(out.graph, np.broadcast_to(nodes, out.shape), out.dtype)
+
+    def read(index: Index) -> Nodes:
+        def own(x: Array) -> Index:
+            return [i if n > 1 else 0 for i, n in zip(index, x.shape, strict=False)]
+
+        return each(function, *(x.read(own(x)) for x in operands))
+
+    return computed(operands, out.shape, out.dtype, read)
+
+
+def maximum(a: Node, b: Node) -> Node:
+    if a.dtype.kind != "f":
+        return a | b if a.dtype == BOOL else a.at_least(b)
+    a, b = (b, a) if b.op == "constant" else (a, b)
+    return where((a > b) | a.differs(a), a, b)
+
+
+def minimum(a: Node, b: Node) -> Node:
+    if a.dtype.kind != "f":
+        return a & b if a.dtype == BOOL else a.at_most(b)
+    a, b = (b, a) if b.op == "constant" else (a, b)
+    return where((a < b) | a.differs(a), a, b)
+
+
+def _whole_division(op: str, a: Node, b: Node) -> Node:
+    """Dividing by zero, or the least integer by -1, must not trap."""
+    flips = b.equals(-1) & (a.dtype.kind == "i")
+    value = a.graph.apply(op, a, where(b.equals(0) | flips, 1, b))
+    if op == "rem":
+        return where(b.equals(0), a, value)
+    return where(b.equals(0), ~a.like(0), where(flips, -a, value))
+
+
+def _shift(kind: str, shift: Callable, a: Node, count: Node) -> Node:
+    """A count past the width shifts everything out."""
+    width = 8 * a.dtype.itemsize
+    x = a.then("bitcast", f"{kind}{a.dtype.itemsize}")
+    count = count.then("bitcast", f"u{a.dtype.itemsize}")
+    moved = shift(x, count.at_most(width - 1).then("bitcast", x.dtype))
+    return (moved if kind == "i" else where(count < width, moved, 0)).then(
+        "bitcast", a.dtype
+    )
+
+
+def _sign(x: Node) -> Node:
+    negative = where(x < 0, x.like(-1), x) if x.dtype.kind != "u" else x
+    return where(x > 0, 1, negative)
+
+
+def _absolute(x: Node) -> Node:
+    return abs(x) if x.dtype.kind == "f" else where(x < 0, -x, x)
+
+
+def integer_power(x: Node, y: int) -> Node:
+    if y < 0:
+        return 1 / integer_power(x, -y)
+    half = integer_power(x, y // 2) if y > 1 else x.like(1)
+    return half * half * x if y % 2 else half * half
+
+
+def convert(x: Node, dtype: np.dtype) -> Node:
+    if dtype == BOOL:
+        return x if x.dtype == BOOL else x.differs(0)
+    if x.dtype.kind != "f" or dtype.kind == "f":
+        return x.then("convert", dtype)
+    info = np.iinfo(dtype)  # Out of range saturates, and NaN gives 0.
+    above, below = x >= float(info.max), x <= float(info.min)
+    value = where(above | below | x.differs(x), 0, x).then("convert", dtype)
+    return where(above, info.max, where(below, info.min, value))
+
+
+def _ordered(x: Node) -> Node:
+    """An integer that sorts as the number does, with NaN last."""
+    if x.dtype.kind != "f":
+        return x
+    word = x.then("bitcast", f"i{x.dtype.itemsize}")
+    return where(word < 0, word ^ np.iinfo(word.dtype).max, word)
+
+
+_EXACT: dict[str, Callable[..., Node]] = {
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "abs": _absolute,
+    "sign": _sign,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "rem": lambda a, b: a % b if a.dtype.kind == "f" else _whole_division("rem", a, b),
+    "square": lambda x: x * x,
+    "sqrt": lambda x: x.then("sqrt"),
+    "rsqrt": lambda x: 1 / x.then("sqrt"),
+    "floor": lambda x: x.then("floor"),
+    "ceil": lambda x: -(-x).then("floor"),
+    "is_finite": lambda x: abs(x) < math.inf,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+    "shift_left": functools.partial(_shift, "u", operator.lshift),
+    "shift_right_logical": functools.partial(_shift, "u", operator.rshift),
+    "shift_right_arithmetic": functools.partial(_shift, "i", operator.rshift),
+    "eq": Node.equals,
+    "ne": Node.differs,
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "lt_to": lambda a, b: _ordered(a) < _ordered(b),
+    "le_to": lambda a, b: _ordered(a) <= _ordered(b),
+    "eq_to": lambda a, b: _ordered(a).equals(_ordered(b)),
+}
+# These stand in C's math.h under the same names.
+LIBM: dict[str, Callable[..., Node]] = {
+    "exp": functions.exp,
+    "exp2": lambda x: functions.power(x.like(2), x),
+    "expm1": functions.expm1,
+    "log": functions.log,
+    "log1p": functions.log1p,
+    "pow": functions.power,
+    "cbrt": special.cbrt,
+    "sin": functions.sin,
+    "cos": functions.cos,
+    "tan": lambda x: functions.sin(x) / functions.cos(x),
+    "asin": special.asin,
+    "acos": special.acos,
+    "atan": lambda x: functions.atan2(x, x.like(1)),
+    "atan2": functions.atan2,
+    "sinh": special.sinh,
+    "cosh": special.cosh,
+    "tanh": functions.tanh,
+    "asinh": special.asinh,
+    "acosh": special.acosh,
+    "atanh": special.atanh,
+    "erf": special.erf,
+    "erfc": special.erfc,
+}
+
+
+def _elementary(name: str, *args: Node) -> Node:
+    graph = args[0].graph
+    return graph.apply(name, *args) if graph.has_libm else LIBM[name](*args)
+
+
+def _power(x: Node, y: Node) -> Node:
+    if y.op == "constant" and y.value in range(-4, 9):
+        return integer_power(x, int(y.value))
+    return _elementary("pow", x, convert(y, x.dtype))
+
+
+_FUNCTIONS: dict[str, Callable[..., Node]] = {
+    **_EXACT,
+    **{name: functools.partial(_elementary, name) for name in LIBM},
+    "pow": _power,
+    "logistic": lambda x: 1 / (1 + _elementary("exp", -x)),
+    "erf_inv": special.erf_inv,
+    "lgamma": special.lgamma,
+    "digamma": special.digamma,
+}
+for _name, _function in _FUNCTIONS.items():
+    RULES[_name] = lambda out, *xs, _f=_function, **_: entrywise(_f, out, *xs)
+
+
+@rule("add", "add_any")
+def _(out: Result, a: Array, b: Array, **_: Any) -> Array:
+    if isinstance(a, Ledger) or isinstance(b, Ledger) or all(map(is_large_zero, (a, b))):
+        return merge(a, b)
+    return entrywise(operator.or_ if out.dtype == BOOL else operator.add, out, a, b)
+
+
+def literally(op: str, a: Node, b: Node) -> Node:
+    """An operation in which a zero does not hide that the other number is not finite."""
+    a, b = (b, a) if op == "mul" and is_constant(b, 0) else (a, b)
+    if is_constant(a, 0) and b.op != "constant" and b.dtype.kind == "f":
+        return a.graph.intern(op, (a, b), b.dtype)
+    return a.graph.apply(op, a, b)
+
+
+@rule("mul")
+def _(out: Result, a: Array, b: Array, **_: Any) -> Array:
+    if a.dtype != out.dtype or out.dtype == BOOL:
+        raise Unsupported(f"it multiplies {a.dtype} to give {out.dtype}")
+    # A zero in the text that is all an entry ever meets would hide its NaN.
+    for zeros, other in ((a, b), (b, a)):
+        if zeros.is_written and zeros.entries is not None:
+            if other.size == math.prod(out.shape):
+                return entrywise(functools.partial(literally, "mul"), out, a, b)
+    return entrywise(operator.mul, out, a, b)
+
+
+@rule("div")
+def _(out: Result, a: Array, b: Array, **_: Any) -> Array:
+    if out.dtype.kind != "f":
+        return entrywise(functools.partial(_whole_division, "div"), out, a, b)
+    divide = functools.partial(literally, "div") if a.is_written else operator.truediv
+    return entrywise(divide, out, a, b)
+
+
+@rule("integer_pow")
+def _(out: Result, x: Array, *, y: int) -> Array:
+    return entrywise(lambda x: integer_power(x, y), out, x)
+
+
+@rule("round")
+def _(out: Result, x: Array, *, rounding_method: int) -> Array:
+    def away_from_zero(x: Node) -> Node:
+        whole = abs(x).then("floor")
+        return functions.with_sign(where(abs(x) - whole >= 0.5, whole + 1, whole), x)
+
+    return entrywise(
+        (lambda x: x.then("rint")) if rounding_method else away_from_zero, out, x
+    )
+
+
+@rule("convert_element_type")
+def _(out: Result, x: Array, **_: Any) -> Array:
+    if x.dtype == out.dtype:
+        return x
+    converted = entrywise(lambda x: convert(x, out.dtype), out, x)
+    converted.is_written = x.is_written
+    converted.filler = x.filler and convert(x.filler, out.dtype)
+    return converted
+
+
+@rule("bitcast_convert_type")
+def _(out: Result, x: Array, **_: Any) -> Array:
+    if x.dtype.itemsize != out.dtype.itemsize:
+        raise Unsupported("it splits or joins the bits of numbers")
+    return entrywise(lambda x: x.then("bitcast", out.dtype), out, x)
+
+
+@rule("select_n")
+def _(out: Result, which: Array, *cases: Array) -> Array:
+    def pick(which: Node, chosen: Node, *others: Node) -> Node:
+        for k, other in enumerate(others, start=1):
+            chosen = where(which if which.dtype == BOOL else which >= k, other, chosen)
+        return chosen
+
+    return entrywise(pick, out, which, *cases)

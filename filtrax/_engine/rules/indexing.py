@@ -1,0 +1,156 @@
+"""Look-ups and updates at indices that may be known only when the program runs."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from ..arrays import Array, Index, Nodes, at_least, choose, clamp, computed, dense, each
+from ..graph import Unsupported
+from ..interpreter import RULES, Result, rule
+from ..ledger import Ledger, deposit, is_large_zero, offset_of
+from ..nodes import BOOL, INDEX, Node, where
+from .elementwise import maximum, minimum
+
+
+def _widened(nodes: Nodes) -> Nodes:
+    return each(lambda i: i.then("convert", INDEX), nodes)
+
+
+def _corner(x: Array, starts: Sequence[Array], sizes: Sequence[int]) -> list[Any]:
+    """Where a slice begins, moved so that all of it lies inside."""
+    axes = zip(starts, x.shape, sizes, strict=True)
+    return [clamp(_widened(i.nodes), n - size) for i, n, size in axes]
+
+
+@rule("dynamic_slice")
+def _(out: Result, x: Array, *starts: Array, slice_sizes: Sequence[int]) -> Array:
+    corner = _corner(x, starts, slice_sizes)
+    return x.view(out.shape, lambda at: [i + c for i, c in zip(at, corner, strict=True)])
+
+
+@rule("dynamic_update_slice")
+def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
+    corner = _corner(x, starts, update.shape)
+    if is_large_zero(x):
+        base, nodes = np.asarray(offset_of(corner, x.shape), object).item(), update.nodes
+        rows = np.ndindex(update.shape[:-1])
+        return Ledger(
+            x, [deposit(out.graph, base + offset_of(i, x.shape), nodes[i]) for i in rows]
+        )
+
+    def read(index: Index) -> Nodes:
+        local = [i - c for i, c in zip(index, corner, strict=True)]
+        old, value = x.read(index), update.read(local)
+        for i, n in zip(local, update.shape, strict=True):
+            value = choose(at_least(i, n), old, choose(at_least(i, 0), value, old))
+        return value
+
+    return computed([x], out.shape, out.dtype, read) if update.size else x
+
+
+def _locate(
+    x: Array,
+    indices: Array,
+    at: Index,
+    axes: Sequence[Sequence[int]],
+    sizes: Sequence[int],
+) -> tuple[list[Any], Nodes]:
+    """For entries `at` of a gather's result or a scatter's updates: their clamped place
+    in x, and whether their whole window lay inside it.
+    """
+    window, collapsed, indexed, x_batch, index_batch = axes
+    batch = [i for axis, i in enumerate(at) if axis not in window]
+    offsets = iter(at[axis] for axis in window)
+    place: list[Any] = [
+        0 if axis in (*collapsed, *x_batch) else next(offsets)
+        for axis in range(len(x.shape))
+    ]
+    for axis, source in zip(x_batch, index_batch, strict=True):
+        place[axis] = batch[source]
+    inside = np.asarray(x.graph.constant(True, BOOL), object)
+    for k, axis in enumerate(indexed):
+        start, last = _widened(indices.read([*batch, k])), x.shape[axis] - sizes[axis]
+        inside = each(lambda ok, i, last=last: ok & (i >= 0) & (i <= last), inside, start)
+        place[axis] = place[axis] + clamp(start, last)
+    return place, inside
+
+
+@rule("gather")
+def _(
+    out: Result,
+    x: Array,
+    indices: Array,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Sequence[int],
+    mode: GatherScatterMode,
+    fill_value: Any,
+    **_: Any,
+) -> Array:
+    def read(at: Index) -> Nodes:
+        place, inside = _locate(x, indices, at, dimension_numbers, slice_sizes)
+        if mode != GatherScatterMode.FILL_OR_DROP:
+            return x.read(place)
+        return each(where, inside, x.read(place), fill_value)
+
+    return computed([indices, x], out.shape, out.dtype, read)
+
+
+def _scatter(
+    combine: Callable[[Node, Node], Node],
+    out: Result,
+    x: Array,
+    indices: Array,
+    updates: Array,
+    *,
+    dimension_numbers: Any,
+    mode: GatherScatterMode,
+    **params: Any,
+) -> Array:
+    window, collapsed, _, batched, _ = dimension_numbers
+    if combine is _replace and not _only_replaces(params["update_jaxpr"]):
+        raise Unsupported("it applies a function through .at[]")
+    widths = iter(updates.shape[axis] for axis in window)
+    sizes = [
+        1 if a in (*collapsed, *batched) else next(widths) for a in range(len(x.shape))
+    ]
+    at = np.indices(updates.shape, sparse=True)
+    place, inside = _locate(x, indices, at, dimension_numbers, sizes)
+    if mode == GatherScatterMode.CLIP:
+        inside = np.asarray(out.graph.constant(True, BOOL), object)
+    offsets = np.asarray(offset_of(place, x.shape), object)
+    changes = list(np.broadcast(offsets, inside, updates.nodes))
+    if combine is operator.add and is_large_zero(x):
+        return Ledger(
+            x, [deposit(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
+        )
+    flat = np.array(x.nodes).ravel()
+    for offset, ok, value in changes:
+        moving = isinstance(offset, Node)
+        for k in range(len(flat)) if moving else [offset]:
+            hit = ok & offset.equals(k) if moving else ok
+            flat[k] = where(hit, combine(flat[k], value), flat[k])
+    return dense(out.graph, flat.reshape(x.shape), x.dtype)
+
+
+def _replace(old: Node, new: Node) -> Node:
+    return new
+
+
+def _only_replaces(jaxpr: Any) -> bool:
+    return jaxpr is None or not jaxpr.eqns
+
+
+for _name, _combine in {
+    "scatter": _replace,
+    "scatter-add": operator.add,
+    "scatter-sub": operator.sub,
+    "scatter-mul": operator.mul,
+    "scatter-min": minimum,
+    "scatter-max": maximum,
+}.items():
+    RULES[_name] = RULES[_name.replace("-", "_")] = functools.partial(_scatter, _combine)

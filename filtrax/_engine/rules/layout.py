@@ -1,0 +1,181 @@
+"""Primitives that only rearrange entries. They cost no code."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import (
+    SMALL,
+    Array,
+    Index,
+    Nodes,
+    at_least,
+    choose,
+    computed,
+    constants,
+    dense,
+    each,
+    in_memory,
+)
+from ..interpreter import Result, rule
+from ..ledger import offset_of
+from ..nodes import Node
+
+
+@rule("copy", "stop_gradient", "optimization_barrier", "name", "device_put", "reshard")
+def _(out: Result, *operands: Array, **_: Any) -> Sequence[Array]:
+    return operands
+
+
+@rule("broadcast_in_dim")
+def _(out: Result, x: Array, *, broadcast_dimensions: Sequence[int], **_: Any) -> Array:
+    axes = list(zip(broadcast_dimensions, x.shape, strict=True))
+    return x.view(out.shape, lambda index: [index[a] if n > 1 else 0 for a, n in axes])
+
+
+def reshape(x: Array, shape: Sequence[int]) -> Array:
+    shape = tuple(shape)
+    if x.entries is not None:
+        reshaped = dense(x.graph, x.entries.reshape(shape), x.dtype)
+        return dataclasses.replace(reshaped, is_written=x.is_written, filler=x.filler)
+    if x.buffer is not None:
+        return in_memory(x.graph, x.buffer, shape, x.ready)
+    kept = [axis for axis, n in enumerate(shape) if n != 1]
+
+    def squeezed(index: Index) -> Index:
+        rest = iter(kept)
+        return [0 if n == 1 else index[next(rest)] for n in x.shape]
+
+    def unravelled(index: Index) -> Index:
+        flat, sizes = offset_of(index, shape), enumerate(x.shape)
+        return [flat // max(math.prod(x.shape[a + 1 :]), 1) % max(n, 1) for a, n in sizes]
+
+    same = [shape[axis] for axis in kept] == [n for n in x.shape if n != 1]
+    return x.view(shape, squeezed if same else unravelled)
+
+
+def transpose(x: Array, order: Sequence[int]) -> Array:
+    if list(order) == sorted(order):
+        return x
+    back = np.argsort(order)
+    return x.view([x.shape[a] for a in order], lambda index: [index[a] for a in back])
+
+
+@rule("reshape", "squeeze")
+def _(out: Result, x: Array, **params: Any) -> Array:
+    order = params["dimensions"] if "new_sizes" in params else None
+    return reshape(x if order is None else transpose(x, order), out.shape)
+
+
+@rule("transpose")
+def _(out: Result, x: Array, *, permutation: Sequence[int]) -> Array:
+    return transpose(x, permutation)
+
+
+@rule("rev")
+def _(out: Result, x: Array, *, dimensions: Sequence[int]) -> Array:
+    def mirrored(index: Index) -> Index:
+        return [x.shape[a] - 1 - i if a in dimensions else i for a, i in enumerate(index)]
+
+    return x.view(x.shape, mirrored)
+
+
+@rule("tile")
+def _(out: Result, x: Array, **_: Any) -> Array:
+    return x.view(out.shape, lambda at: [i % n for i, n in zip(at, x.shape, strict=True)])
+
+
+@rule("slice")
+def _(out: Result, x: Array, *, start_indices: Any, strides: Any, **_: Any) -> Array:
+    axes = list(
+        enumerate(zip(start_indices, strides or itertools.repeat(1), strict=False))
+    )
+    return x.view(
+        out.shape, lambda at: [at[a] * step + start for a, (start, step) in axes]
+    )
+
+
+def _section(x: Array, axis: int, start: int, size: int) -> Array:
+    shape = (*x.shape[:axis], size, *x.shape[axis + 1 :])
+    return x.view(shape, lambda at: [*at[:axis], at[axis] + start, *at[axis + 1 :]])
+
+
+@rule("split")
+def _(out: Result, x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
+    starts = itertools.accumulate(sizes, initial=0)
+    return [
+        _section(x, axis, int(a), int(n)) for a, n in zip(starts, sizes, strict=False)
+    ]
+
+
+@rule("unstack")
+def _(out: Result, x: Array, *, axis: int) -> list[Array]:
+    return [reshape(_section(x, axis, k, 1), out.shape) for k in range(x.shape[axis])]
+
+
+@rule("concatenate")
+def concatenate(out: Result, *parts: Array, dimension: int) -> Array:
+    if not any(part.is_bulky for part in parts):
+        nodes = np.concatenate([part.nodes for part in parts], dimension)
+        return dense(out.graph, nodes, out.dtype)
+
+    def read(index: Index) -> Nodes:
+        start, chosen, at = 0, None, index[dimension]
+        for part in parts:
+            if part.size:
+                own = part.read([*index[:dimension], at - start, *index[dimension + 1 :]])
+                chosen = (
+                    own if chosen is None else choose(at_least(at, start), own, chosen)
+                )
+            start += part.shape[dimension]
+        return np.asarray(chosen)
+
+    return computed(parts, out.shape, out.dtype, read)
+
+
+@rule("stack")
+def _(out: Result, *parts: Array, axis: int) -> Array:
+    shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
+    return concatenate(out, *(reshape(part, shape) for part in parts), dimension=axis)
+
+
+@rule("pad")
+def _(out: Result, x: Array, filler: Array, *, padding_config: Any) -> Array:
+    if not x.size:
+        return filler.view(out.shape, lambda _: [])
+
+    def read(index: Index) -> Nodes:
+        axes = list(zip(index, padding_config, x.shape, strict=True))
+        value = x.read([(i - low) // (gap + 1) for i, (low, _, gap), _ in axes])
+        for i, (low, high, gap), n in axes:
+            past = (n - 1) * (gap + 1) + 1
+            if low > 0:
+                value = choose(at_least(i, low), value, filler.nodes)
+            if high > 0:
+                value = choose(at_least(i - low, past), filler.nodes, value)
+            if gap:
+                value = choose(at_least((i - low) % (gap + 1), 1), filler.nodes, value)
+        return value
+
+    return computed([x], out.shape, out.dtype, read)
+
+
+@rule("iota")
+def _(out: Result, *, dimension: int, **_: Any) -> Array:
+    def number(i: Node | int) -> Node:
+        if isinstance(i, Node):
+            return i.then("convert", out.dtype)
+        return out.graph.constant(i, out.dtype)
+
+    lazy = Array(out.graph, out.shape, out.dtype, lambda at: each(number, at[dimension]))
+    lazy.is_bulky = lazy.size > SMALL and max(out.shape) > math.isqrt(SMALL)
+    return lazy
+
+
+@rule("empty", "empty2")
+def _(out: Result, **_: Any) -> Array:
+    return constants(out.graph, np.zeros((), out.dtype)).view(out.shape, lambda _: [])

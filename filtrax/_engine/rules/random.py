@@ -1,0 +1,79 @@
+"""`jax.random`, for Threefry keys. A key's two words are held as one 64-bit entry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..arrays import Array, Index, Nodes, computed, dense, each
+from ..graph import Unsupported
+from ..interpreter import KEY, Result, rule
+from ..nodes import Node
+from ..threefry import threefry
+from .elementwise import entrywise
+
+_WORD = np.dtype(np.uint32)
+
+
+def _join(first: Node, second: Node) -> Node:
+    return first.then("convert", KEY) | second.then("convert", KEY) << 32
+
+
+def _words(key: Node) -> tuple[Node, Node]:
+    return key.then("convert", _WORD), (key >> 32).then("convert", _WORD)
+
+
+def _encrypt(key: Node, counter: Node | int) -> tuple[Node, Node]:
+    zero = key.graph.constant(0, _WORD)
+    return threefry(_words(key), zero, zero + counter)
+
+
+def _counted(keys: Array, shape: Sequence[int], combine: Any, out: Result) -> Array:
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        raise Unsupported("it draws with jax_threefry_partitionable turned off")
+    counters = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    nodes = keys.nodes.reshape(keys.shape + (1,) * len(shape))
+    drawn = each(lambda key, i: combine(*_encrypt(key, i)), nodes, counters)
+    return dense(out.graph, drawn, out.dtype)
+
+
+@rule("random_wrap")
+def _(out: Result, words: Array, **_: Any) -> Array:
+    def read(at: Index) -> Nodes:
+        return each(_join, words.read([*at, 0]), words.read([*at, 1]))
+
+    return computed([words], out.shape, KEY, read)
+
+
+@rule("random_unwrap")
+def _(out: Result, keys: Array) -> Array:
+    halves = [each(lambda key, k=k: _words(key)[k], keys.nodes) for k in (0, 1)]
+    return dense(out.graph, np.stack(halves, -1), _WORD)
+
+
+@rule("random_seed")
+def _(out: Result, seeds: Array, **_: Any) -> Array:
+    def key(seed: Node) -> Node:
+        low, high = _words(seed.then("convert", KEY))
+        return _join(high if seed.dtype.itemsize == 8 else high.like(0), low)
+
+    return entrywise(key, out, seeds)
+
+
+@rule("random_fold_in")
+def _(out: Result, keys: Array, data: Array) -> Array:
+    return entrywise(lambda key, x: _join(*_encrypt(key, x)), out, keys, data)
+
+
+@rule("random_split")
+def _(out: Result, keys: Array, *, shape: Sequence[int]) -> Array:
+    return _counted(keys, shape, _join, out)
+
+
+@rule("random_bits")
+def _(out: Result, keys: Array, *, bit_width: int, shape: Sequence[int]) -> Array:
+    def combine(a: Node, b: Node) -> Node:
+        return _join(b, a) if bit_width == 64 else (a ^ b).then("convert", out.dtype)
+
+    return _counted(keys, shape, combine, out)

@@ -1,0 +1,108 @@
+"""Sums and their kin, running totals, and sorting."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import SMALL, Array, computed, dense, each, fold, stored
+from ..interpreter import RULES, Result, rule
+from ..nodes import BOOL, Node, where
+from .elementwise import maximum, minimum
+from .layout import transpose
+
+Combine = Callable[[Node, Node], Node]
+
+
+def _extreme(dtype: np.dtype, highest: bool) -> Any:
+    if dtype.kind in "fb":
+        return highest if dtype == BOOL else math.inf if highest else -math.inf
+    return np.iinfo(dtype).max if highest else np.iinfo(dtype).min
+
+
+_MONOIDS: dict[str, tuple[Combine, Callable[[np.dtype], Any]]] = {
+    "sum": (operator.add, lambda _: 0),
+    "prod": (operator.mul, lambda _: 1),
+    "max": (maximum, lambda dtype: _extreme(dtype, False)),
+    "min": (minimum, lambda dtype: _extreme(dtype, True)),
+    "and": (operator.and_, lambda dtype: ~dtype.type(0)),
+    "or": (operator.or_, lambda _: 0),
+    "xor": (operator.xor, lambda _: 0),
+}
+
+
+def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
+    combine, identity = _MONOIDS[name]
+    graph, start = out.graph, out.graph.constant(identity(x.dtype), x.dtype)
+    if not x.is_bulky:
+        x = transpose(x, [*(a for a in range(len(x.shape)) if a not in axes), *axes])
+        length = math.prod(x.shape[len(out.shape) :])
+        nodes = x.nodes.reshape((*out.shape, length))
+        return dense(graph, fold(combine, nodes, start), out.dtype)
+    if not axes:
+        return x
+    axis, *others = sorted(axes)
+    shape = (*x.shape[:axis], *x.shape[axis + 1 :])
+
+    def read(index: Sequence[Any]) -> np.ndarray:
+        def gather(i: Node, totals: list[Node]) -> list[Node]:
+            terms = x.read([*index[:axis], i, *index[axis:]]).flat
+            return list(map(combine, totals, terms))
+
+        box = np.broadcast_shapes(*map(np.shape, index))
+        totals = graph.repeat(x.shape[axis], gather, [start] * math.prod(box))
+        return np.array(totals, object).reshape(box)
+
+    partial = computed([x], shape, x.dtype, read)
+    partial = stored(partial) if partial.size > SMALL else partial
+    return _reduce(name, out, partial, axes=[a - 1 for a in others])
+
+
+def _running(name: str, out: Result, x: Array, *, axis: int, reverse: bool) -> Array:
+    nodes = np.flip(x.nodes, axis) if reverse else x.nodes
+    totals = np.frompyfunc(_MONOIDS[name][0], 2, 1).accumulate(nodes, axis)
+    return dense(out.graph, np.flip(totals, axis) if reverse else totals, out.dtype)
+
+
+for _name in _MONOIDS:
+    RULES[f"reduce_{_name}"] = functools.partial(_reduce, _name)
+    RULES[f"cum{_name}"] = functools.partial(_running, _name)
+
+
+def _position(beats: Combine, out: Result, x: Array, *, axes: Any, **_: Any) -> Array:
+    """Of the first extreme entry, or of the first NaN."""
+    best, *rest = (np.asarray(row, object) for row in np.moveaxis(x.nodes, axes[0], 0))
+    at = np.full(out.shape, out.graph.constant(0, out.dtype), object)
+    for k, row in enumerate(rest, start=1):
+        wins = each(lambda a, b: (beats(a, b) | a.differs(a)) & b.equals(b), row, best)
+        best, at = each(where, wins, row, best), each(where, wins, k, at)
+    return dense(out.graph, at, out.dtype)
+
+
+RULES["argmax"] = functools.partial(_position, operator.gt)
+RULES["argmin"] = functools.partial(_position, operator.lt)
+
+
+@rule("sort")
+def _(out: Result, *operands: Array, dimension: int, num_keys: int, **_: Any) -> list:
+    """Odd-even transposition, which is stable and has no branch."""
+
+    def after(a: Node, b: Node) -> Node:
+        return (a > b) | (a.differs(a) & b.equals(b))
+
+    rows = [np.array(np.moveaxis(x.nodes, dimension, 0)) for x in operands]
+    count = len(rows[0])
+    for round in range(count):
+        left, right = slice(round % 2, count - 1, 2), slice(round % 2 + 1, count, 2)
+        swap = each(after, rows[num_keys - 1][left], rows[num_keys - 1][right])
+        for key in reversed(rows[: num_keys - 1]):
+            a, b = key[left], key[right]
+            swap = each(lambda a, b, tie: after(a, b) | ~after(b, a) & tie, a, b, swap)
+        for row in rows:
+            a, b = row[left], row[right]
+            row[left], row[right] = each(where, swap, b, a), each(where, swap, a, b)
+    pairs = zip(rows, operands, strict=True)
+    return [dense(out.graph, np.moveaxis(r, 0, dimension), x.dtype) for r, x in pairs]

@@ -1,0 +1,58 @@
+"""A tree's arrays apart from all else about it, by which compiled code is remembered."""
+
+import collections
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+_T = TypeVar("_T")
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
+_KEPT = 64
+_RECENT: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+class Signature(NamedTuple):
+    structure: Any
+    others: tuple[Any, ...]  # Each leaf that is no array, with its type; else None.
+    avals: tuple[Any, ...]
+
+    def fill(self, arrays: Sequence[Any]) -> PyTree:
+        rest = iter(arrays)
+        return self.structure.unflatten(
+            next(rest) if x is None else x[0] for x in self.others
+        )
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+            for x in self.avals
+        ]
+
+
+def take_apart(tree: PyTree) -> tuple[list[Any], Signature]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
+    others = tuple(None if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
+    return arrays, Signature(structure, others, tuple(map(jax.typeof, arrays)))
+
+
+def remembered(key: Hashable, build: Callable[[], _T]) -> _T:
+    """The most recently used results are kept. Older ones are freed, code and all."""
+    settings = (jax.enable_x64.value, jax.threefry_partitionable.value)
+    key = (key, settings, jax.default_prng_impl.value)
+    with _LOCK:
+        if key in _RECENT:
+            _RECENT.move_to_end(key)
+            return _RECENT[key]
+    value = build()
+    with _LOCK:
+        _RECENT[key] = value
+        while len(_RECENT) > _KEPT:
+            _RECENT.popitem(last=False)
+    return value

@@ -1,0 +1,145 @@
+"""Functions that follow from the elementary ones, and those that densities need."""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from .functions import (
+    approximant,
+    atan2,
+    cos,
+    exp,
+    expm1,
+    log,
+    log1p,
+    polynomial,
+    power,
+    series,
+    sin,
+    with_sign,
+)
+from .nodes import Node, where
+
+
+def _root_of_one_less_square(x: Node) -> Node:
+    return ((1 - x) * (1 + x)).then("sqrt")
+
+
+def asin(x: Node) -> Node:
+    return atan2(x, _root_of_one_less_square(x))
+
+
+def acos(x: Node) -> Node:
+    return atan2(_root_of_one_less_square(x), x)
+
+
+def cosh(x: Node) -> Node:
+    root = exp(abs(x) * 0.5)  # e^|x| itself would overflow too soon.
+    return root * 0.5 * root + 0.5 / (root * root)
+
+
+def sinh(x: Node) -> Node:
+    rise = abs(expm1(abs(x)))
+    return with_sign(where(abs(x) > 40, cosh(x), (rise + rise / (rise + 1)) * 0.5), x)
+
+
+def _area(size: Node, excess: Node) -> Node:
+    """log(1 + excess), which tends to log 2 size, without overflow."""
+    far = size > 1e9
+    return log1p(where(far, size, excess)) + where(far, math.log(2) - 1 / size, 0)
+
+
+def asinh(x: Node) -> Node:
+    excess = abs(x) + x * x / (1 + (1 + x * x).then("sqrt"))
+    return with_sign(abs(_area(abs(x), excess)), x)
+
+
+def acosh(x: Node) -> Node:
+    excess = x - 1 + ((x - 1) * (x + 1)).then("sqrt")
+    return where(x < 1, math.nan, _area(x, excess))
+
+
+def atanh(x: Node) -> Node:
+    return with_sign(abs(log1p(2 * abs(x) / (1 - abs(x))) * 0.5), x)
+
+
+def cbrt(x: Node) -> Node:
+    guess = power(abs(x), x.like(1 / 3))
+    better = guess + (abs(x) / (guess * guess) - guess) / 3
+    return with_sign(where((guess > 0) & (guess < math.inf), better, guess), x)
+
+
+def _scaled_erfc(t: np.ndarray) -> np.ndarray:
+    x = 3 * (1 + t) / (1 - t)
+    return (1 + 2 * x) * scipy.special.erfcx(x)
+
+
+_ERF = series(lambda k: (-1) ** k / (math.factorial(k) * (2 * k + 1)), 0, 1)
+_ERFC = approximant(_scaled_erfc, -1, 0.83)
+
+
+def erfc(x: Node) -> Node:
+    size = where(abs(x) > 30, 30, abs(x))
+    tail = exp(-size * size) * (_ERFC((size - 3) / (size + 3)) / (1 + 2 * size))
+    return where(x < 0, 2 - tail, tail)
+
+
+def erf(x: Node) -> Node:
+    near = x * _ERF(x * x) * (2 / math.sqrt(math.pi))
+    return where(abs(x) < 1, near, with_sign(1 - erfc(abs(x)), x))
+
+
+def _inverse_ratio(w: np.ndarray) -> np.ndarray:
+    """erf⁻¹(x) / x, as a function of w = -log(1 - x²), after Giles (2010)."""
+    x = np.sqrt(-np.expm1(-w))
+    tail = scipy.special.erfcinv(np.exp(-w) / (1 + x))
+    return np.where(w < 1, scipy.special.erfinv(x), tail) / x
+
+
+_CENTRE = approximant(_inverse_ratio, 0, 6.25)
+_TAIL = approximant(lambda root: _inverse_ratio(root**2), 2.5, 6.1)
+
+
+def erf_inv(x: Node) -> Node:
+    w = -log((1 - x) * (1 + x))
+
+    def tail() -> Node:
+        return where(w.equals(math.inf), w, _TAIL(w.then("sqrt")))
+
+    return x * x.graph.rarely(w > 6.25, tail, _CENTRE(w))
+
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_SHIFT = 8  # Stirling's series is good to rounding from here on.
+
+
+def _reflected(x: Node) -> tuple[Node, Node, Node]:
+    """x or 1 - x, whichever is positive; that moved past the shift; π x less whole turns."""
+    z = where(x > 0, x, 1 - x)
+    return z, where(z < _SHIFT, z + _SHIFT, z), (x - x.then("rint")) * math.pi
+
+
+def lgamma(x: Node) -> Node:
+    z, far, angle = _reflected(x)
+    terms = [b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI)]
+    value = (far - 0.5) * (log(far) - 1) + polynomial(1 / (far * far), terms) / far
+    rising = math.prod((z + k for k in range(1, _SHIFT)), start=z)
+    value = value + (math.log(math.tau) - 1) / 2 - log(where(z < _SHIFT, rising, 1))
+
+    def mirrored() -> Node:
+        return where(x > -math.inf, log(math.pi / abs(sin(angle))) - value, math.inf)
+
+    return x.graph.rarely(x <= 0, mirrored, where(x.equals(1) | x.equals(2), 0, value))
+
+
+def digamma(x: Node) -> Node:
+    z, far, angle = _reflected(x)
+    terms = [0, *(b / (2 * k + 2) for k, b in enumerate(_BERNOULLI))]
+    value = log(far) - 0.5 / far - polynomial(1 / (far * far), terms)
+    value = value - where(z < _SHIFT, sum(1 / (z + k) for k in range(_SHIFT)), 0)
+
+    def mirrored() -> Node:
+        return where(angle.equals(0), math.nan, value - math.pi * cos(angle) / sin(angle))
+
+    return x.graph.rarely(x <= 0, mirrored, value)

@@ -1,0 +1,77 @@
+"""Choose how many paths XLA moves together, by looking at the traced program."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from .._checks.memory import capacity, check_fits
+from .._checks.tracing import TRIAL, equations, inner_programs
+from .threads import on_cpu
+
+# XLA's CPU backend hands a reduction of this many elements to a library that is several
+# times slower on short rows. One that is long on every path does well there.
+_FUSED_REDUCTION = 4096
+_LONG_REDUCTION = 1024
+_LOOK_UPS = ("dynamic_slice", "dynamic_update_slice", "gather")
+_LAPACK = {
+    "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product",
+    "lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal",
+    "tridiagonal_solve",
+}  # fmt: skip
+
+
+class Survey(NamedTuple):
+    block: int
+    work: int  # For one path: the bytes of its largest array, times its steps.
+    memory: int  # For one path: the bytes that its loops keep.
+    # A batched LAPACK call waits on XLA's thread pool from inside it, so two at once
+    # can deadlock.
+    thread_safe: bool
+
+    def check_fits(self, paths: int) -> None:
+        check_fits(
+            self.memory * paths,
+            f"Moving {paths:,} path{'s' * (paths > 1)} at a time",
+            "Use a smaller filter, fewer rows, a smaller block_size or fewer threads.",
+        )
+
+
+def _per_path(variable: Any) -> int:
+    shape = getattr(variable.aval, "shape", ())
+    return (
+        math.prod(shape) // TRIAL * variable.aval.dtype.itemsize if TRIAL in shape else 0
+    )
+
+
+def survey(program: Callable[[], Any]) -> Survey:
+    """`program` runs `TRIAL` paths. It is traced, and never run."""
+    largest, kept, reduction, steps, safe = 4, 0, 1, 1, True
+    for equation, trips in equations(jax.make_jaxpr(program)().jaxpr):
+        name, steps = equation.primitive.name, max(steps, min(trips, 2**20))
+        if name == "scan":
+            kept += sum(map(_per_path, equation.outvars))
+        for variable in equation.invars:
+            shape = getattr(variable.aval, "shape", ())
+            safe &= name not in _LAPACK or math.prod(shape[:-2]) == 1
+            if trips > 1 and TRIAL in shape and not inner_programs(equation):
+                if name not in _LOOK_UPS:
+                    largest = max(largest, _per_path(variable))
+                if name == "reduce_sum" and math.prod(shape) // TRIAL < _LONG_REDUCTION:
+                    reduction = max(reduction, math.prod(shape) // TRIAL)
+    memory = kept + 4 * largest
+    if on_cpu():
+        in_cache = max(2**17 // largest, 4 if largest < 2**17 else 1)
+        block = min(in_cache, (_FUSED_REDUCTION - 1) // reduction, 2048)
+    else:  # A GPU wants as many paths as its memory allows.
+        block = min(2**28 // largest, 2**18)
+    block = max(min(block, int(capacity() / 16 / memory)), 1)
+    return Survey(block, largest * steps, memory, safe)
+
+
+def even_block(paths: int, most: int) -> int:
+    """The block size, at most `most`, that wastes least on this many paths."""
+    lanes = 8 if most >= 16 and paths >= 16 else 1  # Whole vector registers.
+    blocks = math.ceil(paths / (most - most % lanes))
+    return min(lanes * math.ceil(paths / blocks / lanes), paths)

@@ -1,1 +1,0 @@
-"""Services with no mathematics in them: checks, errors, precision, parallel work."""

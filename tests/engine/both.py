@@ -1,0 +1,28 @@
+"""Run a function of one path's arrays on the kernel, and on plain JAX beside it."""
+
+import jax
+import numpy as np
+
+import filtrax as fx
+from filtrax._engine import each_path
+
+
+def on_kernel(function, *batches):
+    def one(batches, path):
+        rows = (jax.lax.dynamic_index_in_dim(x, path, keepdims=False) for x in batches)
+        return function(*rows)
+
+    with fx.engine("kernel"):
+        return each_path(one, batches, len(batches[0]))
+
+
+def agree(function, *batches, tolerance=1e-11):
+    expected = jax.jit(jax.vmap(function))(*batches)
+    actual = on_kernel(function, *batches)
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype.kind == "f":
+            np.testing.assert_allclose(a, b, tolerance, tolerance)
+        else:
+            np.testing.assert_array_equal(a, b)
