@@ -14,53 +14,72 @@ from . import (
     quadrature,
     riccati,
     sdre,
+    spaces,
 )
 from ._checks.errors import FilterWarning, NumericalError, Result
+from ._cones.asymptotic import AsymptoticallyLinear, Term
+from ._cones.cone import Cone
 from ._engine import engine
 from ._ensemble.monte_carlo import monte_carlo
 from ._ensemble.scores import Comparison, Performance
 from ._ensemble.study import Study
+from ._filters.assumed_density import AssumedDensity
 from ._filters.base import AbstractFilter, Notes, State
+from ._filters.ensemble_kalman import EnsembleKalman
 from ._filters.gain import BoundOptimal, GainFilter
 from ._filters.grid import Grid
+from ._filters.interacting import InteractingModels
+from ._filters.iterated import IteratedKalman
 from ._filters.kalman import ExtendedKalman, Kalman, UnscentedKalman
+from ._filters.localisation import GaspariCohn
 from ._filters.particle import Particle
 from ._filters.state_dependent import StateDependentRiccati
 from ._filters.two_step import TwoStep
+from ._learning.corrected import Corrected
 from ._learning.fit import Fitted, fit
 from ._learning.tune import Tuned, tune
-from ._model.asymptotic import AsymptoticallyLinear, Term
-from ._model.cone import Cone
+from ._model.additive import Continuous, Sampled
 from ._model.gaussian import Gaussian
 from ._model.maps import Linear
 from ._model.model import Model
-from ._model.sensors import Continuous, Sampled
+from ._model.sensors import AbstractSensor, Likelihood
 from ._model.signals import SDE, Discrete
 from ._model.times import Step, Times
 from ._running.estimate import Estimate
+from ._running.forecast import forecast
 from ._running.online import Online
 from ._running.simulate import Trajectory, simulate
-from ._running.verbs import forecast, run, smooth
+from ._running.stepper import Stepper, StepperState
+from ._running.verbs import run, smooth
 from ._storage.saving import load, save
 
 __version__ = _version("filtrax")
 
 __all__ = [
+    "SDE",
     "AbstractFilter",
+    "AbstractSensor",
+    "AssumedDensity",
     "AsymptoticallyLinear",
     "BoundOptimal",
     "Comparison",
     "Cone",
     "Continuous",
+    "Corrected",
     "Discrete",
+    "EnsembleKalman",
     "Estimate",
     "ExtendedKalman",
     "FilterWarning",
     "Fitted",
     "GainFilter",
+    "GaspariCohn",
     "Gaussian",
     "Grid",
+    "InteractingModels",
+    "IteratedKalman",
     "Kalman",
+    "Likelihood",
     "Linear",
     "Model",
     "Notes",
@@ -69,11 +88,12 @@ __all__ = [
     "Particle",
     "Performance",
     "Result",
-    "SDE",
     "Sampled",
     "State",
     "StateDependentRiccati",
     "Step",
+    "Stepper",
+    "StepperState",
     "Study",
     "Term",
     "Times",
@@ -101,5 +121,6 @@ __all__ = [
     "sdre",
     "simulate",
     "smooth",
+    "spaces",
     "tune",
 ]

@@ -42,7 +42,7 @@ class AbstractLimiter(eqx.Module):
 
     def calibrate(self, noise: AbstractNoise) -> Calibration:
         """The limiter's moments under the noise, by quadrature: () or (m,) each."""
-        z, mass = noise._nodes()
+        z, mass = noise.nodes()
         values = self(z, noise)
         score = jnp.where(mass > 0, noise.score(z), 0)
         values = jnp.where(mass > 0, values, 0)

@@ -13,6 +13,7 @@ from ._learning.tune import Tuned
 from ._running.estimate import Estimate
 from .limiters import AbstractLimiter
 from .noise import AbstractNoise
+from .noise._measured import Measured
 from .sdre import Region
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ def limiters(
         component: Which reading.
         ax: The axes to draw on.
     """
-    ax, noise = style.axes(ax, "innovation", "limiter"), noise._marginal()
+    ax, noise = style.axes(ax, "innovation", "limiter"), Measured(noise)
     z = jnp.linspace(-widths, widths, 801)[:, None] * jnp.atleast_1d(noise.width)[None]
     for name, limiter in limiters.items():
         centre, gain, _ = limiter.calibrate(noise)

@@ -1,7 +1,8 @@
 """Turn what users pass into arrays, and refuse what cannot be right."""
 
+import inspect
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,11 @@ def as_array(value: Any, name: str, max_ndim: int = 2) -> Array:
     """A finite float array. A Python number stays weakly typed, to fit any dtype."""
     try:
         number = float(value) if type(value) in (int, float) else None
-        array = jnp.asarray(value if number is None else number)
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        # JAX may adopt a NumPy array's memory, which its owner could then change.
+        own = value.copy() if isinstance(value, np.ndarray) else value
+        array = jnp.asarray(own if number is None else number)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers; got {value!r}."
@@ -45,16 +50,18 @@ def as_positive(value: Any, name: str, max_ndim: int = 1, zero: bool = False) ->
     return array
 
 
-def as_covariance(value: Any, name: str) -> Array:
-    """A variance, a diagonal or a matrix, positive semi-definite up to rounding."""
-    array = as_array(value, name)
-    if array.ndim == 2 and array.shape[0] != array.shape[1]:
+def as_covariance(value: Any, name: str, max_ndim: int = 2) -> Array:
+    """A variance, a diagonal, a matrix or a stack, semi-definite up to rounding."""
+    array = as_array(value, name, max_ndim)
+    if array.ndim >= 2 and array.shape[-1] != array.shape[-2]:
         raise ValueError(f"{name} must be square; got shape {array.shape}.")
-    known = concrete(value)
-    if known is not None:
-        matrix = known if known.ndim == 2 else np.diag(np.atleast_1d(known))
-        _check_semi_definite(matrix.astype(float), name, jnp.finfo(array.dtype).eps)
-    return (array + array.T) / 2 if array.ndim == 2 else array
+    known, eps = concrete(value), jnp.finfo(array.dtype).eps
+    if known is not None and known.ndim < 2:
+        _check_semi_definite(np.full((1, 1), known.min(initial=0), float), name, eps)
+    elif known is not None:
+        for matrix in known.reshape(-1, *known.shape[-2:]):
+            _check_semi_definite(matrix.astype(float), name, eps)
+    return (array + array.mT) / 2 if array.ndim >= 2 else array
 
 
 def _check_semi_definite(matrix: np.ndarray, name: str, eps: Any) -> None:
@@ -97,15 +104,30 @@ def check_indices(indices: tuple[int, ...], size: int, name: str) -> None:
 
 
 def as_key(key: Any) -> Array:
-    """A typed random key, from a typed or a legacy one."""
+    """A typed Threefry key, from a key of any type. One seed gives one key."""
     if isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return jnp.asarray(key)
-        if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
+        if typed and str(key.dtype) == "key<fry>":
+            return key  # type: ignore[return-value]
+        if typed or (key.dtype == np.uint32 and key.shape in ((2,), (4,))):
+            words = jax.random.key_data(key) if typed else jnp.array(key)
+            if len(words) == 4:  # Made from a seed, its two halves are equal.
+                words = words[:2] + (words[2:] - words[:2]) * np.uint32(0x9E3779B1)
+            return jax.random.wrap_key_data(words, impl="threefry2x32")
     raise TypeError(
         f"key must be one JAX random key; got {key!r}. Make one with jax.random.key(0)."
     )
+
+
+def takes(function: Callable, count: int) -> bool:
+    """Whether a function can be called with this many arguments, as far as it tells."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:
+        return True
+    return True
 
 
 def check_type(value: Any, kind: Any, name: str, example: str) -> None:

@@ -41,9 +41,16 @@ class Result(enum.IntEnum):
         """The cause and the remedy, in words."""
         return _ADVICE[self]
 
-    def _if(self, failed: Array) -> Array:
+    def when(self, failed: Array) -> Array:
+        """This code where `failed` holds and else zero, as `Notes.code` takes it."""
         return jnp.where(failed, int(self), 0).astype(jnp.int32)
 
+
+LOST_DIGITS = (
+    "the state or the readings are so large beside their uncertainty that rounding "
+    "spoils the estimate. Subtract an origin from them, or work in float64 with "
+    'jax.config.update("jax_enable_x64", True).'
+)
 
 _ADVICE = {
     Result.SUCCESS: "the run succeeded.",
@@ -90,7 +97,13 @@ def require(
             platform: lambda x: eqx.error_if(x, failed, message)
             for platform in ("cpu", *here)
         }
-        return jax.lax.platform_dependent(value, default=lambda x: x, **raising)
+        # As a factor, the check is part of every derivative too, and cannot be dropped.
+        one = jax.lax.platform_dependent(
+            jnp.ones((), jnp.int8), default=lambda x: x, **raising
+        )
+        return jax.tree.map(
+            lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, value
+        )
     if not known.all():
         raise error(message)
     return value

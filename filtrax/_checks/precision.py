@@ -24,9 +24,12 @@ def working_dtype(*trees: PyTree) -> np.dtype:
 
 def cast(tree: _T, dtype: Any) -> _T:
     """The tree with every float array in the given type."""
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree
-    )
+
+    def one(x: Any) -> Any:
+        ready = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
+        return x if ready or not eqx.is_inexact_array(x) else jnp.asarray(x, dtype)
+
+    return jax.tree.map(one, tree)
 
 
 def full_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:

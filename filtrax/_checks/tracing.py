@@ -11,8 +11,18 @@ import numpy as np
 from jaxtyping import Array
 
 TRIAL = 37  # A batch size to trace with. An array with such an axis is per path.
-JUMPS = frozenset({"sign", "floor", "ceil", "round", "rem"})
-_BRANCHES = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+_RARE_SIZE = 100_003
+_JUMPS = {
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "rem",
+    "atan2",
+    "tan",
+    "stop_gradient",
+    "reduce_precision",
+}
 
 with jax.core.eval_context():
     _EAGER = jax.extend.core.get_opaque_trace_state()
@@ -53,23 +63,24 @@ def equations(jaxpr: Any, trips: int = 1) -> Iterator[tuple[Any, int]]:
             yield from equations(inner, trips * equation.params.get("length", 1))
 
 
-@jax.custom_jvp
-def with_derivative_of(value: Any, twin: Any) -> Any:
-    """`value`. Its twin is compiled away unless a derivative is asked for."""
-    return value
-
-
-with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
-
-
-def applies(function: Callable[[Array], Any], argument: Array, names: frozenset) -> bool:
-    """Whether one of the named operations acts on a value that the argument affects."""
-    batch = jax.ShapeDtypeStruct((TRIAL, *argument.shape), argument.dtype)
-    program = jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
+def may_jump(function: Callable[[Array], Any], argument: Array) -> bool:
+    """Whether the argument reaches a comparison, a cast, a rounding or a branch cut."""
+    batch = jax.ShapeDtypeStruct((_RARE_SIZE, *argument.shape), argument.dtype)
     return any(
-        equation.primitive.name in names and TRIAL in equation.outvars[0].aval.shape
-        for equation, _ in equations(program)
+        _RARE_SIZE in getattr(out.aval, "shape", ())
+        and (equation.primitive.name in _JUMPS or _makes_whole(equation, out))
+        for equation, _ in equations(jax.make_jaxpr(jax.vmap(function))(batch).jaxpr)
+        for out in equation.outvars
     )
+
+
+def _makes_whole(equation: Any, out: Any) -> bool:
+    from_floats = any(
+        jnp.issubdtype(x.aval.dtype, jnp.floating) and _RARE_SIZE in x.aval.shape
+        for x in equation.invars
+    )
+    whole = not jnp.issubdtype(out.aval.dtype, jnp.inexact)
+    return from_floats and whole and not inner_programs(equation)
 
 
 def is_affine(function: Callable[[Array], Array], argument: Array) -> bool:
@@ -77,4 +88,4 @@ def is_affine(function: Callable[[Array], Array], argument: Array) -> bool:
     direction = jnp.ones_like(argument)
     if depends_on(lambda x: jax.jvp(function, (x,), (direction,))[1], argument):
         return False
-    return not applies(function, argument, JUMPS | _BRANCHES)
+    return not may_jump(function, argument)

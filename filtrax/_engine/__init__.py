@@ -6,16 +6,24 @@ lane, `native` compiles it, and `kernel` launches it. All else goes to `xla`.
 """
 
 from .choice import engine, for_kernel, for_kernel_gradient, needs_xla
+from .outputs import adopt_small
 from .paths import each_path, gradient_over_paths, sum_over_paths
+from .repeated import repeated
 from .rows import scan_rows, select
+from .signature import from_shapes
+from .threads import on_cpu
 
 __all__ = [
+    "adopt_small",
     "each_path",
     "engine",
     "for_kernel",
     "for_kernel_gradient",
+    "from_shapes",
     "gradient_over_paths",
     "needs_xla",
+    "on_cpu",
+    "repeated",
     "scan_rows",
     "select",
     "sum_over_paths",

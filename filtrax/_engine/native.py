@@ -4,6 +4,7 @@ import ctypes
 import functools
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .analysis import Analysis
 from .graph import Graph
 from .llvm import Printer
+from .outputs import address
 
 _SIGNATURE = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p
@@ -88,9 +90,8 @@ class Native:
     def __init__(self, graph: Graph, analysis: Analysis, lanes: int):
         llvm, printer = _llvm(), Printer(graph, analysis, lanes)
         self.lanes = lanes
-        # For each buffer that the code takes: its number in the graph, and its width.
-        numbers = {buffer: k for k, buffer in enumerate(graph.buffers)}
-        self.slots = [(numbers[b], printer.width(b)) for b in printer.buffers]
+        # Each buffer that the code takes, in order, and the lanes in each of its entries.
+        self.buffers = {buffer: printer.width(buffer) for buffer in printer.buffers}
         flags = ",".join(
             f"{'+' if on else '-'}{name}" for name, on in _features().items()
         )
@@ -113,12 +114,14 @@ class Native:
             self._function = _SIGNATURE(engine.get_function_address("paths"))
         weakref.finalize(self, _free, engine, context).atexit = False
 
-    def __call__(
-        self, pointers: list[int], start: int, stop: int, cancel: np.ndarray
-    ) -> None:
-        """Runs without the interpreter's lock. Setting `cancel[0]` ends it early."""
-        table = (ctypes.c_void_p * len(pointers))(*pointers)
-        self._function(table, start, stop, cancel.ctypes.data)
+    def bound(
+        self, arrays: list[np.ndarray], start: int, stop: int, cancel: np.ndarray
+    ) -> Callable[[], None]:
+        """A call that runs without the interpreter's lock. Setting `cancel[0]` ends it early."""
+        table = (ctypes.c_void_p * len(arrays))(*map(address, arrays))
+        call = functools.partial(self._function, table, start, stop, address(cancel))
+        call.__dict__["owners"] = (self, arrays, cancel)  # They must outlive the call.
+        return call
 
 
 def _free(engine: Any, context: Any) -> None:

@@ -15,16 +15,24 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._checks.memory import check_fits
+
 _ALIGNMENT = 64
 _WORTH_KEEPING, _MOST_KEPT = 2**18, 2**28  # Bytes.
 _SPARE: collections.deque[np.ndarray] = collections.deque()
+
+
+def address(array: np.ndarray) -> int:
+    if array.flags.writeable and array.size:  # This way is several times as quick.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = _block(size + _ALIGNMENT)
-    skip = -raw.ctypes.data % _ALIGNMENT
+    skip = -address(raw) % _ALIGNMENT
     if not _WORTH_KEEPING <= size <= _MOST_KEPT:
         return np.ndarray(shape, dtype, raw, skip)
     lease = (ctypes.c_char * size).from_buffer(raw, skip)  # Every view keeps this alive.
@@ -49,10 +57,19 @@ def _keep(raw: np.ndarray) -> None:
             _SPARE.popleft()
 
 
-_pass_through = jax.jit(lambda arrays: arrays)
+adopt_small = jax.jit(lambda arrays: arrays)
 
 
 def adopt(arrays: PyTree) -> PyTree:
     if sum(x.nbytes for x in jax.tree.leaves(arrays)) < _WORTH_KEEPING:
-        return _pass_through(arrays)  # Its dispatch is the quicker, by far.
+        return adopt_small(arrays)  # Its dispatch is the quicker, by far.
     return jax.device_put(arrays, may_alias=True)
+
+
+def check_results_fit(size: int, paths: int | None, what: str) -> None:
+    """`size` is in bytes, for one path."""
+    check_fits(
+        size * (paths or 1),
+        f"{what} of {paths:,} paths" if paths else what,
+        "Run fewer paths or rows at a time, or use monte_carlo or Online, which store none.",
+    )

@@ -10,12 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from .._checks.tracing import is_tracing, with_derivative_of
+from .._checks.derivatives import with_derivative_of
+from .._checks.tracing import is_tracing
 from .._display.progress import progress
 from . import xla
 from .choice import chosen
 from .graph import Unsupported
-from .outputs import adopt
+from .outputs import adopt, check_results_fit
 from .program import GradientProgram, Program
 from .signature import remembered, take_apart
 from .threads import on_cpu
@@ -24,16 +25,21 @@ _T = TypeVar("_T")
 
 
 def each_path(
-    function: Callable[[Any, Array], _T], shared: PyTree, paths: int | None
+    function: Callable[[Any, Array], _T],
+    shared: PyTree,
+    paths: int | None,
+    *,
+    what: str = "Storing the results",
 ) -> _T:
     """`function(shared, path)` for each path's number, stacked. `None` is path 0 alone."""
     arrays, signature = take_apart(shared)
-    program = _program(
+    program = kernel_program(
         (function, signature), lambda: Program(function, signature, "output")
     )
-    by_xla = functools.partial(xla.each_path, function, shared, paths)
+    by_xla = functools.partial(xla.each_path, function, shared, paths, what)
     if program is None:
         return by_xla()
+    check_results_fit(program.size, paths, what)
 
     def launch(*inputs: Any) -> list[np.ndarray]:
         outputs = program.outputs(inputs, paths or 1, lambda parts, _: parts)
@@ -62,7 +68,7 @@ def sum_over_paths(
     def build() -> Program:
         return Program(lambda x, path: function(x, path, lambda y: y), signature, "sum")
 
-    program = _program((function, signature), build, mesh)
+    program = kernel_program((function, signature), build, mesh)
     by_xla = functools.partial(
         xla.sum_over_paths, xla.Summed(function), shared, paths, block, mesh, label
     )
@@ -93,7 +99,7 @@ def gradient_over_paths(
             lambda x, path: function(*x, path), signature, structure.num_leaves
         )
 
-    program = _program((function, signature, "gradient"), build, mesh)
+    program = kernel_program((function, signature, "gradient"), build, mesh)
     if program is None or is_tracing():
         return xla.sum_over_paths(
             xla.Differentiated(function), (at, shared), paths, None, mesh, None
@@ -107,7 +113,7 @@ def _check_paths(paths: int) -> None:
         raise ValueError(f"paths must be below 2**31; got {paths}. Use several keys.")
 
 
-def _program(
+def kernel_program(
     key: Hashable, build: Callable[[], _T], mesh: Mesh | None = None
 ) -> _T | None:
     """The kernel's program, or `None` where XLA is to be used."""

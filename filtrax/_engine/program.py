@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from .._checks.memory import size_in_bytes
 from .._checks.precision import full_precision
 from .choice import tracing_for
 from .graph import Unsupported
@@ -38,6 +39,7 @@ class Program:
         with tracing_for("value"):
             jaxpr, shapes = trace(function, signature)
         self.shapes, self.structure = jax.tree.flatten(shapes)
+        self.size = size_in_bytes(self.shapes)
         if any(dtype_of(x) == KEY != x.dtype for x in self.shapes):
             raise Unsupported("it returns random keys")
         setup, body, _ = split(jaxpr)

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._checks.tracing import is_tracing
+
 _T = TypeVar("_T")
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-_KEPT = 64
+_KEPT = 96
 _RECENT: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
@@ -56,3 +58,17 @@ def remembered(key: Hashable, build: Callable[[], _T]) -> _T:
         while len(_RECENT) > _KEPT:
             _RECENT.popitem(last=False)
     return value
+
+
+def from_shapes(function: Callable[[PyTree], _T], tree: PyTree) -> _T:
+    """A fact that follows from a tree's shapes alone, worked out once for each signature."""
+    signature, found = take_apart(tree)[1], []
+
+    def look() -> _T:
+        jax.eval_shape(
+            lambda arrays: found.append(function(signature.fill(arrays))),
+            signature.shapes,
+        )
+        return found[0]
+
+    return look() if is_tracing() else remembered((function, signature), look)

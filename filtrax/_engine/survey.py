@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     block: int
     work: int  # For one path: the bytes of its largest array, times its steps.
     memory: int  # For one path: the bytes that its loops keep.
+    results: int  # For one path: the bytes that it returns.
     # A batched LAPACK call waits on XLA's thread pool from inside it, so two at once
     # can deadlock.
     thread_safe: bool
@@ -48,7 +49,8 @@ def _per_path(variable: Any) -> int:
 def survey(program: Callable[[], Any]) -> Survey:
     """`program` runs `TRIAL` paths. It is traced, and never run."""
     largest, kept, reduction, steps, safe = 4, 0, 1, 1, True
-    for equation, trips in equations(jax.make_jaxpr(program)().jaxpr):
+    jaxpr = jax.make_jaxpr(program)().jaxpr
+    for equation, trips in equations(jaxpr):
         name, steps = equation.primitive.name, max(steps, min(trips, 2**20))
         if name == "scan":
             kept += sum(map(_per_path, equation.outvars))
@@ -67,7 +69,17 @@ def survey(program: Callable[[], Any]) -> Survey:
     else:  # A GPU wants as many paths as its memory allows.
         block = min(2**28 // largest, 2**18)
     block = max(min(block, int(capacity() / 16 / memory)), 1)
-    return Survey(block, largest * steps, memory, safe)
+    return Survey(
+        block, largest * steps, memory, sum(map(_per_path, jaxpr.outvars)), safe
+    )
+
+
+def kept_by_loops(jaxpr: Any) -> int:
+    """The bytes that a program's scans write."""
+    scans = (e for e, _ in equations(jaxpr) if e.primitive.name == "scan")
+    return sum(
+        math.prod(x.aval.shape) * x.aval.dtype.itemsize for e in scans for x in e.outvars
+    )
 
 
 def even_block(paths: int, most: int) -> int:

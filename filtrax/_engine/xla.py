@@ -10,15 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._checks.precision import compiled, full_precision
 from .._checks.tracing import TRIAL, is_tracing
 from .._display.progress import progress
-from .outputs import adopt, aligned
+from .outputs import adopt, aligned, check_results_fit
 from .signature import remembered, take_apart
-from .survey import Survey, even_block, survey
+from .survey import Survey, even_block, kept_by_loops, survey
 from .threads import on_cpu, thread_count, threaded_map
 
 _PATHS, _DEVICES = "paths", "devices"
@@ -121,14 +122,19 @@ _compiled_once = functools.cache(compiled)
 
 
 @compiled
-def _alone(function: Callable, shared: PyTree) -> PyTree:
-    return function(shared, jnp.zeros((), jnp.uint32))
+def _alone(function: Callable, shared: PyTree, what: str) -> PyTree:
+    program, shapes = jax.make_jaxpr(
+        lambda path: function(shared, path), return_shape=True
+    )(np.uint32(0))
+    check_results_fit(kept_by_loops(program.jaxpr), None, what)
+    return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(program)(np.uint32(0)))
 
 
-def each_path(function: Callable, shared: PyTree, paths: int | None) -> PyTree:
+def each_path(function: Callable, shared: PyTree, paths: int | None, what: str) -> PyTree:
     if paths is None:
-        return _alone(function, shared)
+        return _alone(function, shared, what)
     on_block = _Stacked(function)
+    check_results_fit(_survey(on_block, shared).results, paths, what)
     at = _lay_out(_survey(on_block, shared), paths, None, None)
     if not at.threaded:
         at = at._replace(blocks=math.ceil(paths / at.size))
@@ -166,10 +172,31 @@ def sum_over_paths(
     label: str | None,
 ) -> PyTree:
     """The sum of `on_block(shared, ids, valid)` over blocks that cover all paths."""
-    if mesh is not None or jax.device_count() > 1:
-        mesh = Mesh(
-            np.ravel(jax.devices() if mesh is None else mesh.devices), (_DEVICES,)
+    if mesh is None and jax.device_count() == 1:
+        return jax.tree.map(
+            jnp.asarray, _total(on_block, shared, paths, size, None, label)
         )
+    if mesh is None and not is_tracing() and not jax.sharding.get_mesh().empty:
+        mesh = jax.sharding.get_mesh()
+    mesh = Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (_DEVICES,))
+    # The caller may have set a mesh of another shape.
+    with (
+        jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+        if is_tracing()
+        else jax.set_mesh(mesh)
+    ):
+        total = _total(on_block, shared, paths, size, mesh, label)
+    return jax.tree.map(jnp.asarray, total)
+
+
+def _total(
+    on_block: Callable,
+    shared: PyTree,
+    paths: int,
+    size: int | None,
+    mesh: Mesh | None,
+    label: str | None,
+) -> PyTree:
     at = _lay_out(_survey(on_block, shared), paths, size, mesh)
     starts = range(0, paths, at.paths)
     if is_tracing():
@@ -186,7 +213,7 @@ def sum_over_paths(
         for like in progress(parts, len(starts), label):
             wide = jax.tree.map(lambda x: np.asarray(x, np.float64), like)
             total = wide if total is None else jax.tree.map(np.add, total, wide)
-        return jax.tree.map(lambda x, y: jnp.asarray(x.astype(y.dtype)), total, like)
+        return jax.tree.map(lambda x, y: x.astype(y.dtype), total, like)
 
 
 def _sum_on_devices(

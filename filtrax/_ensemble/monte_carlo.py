@@ -14,10 +14,11 @@ from .._checks.precision import cast
 from .._checks.tracing import concrete
 from .._engine import sum_over_paths
 from .._filters.base import AbstractFilter
+from .._model.additive import AbstractAdditive
 from .._model.model import Model
 from .._model.times import Times
 from .._running.reporting import warn_of
-from .._running.setup import check_filter, count_readings, model_and_times, state_bytes
+from .._running.setup import check_filter, count_readings, model_and_times
 from .study import Study
 from .tally import Job, summarise, tally
 
@@ -61,7 +62,7 @@ def monte_carlo(
     bounds = dict(bounds or {})
     if reference is not None and not isinstance(reference, str):
         bounds["bound"], reference = reference, "bound"
-    curves = _check_bounds(bounds, tuple(named), reference, len(times), model._size)
+    curves = _check_bounds(bounds, tuple(named), reference, len(times), model.dimension)
     entrants = cast(tuple(named.values()), times.ts.dtype)
     for name, filter in zip(named, entrants, strict=True):
         check_entrant(model, filter, times, name)
@@ -110,7 +111,11 @@ def _by_name(filters: Any) -> dict[str, AbstractFilter]:
 def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str) -> None:
     """Refuse a filter that cannot read the model's data."""
     made, expected = (
-        (m._size, count_readings(m, times), type(m.sensor).__name__)
+        (
+            m.size,
+            count_readings(m, times),
+            "Continuous" if m.sensor.reads_increments else "Sampled",
+        )
         for m in (model, filter.model)
     )
     if made != expected:
@@ -119,17 +124,14 @@ def check_entrant(model: Model, filter: AbstractFilter, times: Times, name: str)
             f"The model has {describe(*made)}, but {name} was designed for "
             f"{describe(*expected)}. Give both the same sizes and kind of sensor."
         )
-    state_bytes(filter, times)  # Wrong shapes are reported before wrong values.
-    filter._check(times)
+    filter.validate_run(times)
+    if not filter.is_linear_in_readings or not isinstance(model.sensor, AbstractAdditive):
+        return
     variance = concrete(model.sensor.noise.variance)
-    if (
-        filter._is_linear_in_readings
-        and variance is not None
-        and np.isinf(variance).any()
-    ):
+    if variance is not None and np.isinf(variance).any():
         warn(
             f"{name} is linear in readings whose noise has no finite variance. Its true "
-            "MSE is infinite, whatever the paths show. Give it a limiter."
+            "MSE is infinite, whatever the paths show. Use AssumedDensity, or a limiter."
         )
 
 

@@ -56,7 +56,7 @@ class Comparison(eqx.Module):
     excess_stderr: Array
 
     @classmethod
-    def _of(cls, a: Array, b: Array, errors: tuple[Array, Array, Array]) -> "Comparison":
+    def of(cls, a: Array, b: Array, errors: tuple[Array, Array, Array]) -> "Comparison":
         """`errors` holds the standard errors of a, of b and of a - b."""
         (of_a, of_b, of_gap), r = (e**2 for e in errors), a / b
         variance = r * of_gap + (1 - r) * (of_a - r * of_b)

@@ -26,6 +26,10 @@ class AbstractSource(eqx.Module):
     ) -> tuple[Any, Step, Float[Array, " n"], Float[Array, " m"]]:
         """The new carry, the step, the true state and the reading."""
 
+    @property
+    def shares_times(self) -> bool:
+        return True
+
     def times_of(self, path: Array, times: Times) -> Times:
         return times
 
@@ -39,7 +43,9 @@ class Simulated(AbstractSource):
 
     def row(self, carry: Array, path: Array, index: Array, times: Times) -> tuple:
         simulator = Simulator(self.model, self.seed)
-        seen: Bool[Array, " m"] = jnp.ones(self.model._readings(times.input(0)), bool)
+        seen: Bool[Array, " m"] = jnp.ones(
+            self.model.count_readings(times.input(0)), bool
+        )
         step = times.step(index, seen)
         x = simulator.move(carry, path, step)
         return x, step, x, simulator.read(x, path, step)
@@ -52,6 +58,7 @@ class Recorded(AbstractSource):
     ys: Float[Array, "B T m"]
     inputs: Array | None  # (B, T, ...), if they differ between runs.
     runs: Array
+    own: dict[str, Array] | None = None  # Other fields of the times that differ, (B, T).
     has_gaps: ClassVar[bool] = True
 
     def first(self, path: Array) -> None:
@@ -59,10 +66,16 @@ class Recorded(AbstractSource):
 
     def row(self, carry: None, path: Array, index: Array, times: Times) -> tuple:
         run = take(self.runs, path)
-        x, y = self.xs[run, index], self.ys[run, index]
+        x, y = take(take(self.xs, run), index), take(take(self.ys, run), index)
         return None, times.step(index, ~jnp.isnan(y)), x, y
 
     def times_of(self, path: Array, times: Times) -> Times:
-        if self.inputs is None:
-            return times
-        return dataclasses.replace(times, inputs=self.inputs[take(self.runs, path)])
+        own = (self.own or {}) | ({} if self.inputs is None else {"inputs": self.inputs})
+        run = take(self.runs, path)
+        return dataclasses.replace(
+            times, **{name: take(x, run) for name, x in own.items()}
+        )
+
+    @property
+    def shares_times(self) -> bool:
+        return self.own is None

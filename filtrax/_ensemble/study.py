@@ -76,11 +76,11 @@ class Study(eqx.Module):
         a, of_a = score(name)
         if other in self.bound_names:
             b = self._bounds[self.bound_names.index(other)][0 if over_time else 1]
-            return Comparison._of(a, b, (of_a, jnp.zeros_like(of_a), of_a))
+            return Comparison.of(a, b, (of_a, jnp.zeros_like(of_a), of_a))
         b, of_b = score(other)
         gaps = self._gap_stderr if over_time else self._mean_gap_stderr
         of_gap = gaps[..., self.names.index(name), self.names.index(other)]
-        return Comparison._of(a, b, (of_a, of_b, of_gap))
+        return Comparison.of(a, b, (of_a, of_b, of_gap))
 
     def _table(self) -> Table:
         # Without a reference, the best filter is the natural yardstick.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._checks.derivatives import with_derivative_of
 from .._engine import scan_rows
 from .._filters.base import AbstractFilter, State
 from .._filters.stepping import advance, start
@@ -32,15 +33,22 @@ def sweep(
     path: Array,
     key: PRNGKeyArray,
     measure: Measure,
+    window: Array | None = None,
 ) -> Swept:
+    """With a `window`, gradients stop at the start of each stretch of that many rows."""
     times = source.times_of(path, times)
+    phase = (jax.random.key_data(key)[1] >> 8).astype(jnp.int32) + 1
     key = jax.random.fold_in(key, path)
 
     @jax.jit  # Traced once, although its output's shape is asked for first.
     def row(carry: Any, index: Array) -> tuple[Any, PyTree, PyTree, PyTree]:
         world, step, truth, y = source.row(carry[0], path, index, times)
-        pairs = zip(filters, carry[1], strict=True)
-        states, reports = zip(*(advance(*p, y, step, times) for p in pairs), strict=True)
+        states = carry[1]
+        if window is not None:  # Under each key, the windows begin at other rows.
+            cut = (index + phase) % window == 0
+            states = jax.tree.map(lambda x: _cut(cut, x), states)
+        pairs = zip(filters, states, strict=True)
+        states, reports = zip(*(advance(*p, y, step) for p in pairs), strict=True)
         cautions = tuple(report.notes.cautions for report in reports)
         return (world, states), cautions, *measure(step, truth, states)
 
@@ -57,3 +65,8 @@ def sweep(
     (_, cautions, totals), rows = scan_rows(step, (first, calm, zeros), len(times))
     total = jax.tree.structure(terms).unflatten(x.value for x in totals)
     return Swept(total, rows, cautions)
+
+
+def _cut(here: Array, x: Array) -> Array:
+    is_float = jnp.issubdtype(x.dtype, jnp.floating)
+    return with_derivative_of(x, jnp.where(here, 0, x)) if is_float else x

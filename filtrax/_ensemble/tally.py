@@ -9,9 +9,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks.precision import compiled
 from .._filters.base import AbstractFilter, State
-from .._model.model import Model, prepare
+from .._model.model import Model
 from .._model.times import Step, Times
-from .._numerics.angles import wrap
+from .._motion.choice import prepare
 from .._numerics.random import seed_from
 from .scores import Performance
 from .sources import Simulated
@@ -43,9 +43,12 @@ def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
     model, filters = prepare((job.model, job.filters), times)
 
     def measure(step: Step, truth: Array, states: tuple[State, ...]) -> tuple:
-        errors = [wrap(state.mean - truth, model.angles) for state in states]
+        errors = [model.space.minus(truth, state.mean) for state in states]
         totals = tuple(jnp.sum(error**2) for error in errors)
-        nees = tuple(map(_nees, states, errors))
+        nees = tuple(
+            f.normalised_error(*both)
+            for f, *both in zip(filters, states, errors, strict=True)
+        )
         components = tuple((e**2, (e**2) ** 2) for e in errors)
         return (totals, nees), across((components, Powers.of(totals), nees))
 
@@ -56,11 +59,6 @@ def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
     diverged = ~jnp.isfinite(jnp.stack(averages))
     counts = jax.tree.map(lambda x: x.astype(jnp.int32), (diverged, swept.cautions))
     return Sums(*swept.rows, *across((Powers.of(averages), nees, *counts)))
-
-
-def _nees(state: State, error: Array) -> Array | None:
-    factor = state._factor
-    return None if factor is None else factor.mahalanobis(error)
 
 
 @compiled

@@ -3,12 +3,15 @@
 import abc
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks.arguments import check_type
 from .._model.model import Model
-from .._model.times import Step, Times
-from .._numerics.factor import Factor
+from .._model.times import Step, Times, take
+from .._numerics.factor import AbstractFactor, Factor, factor_of
+from ..laws import Belief, Jacobian
+from .fitting import fit_sensor
 
 
 class Notes(eqx.Module):
@@ -30,32 +33,59 @@ class Notes(eqx.Module):
     extras: dict[str, Array] = eqx.field(default_factory=dict)
     cautions: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
+    def then(self, after: "Notes") -> "Notes":
+        """These notes with later ones. The first failure and every caution are kept."""
+        code = after.code
+        if self.code is not None:
+            code = (
+                self.code if code is None else jnp.where(self.code != 0, self.code, code)
+            )
+        cautions = dict(self.cautions)
+        for message, flag in after.cautions.items():
+            cautions[message] = flag | cautions.get(message, False)
+        extras = self.extras | after.extras
+        return Notes(
+            after.innovation, after.nis, after.log_likelihood, code, extras, cautions
+        )
+
 
 class State(eqx.Module):
     """What a filter knows at one time. Its shapes stay the same from step to step.
 
     Attributes:
         mean: The estimate, (n,).
-        cov: Its covariance (n, n), if the filter has one. The library's filters keep
-            a triangular factor here.
-        memory: Anything else that the filter carries.
+        cov: Its covariance (d, d), or only its variances (d,), if the filter has them.
+            The library's filters keep a factor here, and take a matrix too.
+        memory: Any other arrays that the filter carries.
         notes: About the step just taken. They are collected, and not passed on.
     """
 
     mean: Float[Array, " n"]
-    cov: Float[Array, "n n"] | Factor | None = None
+    cov: Float[Array, "d *d"] | Factor | None = None
     memory: PyTree = None
     notes: Notes | None = None
 
     @property
-    def _matrix(self) -> Float[Array, "n n"] | None:
+    def cov_matrix(self) -> Float[Array, "d *d"] | None:
+        """`cov` as a plain array."""
         return self.cov.matrix if isinstance(self.cov, Factor) else self.cov
 
     @property
-    def _factor(self) -> Factor | None:
+    def cov_factor(self) -> AbstractFactor | None:
+        """`cov` as a triangular factor."""
         if self.cov is None or isinstance(self.cov, Factor):
             return self.cov
-        return Factor.of(self.cov)
+        return factor_of(self.cov, len(self.cov))
+
+
+def belief_of(state: State) -> Belief:
+    if state.cov is None:
+        raise TypeError(
+            "This filter needs a state with a covariance. Pass fx.State(mean, cov, memory)."
+        )
+    return Belief(
+        state.mean, state.cov if isinstance(state.cov, Factor) else Factor.of(state.cov)
+    )
 
 
 def _as_model(model: Model) -> Model:
@@ -67,6 +97,7 @@ class AbstractFilter(eqx.Module):
     """A filter for one path, as predict then update, on a state (n,) and readings (m,).
 
     Subclass it, and `run`, `monte_carlo` and `tune` batch, compile and differentiate it.
+    Only `init`, `predict` and `update` must be given.
 
     Attributes:
         model: The model that the filter was designed for.
@@ -89,9 +120,62 @@ class AbstractFilter(eqx.Module):
         A continuous sensor's increment arrives divided by `step.dt`, as a sample of h.
         """
 
-    def _check(self, times: Times) -> None:
-        """Refuse what only the values, not the shapes, show to be wrong."""
+    def expected_function(
+        self, state: State, step: Step
+    ) -> tuple[Float[Array, " m"], Float[Array, "m m"] | None]:
+        """The mean (m,) and covariance (m, m) of the sensor's function under the state."""
+        if state.cov is None or jnp.ndim(state.cov_matrix) < 2:  # type: ignore[arg-type]
+            return self.model.read(state.mean, step), None
+        return fit_sensor(self.model, Jacobian(), belief_of(state), step).moments(
+            belief_of(state)
+        )
+
+    def normalised_error(
+        self, state: State, error: Float[Array, " d"]
+    ) -> Float[Array, ""] | None:
+        """eᵀ P⁻¹ e for an error e (d,), or `None` for a filter without a covariance."""
+        factor = state.cov_factor
+        return None if factor is None else factor.mahalanobis(error)
+
+    def validate_run(self, times: Times) -> None:
+        """Refuse, before a run, what only the values and not the shapes show to be wrong."""
 
     @property
-    def _is_linear_in_readings(self) -> bool:
+    def is_gaussian(self) -> bool:
+        """Whether `mean` and `cov` are all that it knows, and it reports a likelihood."""
         return False
+
+    @property
+    def is_linear_in_readings(self) -> bool:
+        """If so, noise of infinite variance gives it an infinite error."""
+        return False
+
+
+class AbstractSmoother(AbstractFilter):
+    """A filter that can also go back through its states, for `smooth`."""
+
+    def recording(self, state: State) -> State:
+        """The state as it should enter each row, when all states are being kept."""
+        return state
+
+    @abc.abstractmethod
+    def retrace(self, states: State, rows: "Rows") -> State:
+        """From the states after each row, of means (T, n), those given all the readings.
+
+        Only `mean`, `cov` and the cautions of `notes` are read from the result.
+        """
+
+
+class Rows(eqx.Module):
+    """A whole run, as `update` saw it."""
+
+    times: Times
+    samples: Float[Array, "T m"]
+    seen: Bool[Array, "T m"]
+
+    def __getitem__(self, row: Array) -> tuple[Float[Array, " m"], Step]:
+        return take(self.samples, row), self.times.step(row, take(self.seen, row))
+
+    @property
+    def numbers(self) -> Int[Array, " T"]:
+        return jnp.arange(len(self.times), dtype=jnp.int32)

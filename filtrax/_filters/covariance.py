@@ -1,59 +1,139 @@
-"""A covariance filter is a law and a limiter around one shared step."""
+"""A covariance filter is a law and an update around one shared step."""
 
 import abc
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.errors import Result
 from .._model.times import Step, Times
-from .._numerics.factor import Factor
-from ..laws import AbstractLaw, Belief
+from .._numerics.factor import AbstractFactor, Factor
+from ..laws import AbstractLaw
 from ..limiters import AbstractLimiter
-from .base import AbstractFilter, State
+from . import links
+from .base import AbstractSmoother, Notes, Rows, State, belief_of
+from .correction import Correction, flushed_spread, read_back, take_reading
+from .fitting import Linearising, fit_sensor
 from .limiting import Weighing, check_limiter
-from .moments import Transition, take_reading, transition
 
 
 class Memory(NamedTuple):
-    weighing: Weighing
+    weighing: Weighing | None = None  # Of a limiter.
     guide: State | None = None  # Of the filter that a decomposed law runs first.
+    link: links.Link | None = None  # Kept only for the smoother.
 
 
-def belief_of(state: State) -> Belief:
-    assert isinstance(state.cov, Factor)
-    return Belief(state.mean, state.cov)
+class AbstractCovarianceFilter(AbstractSmoother):
+    """Subclasses give the law, and the change that a reading makes."""
+
+    @abc.abstractmethod
+    def law_at(self, state: State) -> AbstractLaw: ...
+
+    @abc.abstractmethod
+    def correct(
+        self, state: State, frame: Factor, y: Float[Array, " m"], step: Step
+    ) -> Correction:
+        """`frame` is the state's own factor, or that of the z in x = m ⊞ L z."""
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    def init(self, times: Times, key: PRNGKeyArray | None) -> State:
+        return State(self.model.prior.mean, self.model.prior.factor, Memory())
+
+    def predict(self, state: State, step: Step) -> State:
+        model, (mean, factor) = self.model, (state.mean, belief_of(state).factor)
+        law = Linearising(model, self.law_at(state), step.u_before)
+        moved = model.motion.propagate(law, mean, factor, step)
+        if factor.diffuse is not None:
+            slope = (
+                moved.slope
+                if moved.fitted is None
+                else model.motion.linearised(mean, step)[0]
+            )
+            moved = moved._replace(spread=flushed_spread(moved.spread, slope, factor))
+        belief, link = links.predicted(factor, moved, state.memory.link is not None)
+        notes = Notes(
+            code=None
+            if moved.finished is None
+            else Result.TOO_MANY_SUBSTEPS.when(~moved.finished),
+            extras={}
+            if moved.fitted is None
+            else read_back("signal", moved.fitted, moved.slope, mean),
+        )
+        return State(belief.mean, belief.factor, state.memory._replace(link=link), notes)
+
+    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+        belief, link = belief_of(state), state.memory.link
+        frame = belief.factor if link is None else links.frame_of(belief.factor)
+        change = self.correct(state, frame, y, step)
+        belief, link = links.corrected(self.model.space, belief, change, link)
+        return State(
+            belief.mean, belief.factor, state.memory._replace(link=link), change.notes
+        )
+
+    def expected_function(self, state: State, step: Step) -> tuple[Array, Array]:
+        belief = belief_of(state)
+        return fit_sensor(self.model, self.law_at(state), belief, step).moments(belief)
+
+    def recording(self, state: State) -> State:
+        link = links.Link.still(belief_of(state).factor)
+        return dataclasses.replace(state, memory=state.memory._replace(link=link))
+
+    def retrace(self, states: State, rows: Rows) -> State:
+        beliefs = links.smoothed(self.model.space, belief_of(states), states.memory.link)
+        return State(beliefs.mean, beliefs.factor)
 
 
-class AbstractCovarianceFilter(AbstractFilter):
+class AbstractKalman(AbstractCovarianceFilter):
+    """The update is linear in the innovation, after an optional limiter."""
+
     limiter: AbstractLimiter | None
 
     def __check_init__(self) -> None:
-        check_limiter(self.limiter, self.model.sensor.noise)
-
-    @abc.abstractmethod
-    def _law(self, state: State) -> AbstractLaw: ...
+        check_limiter(self.limiter, self.model.additive(type(self).__name__).noise)
 
     @property
-    def _is_linear_in_readings(self) -> bool:
+    def is_linear_in_readings(self) -> bool:
         return self.limiter is None
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        model = self.model
-        m = model._readings(times.input(0))
-        memory = Memory(Weighing(model.sensor.noise, self.limiter, m))
-        return State(model.prior.mean, Factor.of(model.prior.cov), memory)
-
-    def _transition(self, state: State, step: Step) -> Transition:
-        return transition(self.model, self._law(state), belief_of(state), step)
-
-    def predict(self, state: State, step: Step) -> State:
-        moved = self._transition(state, step)
-        belief = moved.belief(belief_of(state))
-        return State(belief.mean, belief.factor, state.memory, moved.notes)
-
-    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        law, weighing = self._law(state), state.memory.weighing
-        belief, notes = take_reading(
-            self.model, law, self.limiter, weighing, belief_of(state), y, step
+        state = super().init(times, key)
+        if self.limiter is None:
+            return state
+        return dataclasses.replace(
+            state, memory=Memory(Weighing(self.model.sensor.noise, self.limiter))
         )
-        return State(belief.mean, belief.factor, state.memory, notes)
+
+    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
+        """The covariance (m, m) of the Gaussian noise that the real one is worth."""
+        sensor, weighing = self.model.sensor, state.memory.weighing
+
+        def noise(x: Array) -> AbstractFactor:
+            if weighing is None:
+                return sensor.noise_factor(x, step)
+            spread = sensor.spread(x, step)
+            return sensor.noise.cov_factor(
+                jnp.ones_like(spread) / weighing.calibration.information
+            ).scaled(spread)
+
+        if not sensor.scale_takes_state:
+            return noise(state.mean)
+        return Linearising(self.model, self.law_at(state), step.u).noise(
+            noise, state.mean, belief_of(state).factor
+        )
+
+    def correct(self, state: State, frame: Factor, y: Array, step: Step) -> Correction:
+        model, belief, limit = self.model, belief_of(state), None
+        if self.limiter is not None:
+            limit = functools.partial(
+                state.memory.weighing.limit, self.limiter, model.sensor.noise
+            )
+        fit = fit_sensor(model, self.law_at(state), belief, step)
+        return take_reading(
+            model, belief, frame, fit, self.reading_noise(state, step), y, step, limit
+        )

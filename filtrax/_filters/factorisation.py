@@ -58,7 +58,7 @@ class Factorisation(AbstractFactorisation):
                 )
             return value.reshape(shape)
 
-        drift, sensor = model.signal._function, model.sensor.function
+        drift, sensor = model.signal.function, model.sensor.function
         return matrix(self.drift, drift), matrix(self.sensor, sensor)
 
     def _averaged_jacobian(self, function: Map, t: Array, x: Array, u: Any) -> Array:
@@ -98,7 +98,7 @@ class LearnedFactorisation(AbstractFactorisation):
         horizon: float = 1.0,
         width: int = 16,
     ):
-        n = model._size
+        n = model.size
         if n < 2:
             raise ValueError(
                 "A scalar model has only one factorisation. Tune its design noise."

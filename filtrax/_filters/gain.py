@@ -8,58 +8,69 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.constraints import FROZEN
-from .._model.cone import Cone
+from .._checks.precision import cast
+from .._cones.cone import Cone
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.linalg import matvec
 from ..gains import AbstractGain, Bounding
 from ..gains._base import as_gain, normalise_gain
 from ..limiters import AbstractLimiter
-from ..noise._measured import Measured
 from .base import AbstractFilter, Notes, State
-from .limiting import check_limiter
+from .limiting import Weighing, check_limiter
 
 
 class AbstractGainFilter(AbstractFilter):
     limiter: AbstractLimiter | None
 
     def __check_init__(self) -> None:
-        check_limiter(self.limiter, self.model.sensor.noise)
+        check_limiter(self.limiter, self.model.additive(type(self).__name__).noise)
 
     @property
     @abc.abstractmethod
-    def _gain(self) -> AbstractGain: ...
+    def gain_rule(self) -> AbstractGain: ...
 
     @property
-    def _is_linear_in_readings(self) -> bool:
+    def is_linear_in_readings(self) -> bool:
         return self.limiter is None
 
-    def _check(self, times: Times) -> None:
-        self._gain._check(self.model, times)
+    def validate_run(self, times: Times) -> None:
+        self.gain_rule.validate(cast(self.model, times.ts.dtype), times)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        model, limiting = self.model, None
-        if self.limiter is not None:
-            noise = Measured(model.sensor.noise)
-            limiting = noise, self.limiter.calibrate(noise).centre
-        return State(model.prior.mean, memory=(self._gain.init(model, times), limiting))
+        model, limiter = self.model, self.limiter
+        weighing = None if limiter is None else Weighing(model.sensor.noise, limiter)
+        return State(
+            model.prior.mean, memory=(self.gain_rule.init(model, times), weighing)
+        )
 
     def predict(self, state: State, step: Step) -> State:
         return State(self.model.advance(state.mean, step), memory=state.memory)
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        model, (memory, limiting) = self.model, state.memory
-        gain, memory = self._gain.at(model, memory, state.mean, step)
-        innovation = push = model.residual(y, model.read(state.mean, step), step)
+        model, sensor, (memory, weighing) = self.model, self.model.sensor, state.memory
+        gain, memory = self.gain_rule.at(model, memory, state.mean, step)
+        expected = sensor.read(state.mean, step) + sensor.bias(state.mean, step)
+        innovation = push = sensor.residual(y, expected, step)
         if self.limiter is not None:
-            noise, centre = limiting
-            spread = model.sensor._spread(step)
-            limited = spread * (self.limiter(innovation / spread, noise) - centre)
+            spread = sensor.spread(state.mean, step)
+            limited = spread * weighing.bend(
+                self.limiter, sensor.noise, innovation / spread
+            )
             push = jnp.where(step.seen, limited, 0)
-        mean = state.mean + matvec(gain * model.sensor._exposure(step), push)
-        code = self._gain._code(gain, state.mean)
+        exposure = sensor.exposure(step)
+        # The gain of a silent sensor may be NaN, like its input.
+        used = jnp.where(
+            step.seen[None], gain if exposure is None else gain * exposure, 0
+        )
+        code = self.gain_rule.failure(gain, state.mean)
         notes = Notes(innovation=innovation, code=code, extras={"gain": gain})
-        return State(mean, memory=(memory, limiting), notes=notes)
+        return State(
+            model.space.plus(state.mean, matvec(used, push)),
+            None,
+            (memory, weighing),
+            notes,
+        )
 
 
 class GainFilter(AbstractGainFilter):
@@ -82,7 +93,7 @@ class GainFilter(AbstractGainFilter):
         self.model, self.gain, self.limiter = model, normalise_gain(gain), limiter
 
     @property
-    def _gain(self) -> AbstractGain:
+    def gain_rule(self) -> AbstractGain:
         return as_gain(self.gain)
 
 
@@ -103,7 +114,7 @@ class BoundOptimal(AbstractGainFilter):
         self.model, self.cone, self.limiter = model, cone, None
 
     def __check_init__(self) -> None:
-        self.gain._check_early(self.model)
+        self.gain.validate_early(self.model)
 
     @property
     def gain(self) -> Bounding:
@@ -111,5 +122,5 @@ class BoundOptimal(AbstractGainFilter):
         return Bounding(self.cone)
 
     @property
-    def _gain(self) -> AbstractGain:
+    def gain_rule(self) -> AbstractGain:
         return self.gain

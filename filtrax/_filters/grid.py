@@ -1,33 +1,32 @@
 """The optimal filter in one or two dimensions: the Zakai equation on a grid."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._checks.arguments import as_array, as_count
 from .._checks.constraints import FROZEN
 from .._checks.memory import check_fits
 from .._checks.tracing import concrete, depends_on
 from .._engine import needs_xla
-from .._model.flow import Flow
 from .._model.model import Model
-from .._model.motion import Exact
+from .._model.motion import Piece
 from .._model.signals import SDE
 from .._model.times import Step, Times
-from .._numerics.angles import weighted_moments, wrap
-from .._numerics.factor import Factor
-from .._numerics.lattice import blur, deposit
-from .._numerics.linalg import divide, safe_sqrt
-from ..quadrature import GaussHermite
-from .base import AbstractFilter, State
-from .weighting import reweigh
+from .._numerics.angles import wrap
+from .._numerics.factor import Diagonal, Factor
+from .._numerics.lattice import blur_axes, deposit, spread_out
+from .._numerics.linalg import divide
+from .base import AbstractSmoother, Rows, State
+from .weighting import check_density, function_moments, reweigh
 
 _EDGE = "probability reached the edge of the grid. Widen lower and upper."
 _COARSE = "the grid is too coarse for the step or for the posterior. Use more points."
@@ -39,7 +38,7 @@ class _Mass(NamedTuple):
     pace: Float[Array, " n"]  # The variance that the noise adds in a step, in cells.
 
 
-class Grid(AbstractFilter):
+class Grid(AbstractSmoother):
     """The conditional density itself, for a state (1,) or (2,) and any noise.
 
     Each step moves the density by the signal and multiplies it by the likelihood, at a
@@ -57,8 +56,16 @@ class Grid(AbstractFilter):
     upper: Float[Array, " n"] = eqx.field(metadata=FROZEN)
     points: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, model: Model, lower: Any, upper: Any, points: Any):
+    def __init__(
+        self,
+        model: Model,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        points: int | Sequence[int],
+    ):
         self.model = model
+        model.check_flat("Grid", "Particle")
+        check_density(model, "Grid")
         n = len(model.prior.mean)
         lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
         given = {"lower": lower, "upper": upper, "points": points}
@@ -107,67 +114,89 @@ class Grid(AbstractFilter):
         return jnp.stack([x.ravel() for x in mesh], axis=1)
 
     def _state(self, mass: _Mass, period: Array) -> State:
-        mean, cov = weighted_moments(self._states, mass.cells.ravel(), self.model.angles)
+        mean, cov = self.model.space.moments(self._states, mass.cells.ravel())
         return State(mean, cov, (mass, period))
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         needs_xla("Grid works on all its points at once")
-        prior = self.model.prior
-        factor = Factor.of(prior.cov)
+        prior, angles = self.model.prior, self.model.angles
         # A prior sharper than the grid lands on its nearest points.
         widened = Factor(
-            factor.columns, jnp.maximum(factor.weights, self._spacing**2 / 16)
+            prior.factor.columns, jnp.maximum(prior.factor.weights, self._spacing**2 / 16)
         )
-        offsets = wrap(self._states - prior.mean[None], self.model.angles)
-        cells = jax.nn.softmax(-jax.vmap(widened.mahalanobis)(offsets) / 2)
+        offsets = wrap(self._states - prior.mean[None], angles)
+        # On a circle, the density is the sum over whole turns.
+        choices = [range(-4, 5) if i in angles else (0,) for i in range(len(self.points))]
+        turns = math.tau * jnp.asarray(list(itertools.product(*choices)), offsets.dtype)
+        logs = jax.vmap(jax.vmap(widened.mahalanobis))(offsets[None] + turns[:, None])
+        cells = jax.nn.softmax(jax.nn.logsumexp(-logs / 2, axis=0))
         zero = jnp.zeros_like(prior.mean)
         return self._state(_Mass(cells.reshape(self.points), zero, zero), times.period)
 
     def predict(self, state: State, step: Step) -> State:
-        (mass, period), motion = state.memory, self.model._motion
-        mass = mass._replace(pace=jnp.zeros_like(mass.pace))
-        if isinstance(motion, Flow):
-            mass = motion.through_pieces(
-                lambda mass, *j: self._move(mass, lambda x: motion.piece(x, step, *j)),
-                mass,
-                step,
+        mass, period = state.memory
+        mass = self.model.motion.through_pieces(
+            self._move, mass._replace(pace=0 * mass.pace), step
+        )
+        pace = mass.pace
+        if isinstance(self.model.signal, SDE):  # One short step says little.
+            pace = pace * divide(period, step.dt)
+        return self._state(
+            _Mass(mass.cells / jnp.sum(mass.cells), mass.smear, pace), period
+        )
+
+    def _move(self, mass: _Mass, piece: Piece, _: Array | int) -> _Mass:
+        states, spacing, angles = self._states, self._spacing, self.model.angles
+        varies = depends_on(lambda x: piece(x)[1], states[0])
+        means, noises = jax.vmap(piece)(states)
+        covs = jax.vmap(lambda noise: noise.scaled(1 / spacing).matrix)(noises)
+        flat, cells = mass.cells.ravel(), (means - self.lower[None]) / spacing[None]
+        if varies or not (isinstance(noises, Diagonal) or len(spacing) == 1):
+            moved, smear = spread_out(
+                flat, cells, covs if varies else covs[:1], self.points, angles
             )
         else:
-            mass = self._move(
-                mass, lambda x: (motion.mean(x, step), motion.noise(x, step))
-            )
-        if isinstance(self.model.signal, SDE):  # One short step says little.
-            mass = mass._replace(pace=mass.pace * divide(period, step.dt))
-        return self._state(mass, period)
-
-    def _move(
-        self, mass: _Mass, kernel: Callable[[Array], tuple[Array, Factor]]
-    ) -> _Mass:
-        """The noise that all points share along the axes is a blur; nodes do the rest."""
-        states, spacing, angles = self._states, self._spacing, self.model.angles
-        varies = depends_on(lambda x: kernel(x)[1], states[0])
-        means, noises = jax.vmap(kernel)(states)
-        covs = jax.vmap(lambda noise: noise.scaled(1 / spacing).matrix)(noises)
-        shared, offsets, weights = _split(covs if varies else covs[:1], self._is_diagonal)
-        cells = ((means - self.lower[None]) / spacing[None])[:, None] + offsets
-        masses = mass.cells.reshape(-1, 1) * weights[None]
-        first = jnp.minimum(shared, 0.25)
-        moved, smear = deposit(
-            masses.ravel(), cells.reshape(-1, len(spacing)), first, self.points, angles
+            first = jnp.minimum(jnp.diag(covs[0]), 0.25)
+            moved, smear = deposit(flat, cells, first, self.points, angles)
+            moved = blur_axes(moved, jnp.diag(covs[0]) - first, angles)
+        return _Mass(
+            moved, mass.smear + smear, mass.pace + flat @ jax.vmap(jnp.diag)(covs)
         )
-        for axis in range(moved.ndim):
-            moved = blur(moved, shared[axis] - first[axis], axis, axis in angles)
-        pace = mass.cells.ravel() @ jax.vmap(jnp.diag)(covs)
-        return _Mass(moved / jnp.sum(moved), mass.smear + smear, mass.pace + pace)
 
-    @property
-    def _is_diagonal(self) -> bool:
-        """Whether the noise of a step is known to be the same everywhere and uncorrelated."""
-        motion = self.model._motion
-        noise = list(self.model.signal._maps.values())[1]
-        if isinstance(motion, Flow) or callable(noise):
-            return False
-        return len(self.points) == 1 or (noise.ndim < 2 and not isinstance(motion, Exact))
+    def expected_function(self, state: State, step: Step) -> tuple[Array, Array]:
+        return function_moments(
+            self.model, self._states, state.memory[0].cells.ravel(), step
+        )
+
+    def retrace(self, states: State, rows: Rows) -> State:
+        """p(xₖ | all) = p(xₖ | so far) Kᵀ (p(xₖ₊₁ | all) / p(xₖ₊₁ | so far)), for the move K."""
+        filtered = states.memory[0]
+
+        def back(later: Array, row: tuple[Array, _Mass]) -> tuple[Array, State]:
+            step, mass = rows[row[0] + 1][1], row[1]
+
+            def moved(cells: Array) -> Array:
+                return self.model.motion.through_pieces(
+                    self._move, mass._replace(cells=cells), step
+                ).cells
+
+            def revised() -> Array:
+                predicted, transpose = jax.vjp(moved, mass.cells)
+                known = predicted > 1e6 * jnp.finfo(later.dtype).tiny
+                cells = (
+                    mass.cells
+                    * transpose(
+                        jnp.where(known, later / jnp.where(known, predicted, 1), 0)
+                    )[0]
+                )
+                return cells / jnp.sum(cells)
+
+            cells = jax.lax.cond(step.dt != 0, revised, lambda: later)
+            return cells, State(*self.model.space.moments(self._states, cells.ravel()))
+
+        return jax.lax.scan(
+            back, filtered.cells[-1], (rows.numbers, filtered), reverse=True
+        )[1]
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         mass, period = state.memory
@@ -179,7 +208,7 @@ class Grid(AbstractFilter):
         after = self._state(mass._replace(cells=cells), period)
 
         # An error in a variance shrinks with the square of what the reading leaves of it.
-        variances, before = jnp.diag(after._matrix), jnp.diag(state._matrix)  # type: ignore
+        variances, before = jnp.diag(after.cov_matrix), jnp.diag(state.cov_matrix)  # type: ignore
         smear = mass.smear * jnp.minimum(divide(variances, before), 1) ** 2
         width, pace = variances / self._spacing**2, jnp.max(mass.pace)
         coarse = jnp.any((smear > 0.1 * width) | (width < 0.4))
@@ -202,22 +231,3 @@ class Grid(AbstractFilter):
                 along = np.moveaxis(edge, axis, 0)
                 along[:rim] = along[-rim:] = True
         return jnp.sum(jnp.where(edge, cells, 0))
-
-
-def _split(covs: Float[Array, "p n n"], diagonal: bool) -> tuple[Array, Array, Array]:
-    """Variances (n,) common to all; for the rest, offsets (p, k, n) and weights (k,)."""
-    n, dtype = covs.shape[-1], covs.dtype
-    variances = jax.vmap(jnp.diag)(covs)
-    if diagonal:
-        return variances[0], jnp.zeros((1, 1, n), dtype), jnp.ones(1, dtype)
-    sigmas = safe_sqrt(variances)
-    correlation = jnp.zeros_like(sigmas[:, 0])
-    if n == 2:
-        correlation = jnp.clip(divide(covs[:, 0, 1], jnp.prod(sigmas, axis=1)), -1, 1)
-    shared = jnp.min(variances * (1 - jnp.abs(correlation))[:, None], axis=0)
-    rest = jax.vmap(Factor.nearest)(covs - jnp.diag(shared)[None])
-    rank = 1 if len(covs) == 1 else n  # A common covariance leaves a single direction.
-    rule = GaussHermite(9 if rank == 1 else 4).nodes(rank)
-    nodes, weights = jnp.asarray(rule.points, dtype), jnp.asarray(rule.weights, dtype)
-    roots = (rest.columns * safe_sqrt(rest.weights)[:, None])[..., :rank]
-    return shared, jnp.einsum("pir,kr->pki", roots, nodes), weights

@@ -11,22 +11,23 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.arguments import check_type
 from .._checks.errors import NumericalError
-from .._checks.precision import compiled
+from .._checks.precision import cast, compiled
 from .._checks.tracing import depends_on, is_tracing
-from .._model.model import Model, choose_motion, prepare
-from .._model.sensors import Continuous
+from .._model.maps import stack_lengths
+from .._model.model import Model
 from .._model.shapes import FunctionError
 from .._model.times import Times
+from .._motion.choice import choose_motion, prepare
 from .._numerics.factor import Factor
 from ..laws import AbstractLaw, Jacobian, Local
 from ..limiters import AbstractLimiter
 from ..quadrature import AbstractRule, Unscented
 from ..riccati import solve_discrete_are
 from .base import State
-from .covariance import AbstractCovarianceFilter
+from .covariance import AbstractKalman
 
 
-class Kalman(AbstractCovarianceFilter):
+class Kalman(AbstractKalman):
     """The Kalman filter, for a linear model with a state (n,) and readings (m,).
 
     With a limiter ψ, each reading in turn gives (Chigansky, Liptser and Bobrovsky, 2001)
@@ -56,14 +57,15 @@ class Kalman(AbstractCovarianceFilter):
             self._check_linear(None)
 
     def _check_linear(self, u: Any) -> None:
-        self.model._readings(u)
-        if not self.model._is_linear(u):
+        self.model.check_flat("Kalman", "ExtendedKalman or UnscentedKalman")
+        self.model.count_readings(u)
+        if not self.model.is_linear(u):
             raise ValueError(
                 "Kalman needs a linear model, and this one is not linear in the state. "
                 "Use ExtendedKalman, UnscentedKalman or TwoStep."
             )
 
-    def _law(self, state: State) -> AbstractLaw:
+    def law_at(self, state: State) -> AbstractLaw:
         return Jacobian()
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
@@ -71,7 +73,7 @@ class Kalman(AbstractCovarianceFilter):
         state = super().init(times, key)
         return self._stationary(state, times) if self.steady else state
 
-    def _check(self, times: Times) -> None:
+    def validate_run(self, times: Times) -> None:
         if self.steady and not is_tracing() and not _has_steady_state(self, times):
             raise NumericalError(
                 "The Riccati equation of Kalman(steady=True) has no stabilising "
@@ -81,31 +83,33 @@ class Kalman(AbstractCovarianceFilter):
 
     def _stationary(self, state: State, times: Times) -> State:
         model, mean = self.model, state.mean
-        noise = state.memory.weighing.cov
-        step = times.step(0, jnp.ones(len(noise.weights), bool))
+        step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
         step = dataclasses.replace(step, dt=times.period)
         even = Times(times.ts[:1], times.dts[:1], None, times.period, True)
-        model = model._with_motion(choose_motion(model, even))
+        model = model.with_motion(choose_motion(model, even))
 
         def matrices(t: Array) -> tuple[Array, ...]:
             at = dataclasses.replace(step, t=t, t_before=t)
-            stretch = model.sensor._spread(at) * jnp.ones_like(noise.weights)
-            transition, added = model._motion.linearised(mean, at)
+            transition, added = model.motion.linearised(mean, at)
             return (
                 transition.T,
                 jax.jacfwd(model.read)(mean, at).T,
                 added.matrix,
-                noise.scaled(stretch).matrix,
+                self.reading_noise(state, at).matrix,
             )
 
-        if depends_on(matrices, step.t):
+        if (
+            stack_lengths(model.signal)
+            or stack_lengths(model.sensor)
+            or depends_on(matrices, step.t)
+        ):
             raise ValueError(
                 "Kalman(steady=True) needs a model that does not vary with time. Give "
                 "its parts as matrices, or drop steady=True."
             )
         predicted = Factor.of(solve_discrete_are(*matrices(step.t), throw=False))
         state = State(mean, predicted, state.memory)
-        if isinstance(model.sensor, Continuous):  # Row 0 then stands after a reading.
+        if model.sensor.reads_increments:  # Row 0 then stands after a reading.
             after = self.update(state, model.read(mean, step), step)
             return State(mean, after.cov, state.memory)
         return state
@@ -113,12 +117,12 @@ class Kalman(AbstractCovarianceFilter):
 
 @compiled
 def _has_steady_state(filter: Kalman, times: Times) -> Array:
-    cov = prepare(filter, times).init(times, None).cov
+    cov = prepare(cast(filter, times.ts.dtype), times).init(times, None).cov
     assert isinstance(cov, Factor)
     return jnp.all(jnp.isfinite(cov.weights))
 
 
-class ExtendedKalman(AbstractCovarianceFilter):
+class ExtendedKalman(AbstractKalman):
     """The extended Kalman filter: `Kalman` on the Jacobians at the estimate (n,).
 
     Args:
@@ -129,11 +133,11 @@ class ExtendedKalman(AbstractCovarianceFilter):
     def __init__(self, model: Model, *, limiter: AbstractLimiter | None = None):
         self.model, self.limiter = model, limiter
 
-    def _law(self, state: State) -> AbstractLaw:
+    def law_at(self, state: State) -> AbstractLaw:
         return Jacobian()
 
 
-class UnscentedKalman(AbstractCovarianceFilter):
+class UnscentedKalman(AbstractKalman):
     """A sigma-point filter for a state (n,), with additive noise.
 
     Args:
@@ -157,7 +161,8 @@ class UnscentedKalman(AbstractCovarianceFilter):
 
     def __check_init__(self) -> None:
         check_type(self.rule, AbstractRule, "rule", "such as fx.quadrature.Cubature()")
-        self.rule.nodes(self.model._size)  # One that cannot fit is refused here.
+        self.model.prior.check_proper("UnscentedKalman")
+        self.rule.nodes(self.model.dimension)  # One that cannot fit is refused here.
 
-    def _law(self, state: State) -> AbstractLaw:
+    def law_at(self, state: State) -> AbstractLaw:
         return Local(self.rule)

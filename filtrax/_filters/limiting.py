@@ -7,52 +7,57 @@ from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
 from .._checks.tracing import concrete
-from .._numerics.factor import Factor
 from ..limiters import AbstractLimiter, Calibration
 from ..noise import AbstractNoise
-from ..noise._measured import Measured
+from ..noise._measured import Measured, Measures
 
 
 def check_limiter(limiter: AbstractLimiter | None, noise: AbstractNoise) -> None:
     if limiter is not None:
         check_type(limiter, AbstractLimiter, "limiter", "such as fx.limiters.Score()")
+        scale = concrete(noise.marginal().finest())
+        if scale is not None and not scale.all():
+            raise ValueError(
+                "A limiter works in widths of the noise, and an exact reading has "
+                "none. Drop the limiter, or give that reading some noise."
+            )
         return
     variance = concrete(noise.variance)
     if variance is not None and np.isinf(variance).any():
         raise ValueError(
             f"This {type(noise).__name__} noise has no finite variance, so a filter that "
-            "is linear in its readings has no finite error. Pass "
-            "limiter=fx.limiters.Score()."
+            "is linear in its readings has no finite error. Use AssumedDensity, or where "
+            "the filter takes one, pass limiter=fx.limiters.Score()."
         )
 
 
 class Weighing(eqx.Module):
-    """The constants of the update, computed once."""
+    """The constants of a limiter on a noise, computed once."""
 
-    cov: Factor  # Of the Gaussian noise that the real one is worth, per unit sample.
-    noise: Measured | None
-    calibration: Calibration | None
+    measures: Measures
+    calibration: Calibration
 
-    def __init__(self, noise: AbstractNoise, limiter: AbstractLimiter | None, m: int):
-        if limiter is None:
-            self.noise = self.calibration = None
-            variances = noise.variance
-        else:
-            self.noise = Measured(noise)
-            self.calibration = limiter.calibrate(self.noise)
-            variances = 1 / self.calibration.information
-        self.cov = noise._factor(jnp.broadcast_to(variances, (m,)))
+    def __init__(self, noise: AbstractNoise, limiter: AbstractLimiter):
+        measured = Measured(noise)
+        self.measures, self.calibration = measured.measures, limiter.calibrate(measured)
+
+    def bend(self, limiter: AbstractLimiter, noise: AbstractNoise, z: Array) -> Array:
+        """ψ(z), less its mean, for z measured from the noise's own mean."""
+        return limiter(z, Measured(noise, self.measures)) - self.calibration.centre
 
     def limit(
-        self, limiter: AbstractLimiter, e: Float[Array, " m"], s: Float[Array, " m"]
+        self,
+        limiter: AbstractLimiter,
+        noise: AbstractNoise,
+        e: Float[Array, " m"],
+        s: Float[Array, " m"],
     ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """For innovations e of variance s: the limited ones, and their log densities.
 
         With c = sqrt(s I), the limited innovation is s ψ(e / c) / c. So the limiter
         opens up while the state is uncertain, which keeps the filter locked on.
         """
-        assert self.noise is not None and self.calibration is not None
-        centre, gain, information = self.calibration
+        _, gain, information = self.calibration
         c = jnp.sqrt(s * information)
-        limited = s / c * gain * (limiter(e / c, self.noise) - centre)
-        return limited, self.noise.log_prob(e / c) - jnp.log(c)
+        limited = s / c * gain * self.bend(limiter, noise, e / c)
+        return limited, Measured(noise, self.measures).log_prob(e / c) - jnp.log(c)

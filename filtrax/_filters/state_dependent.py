@@ -10,9 +10,9 @@ from .._checks.arguments import check_type
 from .._checks.errors import Result, require
 from .._checks.precision import compiled
 from .._checks.tracing import concrete
+from .._model.additive import Continuous
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
 from .._model.times import Step, Times
 from .._numerics.linalg import matmul, solve_unit_lower
@@ -51,15 +51,21 @@ class StateDependentRiccati(AbstractGainFilter):
                 "StateDependentRiccati solves a continuous-time equation, so it needs an "
                 "SDE and a Continuous sensor. Use ExtendedKalman for this model."
             )
+        self.model.check_flat("StateDependentRiccati", "ExtendedKalman")
+        if sensor.scale_takes_state:
+            raise ValueError(
+                "StateDependentRiccati needs reading noise that does not depend on the "
+                "state. Use AssumedDensity."
+            )
 
     @property
-    def _gain(self) -> "RiccatiGain":
+    def gain_rule(self) -> "RiccatiGain":
         return RiccatiGain(self.factorisation)
 
     def solution(self, x: Any, t: Any = 0.0, u: Any = None) -> Float[Array, "n n"]:
         """V, of shape (n, n), at the state x (n,). Raises if there is none."""
         x = jnp.asarray(x, self.model.prior.mean.dtype)
-        v = _solution(self._gain, self.model, jnp.asarray(t, x.dtype), x, u)
+        v = _solution(self.gain_rule, self.model, jnp.asarray(t, x.dtype), x, u)
         advice = Result.NO_STABILISING_SOLUTION.advice
         return require(v, jnp.isfinite(v), f"At this state {advice}")
 
@@ -77,18 +83,18 @@ class RiccatiGain(AbstractGain):
         """The gain and V."""
         a, h = self.factorisation.matrices(model, t, x, u)
         weighted = precision_times(model, t, u, h)
-        density = model.signal._noise(t, x, u).matrix
+        density = model.signal.noise_factor(t, x, u).matrix
         v = continuous_are(a.T, matmul(h.T, weighted), density, guess)
         return matmul(v, weighted.T), v
 
     def at(self, model: Model, memory: Any, x: Array, step: Step) -> tuple[Array, Array]:
         return self.solve(model, step.t, x, step.u, jax.lax.stop_gradient(memory))
 
-    def _code(self, gain: Array, x: Array) -> Array:
+    def failure(self, gain: Array, x: Array) -> Array:
         failed = jnp.isnan(gain[0, 0]) & jnp.isfinite(x[0])
-        return Result.NO_STABILISING_SOLUTION._if(failed)
+        return Result.NO_STABILISING_SOLUTION.when(failed)
 
-    def _check(self, model: Model, times: Times) -> None:
+    def validate(self, model: Model, times: Times) -> None:
         misses = concrete(_misses(self.factorisation, model, times))
         if misses is None:
             return
@@ -108,8 +114,8 @@ class RiccatiGain(AbstractGain):
 def precision_times(model: Model, t: Array, u: Any, h: Array) -> Array:
     """R⁻¹ h, for the sensor's noise density R."""
     sensor, ones = model.sensor, jnp.ones_like(h[:, 0])
-    noise = sensor.noise._factor(sensor.noise.variance * ones)
-    scale = (sensor._scale_at(t, u) * ones)[:, None]
+    noise = sensor.noise.cov_factor(sensor.noise.variance * ones)
+    scale = (sensor.scale_at(t, model.prior.mean, u) * ones)[:, None]
     whitened = solve_unit_lower(noise.columns, h / scale) / noise.weights[:, None]
     return solve_unit_lower(noise.columns, whitened, transpose=True) / scale
 
@@ -126,8 +132,8 @@ def _misses(factorisation: AbstractFactorisation, model: Model, times: Times) ->
     Both are relative to the function's size one standard deviation around the prior.
     """
     t, u = times.ts[0], times.input(0)
-    model._readings(u)
-    spread = jnp.diag(jnp.sqrt(jnp.diag(model.prior.cov)))
+    model.count_readings(u)
+    spread = jnp.diag(jnp.sqrt(model.prior.variances))
     probes = model.prior.mean[None] + jnp.concatenate([spread, -spread])
     matrices = jax.vmap(lambda x: factorisation.matrices(model, t, x, u))(probes)
 
@@ -140,5 +146,5 @@ def _misses(factorisation: AbstractFactorisation, model: Model, times: Times) ->
         sizes = jnp.stack([jnp.max(jnp.abs(unforced)), jnp.max(jnp.abs(error))])
         return sizes / jnp.max(jnp.abs(values))
 
-    functions = (model.signal._function, model.sensor.function)
+    functions = (model.signal.function, model.sensor.function)
     return jnp.stack([judge(*pair) for pair in zip(functions, matrices, strict=True)])

@@ -8,15 +8,15 @@ from .._checks.arguments import check_indices, check_type
 from .._model.model import Model
 from .._model.times import Step, Times
 from .._numerics.angles import mask
-from ..laws import AbstractLaw, Local
+from ..laws import AbstractLaw, Jacobian, Local
 from ..laws._decomposed import Guided
 from ..limiters import AbstractLimiter
-from .base import State
-from .covariance import AbstractCovarianceFilter, belief_of
+from .base import State, belief_of
+from .covariance import AbstractKalman
 from .kalman import ExtendedKalman
 
 
-class TwoStep(AbstractCovarianceFilter):
+class TwoStep(AbstractKalman):
     """A law makes the model linear; the exact filter of that linear model follows.
 
     `run(..., extras=True)` reads the linear model back. With the state (n,) and the
@@ -41,20 +41,22 @@ class TwoStep(AbstractCovarianceFilter):
         self.model, self.limiter = model, limiter
         self.law = Local() if law is None else law
         check_type(self.law, AbstractLaw, "law", "a law such as fx.laws.Local()")
+        if not isinstance(self.law, Jacobian):
+            self.model.prior.check_proper("A law that averages over the belief")
 
-    def _law(self, state: State) -> AbstractLaw:
+    def law_at(self, state: State) -> AbstractLaw:
         guide = state.memory.guide
         if guide is None:
             return self.law
         return Guided(self.law, belief_of(guide), self.model.angles)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        state, request = super().init(times, key), self.law._guide(self.model)
+        state, request = super().init(times, key), self.law.guide_model(self.model)
         if request is None:
             return state
         (model, readings), u = request, times.input(0)
-        check_indices(readings, model._readings(u), "Decomposed's readings")
-        if not model._is_affine(model.signal._function, u):
+        check_indices(readings, model.count_readings(u), "Decomposed's readings")
+        if not model.is_affine(model.signal.function, u):
             raise ValueError(
                 "Decomposed runs a Kalman filter first, but this signal is not linear. "
                 "Give a model of its linear part as Decomposed(..., linear=)."
@@ -62,7 +64,7 @@ class TwoStep(AbstractCovarianceFilter):
         return _with_guide(state, self._first(model).init(times, None))
 
     def predict(self, state: State, step: Step) -> State:
-        moved, request = super().predict(state, step), self.law._guide(self.model)
+        moved, request = super().predict(state, step), self.law.guide_model(self.model)
         if request is None:
             return moved
         return _with_guide(
@@ -70,7 +72,7 @@ class TwoStep(AbstractCovarianceFilter):
         )
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        request = self.law._guide(self.model)
+        request = self.law.guide_model(self.model)
         if request is not None:
             model, readings = request
             linear = dataclasses.replace(step, seen=step.seen & mask(readings, len(y)))

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.errors import Result
+from .._checks.tracing import concrete
+from .._model.additive import AbstractAdditive
 from .._model.model import Model
 from .._model.times import Step
-from .._numerics.angles import weighted_moments
+from ..spaces._flat import Wrapped
 from .base import Notes
 
 
@@ -19,16 +21,34 @@ def reweigh(
     step: Step,
 ) -> tuple[Float[Array, " p"], Notes]:
     """Works in logarithms, so that a reading far in the tails underflows nothing."""
-    log_likelihoods = jax.vmap(lambda x: model._log_likelihood(x, y, step))(points)
+    log_likelihoods = jax.vmap(lambda x: model.log_likelihood(x, y, step))(points)
     # Taking the best fit out first keeps the weights' digits beside a huge misfit.
     best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
     joint = log_weights + (log_likelihoods - best)
-    total = jax.nn.logsumexp(joint)
+    total, innovation = jax.nn.logsumexp(joint), None
+    if isinstance(model.sensor, AbstractAdditive):
+        expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
+        innovation = model.residual(
+            y, expected + model.sensor.bias(points[0], step), step
+        )
+    code = Result.NO_SUPPORT.when(jnp.isneginf(total) | jnp.isneginf(best))
+    return joint - total, Notes(innovation, None, total + best, code)
+
+
+def function_moments(
+    model: Model, points: Float[Array, "p n"], weights: Float[Array, " p"], step: Step
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     readings = jax.vmap(lambda x: model.read(x, step))(points)
-    expected = weighted_moments(readings, jnp.exp(log_weights), model.sensor.angles)[0]
-    notes = Notes(
-        innovation=model.residual(y, expected, step),
-        log_likelihood=total + best,
-        code=Result.NO_SUPPORT._if(jnp.isneginf(total) | jnp.isneginf(best)),
-    )
-    return joint - total, notes
+    return Wrapped(model.sensor.angles).moments(readings, weights)
+
+
+def check_density(model: Model, user: str) -> None:
+    """An exact reading has no density to weigh a point by."""
+    model.prior.check_proper(user)
+    if isinstance(model.sensor, AbstractAdditive):
+        variance = concrete(model.sensor.noise.variance)
+        if variance is not None and not variance.all():
+            raise ValueError(
+                f"{user} cannot weigh an exact reading. Give the sensor some noise, or "
+                f"use a Kalman filter."
+            )

@@ -39,11 +39,15 @@ class Checkpoint(NamedTuple):
             header = {"problem": self.problem, "structure": describe(progress)}
             archive.write(self.path, "checkpoint", header, arrays_of(progress))
 
+    def is_of_this_run(self) -> bool:
+        header = archive.read(self.path)[0]
+        return header["kind"] == "checkpoint" and header.get("problem") == self.problem
+
     def resume(self, fresh: Progress) -> Progress:
         if not self.path.exists():
             return fresh
-        header, arrays = archive.read(self.path)
-        if header["kind"] == "checkpoint" and header.get("problem") == self.problem:
+        if self.is_of_this_run():
+            header, arrays = archive.read(self.path)
             stored = restore(fresh, header["structure"], arrays, self.path)
             # These stay on the host, in float64.
             records = ("history", "validation", "counts")

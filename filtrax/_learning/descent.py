@@ -1,90 +1,68 @@
 """The training loop behind `tune`."""
 
-from typing import Any
+import abc
 
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array
 
-from .._checks.precision import compiled
 from .._display.progress import progress
-from .._engine import select
 from .checkpoint import Checkpoint, Progress
-from .objective import Objective, Sample
+from .objective import Objective
 from .parameters import Coordinates
 from .splits import AbstractSplits
 
+CHECK_EVERY = 10
 
-def descend(
-    objective: Objective,
-    splits: AbstractSplits,
-    optimizer: optax.GradientTransformation,
-    checks: np.ndarray,
-    file: Checkpoint | None,
-) -> Progress:
-    def validate(at: Coordinates) -> float:
-        value = float(objective.value(at, splits.draw("validate")))
+
+class AbstractDescent(abc.ABC):
+    """A way to step. All that it remembers is in `Progress`, so a run can be resumed."""
+
+    def __init__(self, objective: Objective, splits: AbstractSplits, steps: int):
+        self.objective, self.splits = objective, splits
+        self.checks = np.append(np.arange(0, steps, CHECK_EVERY), steps)
+
+    @abc.abstractmethod
+    def first_state(self, at: Coordinates) -> object: ...
+
+    @abc.abstractmethod
+    def step(self, now: Progress, unit: float) -> tuple[Progress, float, bool]:
+        """The progress, the loss before the step, and whether the step could be taken."""
+
+    def review(self, now: Progress, scores: np.ndarray) -> Progress:
+        """Learn from the validation losses so far."""
+        return now
+
+    def is_done(self, now: Progress) -> bool:
+        return False
+
+    def validate(self, at: Coordinates) -> float:
+        value = float(self.objective.value(at, self.splits.draw("validate")))
         return np.inf if np.isnan(value) else value
 
-    origin, steps = objective.parameters.origin, int(checks[-1])
-    history, validation = np.full(steps, np.nan), np.full(len(checks), np.inf)
-    validation[0] = first = validate(origin)
-    unit = jnp.asarray(
-        abs(first) if 0 < abs(first) < np.inf else 1, objective.weights.dtype
-    )
-    now = Progress(
-        origin, optimizer.init(origin), origin, history, validation, np.zeros(2, int)
-    )
-    now = now if file is None else file.resume(now)
-
-    for step in progress(range(now.counts[0], steps), steps - now.counts[0], "tune"):
-        samples = splits.draw("train", step)
-        value, grad = objective.value_and_grad(now.at, samples)
-        at, state, taken = _update(
-            optimizer,
-            objective,
-            samples,
-            now.at,
-            now.optimizer_state,
-            value,
-            grad,
-            unit,
+    def run(self, file: Checkpoint | None) -> Progress:
+        origin, steps = self.objective.parameters.origin, int(self.checks[-1])
+        history, validation = np.full(steps, np.nan), np.full(len(self.checks), np.inf)
+        validation[0] = first = self.validate(origin)
+        unit = abs(first) if 0 < abs(first) < np.inf else 1.0
+        now = Progress(
+            origin,
+            self.first_state(origin),
+            origin,
+            history,
+            validation,
+            np.zeros(2, int),
         )
-        now = now._replace(
-            at=at, optimizer_state=state, counts=now.counts + [1, not taken]
-        )
-        now.history[step] = value
-        if step + 1 in checks:
-            score = validate(at)
-            if score < now.validation.min():
-                now = now._replace(best=at)
-            now.validation[np.searchsorted(checks, step + 1)] = score
-            if file is not None:
-                file.write(now)
-    return now
-
-
-@compiled
-def _update(
-    optimizer: optax.GradientTransformation,
-    objective: Objective,
-    samples: list[Sample],
-    at: Coordinates,
-    state: Any,
-    value: Array,
-    grad: Coordinates,
-    unit: Array,
-) -> tuple[Coordinates, Any, Array]:
-    grad = tuple(g / unit for g in grad)
-    updates, following = optax.with_extra_args_support(optimizer).update(
-        grad,
-        state,
-        at,
-        value=value / unit,
-        grad=grad,
-        value_fn=lambda at: objective.value(at, samples) / unit,  # For line searches.
-    )
-    moved: Any = optax.apply_updates(at, updates)
-    finite = jnp.stack([jnp.isfinite(x).all() for x in (value, *grad, *moved)]).all()
-    return *select(finite, (moved, following), (at, state)), finite
+        now = now if file is None else file.resume(now)
+        for step in progress(range(now.counts[0], steps), steps - now.counts[0], "tune"):
+            if self.is_done(now):
+                break
+            now, now.history[step], taken = self.step(now, unit)
+            now = now._replace(counts=now.counts + [1, not taken])
+            if step + 1 in self.checks:
+                score, k = self.validate(now.at), np.searchsorted(self.checks, step + 1)
+                if score < now.validation.min():
+                    now = now._replace(best=now.at)
+                now.validation[k] = score
+                now = self.review(now, now.validation[: k + 1])
+                if file is not None:
+                    file.write(now)
+        return now

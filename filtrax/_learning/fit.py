@@ -1,33 +1,27 @@
 """`fit`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key
-from .._checks.errors import NumericalError, warn
-from .._checks.precision import cast, compiled
+from .._checks.errors import FilterWarning, NumericalError, warn
+from .._checks.precision import cast
 from .._checks.tracing import is_tracing
-from .._display.progress import progress
-from .._engine import each_path
+from .._data.clock import TimesLike, dtype_for
+from .._data.numbers import NumbersLike, as_numbers
 from .._filters.base import AbstractFilter
-from .._running.forward import Job, one_path
-from .._running.setup import Data, as_data
-from .._running.verbs import run
-from .parameters import Coordinates, Parameters
-
-# Where a variance heads for zero the likelihood is flat, and a long step gets lost there.
-_OPTIMIZER = optax.lbfgs(
-    linesearch=optax.scale_by_zoom_linesearch(
-        20, max_learning_rate=4.0, initial_guess_strategy="one"
-    )
-)
+from .._running.setup import as_data, check_filter
+from .._running.verbs import drive
+from .climbing import climb, standard_errors
+from .likelihood import Surface
+from .parameters import Parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,107 +32,121 @@ class Fitted:
         filter: The filter with the fitted parts.
         log_likelihood: Its log-likelihood, (), summed over a batch.
         history: The log-likelihood at each step, (steps,).
-        converged: Whether the gradient vanished, to the precision in use.
+        converged: Whether this is a maximum: no Newton step, and no other size of any one
+            scale, gains 0.001.
+        stderr: The standard errors, in the form that `where` picks. They come from the
+            likelihood's curvature, and are infinite for what the data cannot tell. With
+            more than 200 parameters this is `None`.
+        parameters: How many numbers were free, with each state of infinite variance.
     """
 
     filter: Any
     log_likelihood: float
     history: Float[np.ndarray, " steps"]
     converged: bool
+    stderr: Any = None
+    parameters: int = 0
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion (), 2 `parameters` - 2 `log_likelihood`. Lower is better."""
+        return 2 * (self.parameters - self.log_likelihood)
 
     def __repr__(self) -> str:
         return (
-            f"Fitted({type(self.filter).__name__}, log_likelihood="
-            f"{self.log_likelihood:.7g}, steps={len(self.history)}, converged={self.converged})"
+            f"Fitted({type(self.filter).__name__}, log_likelihood={self.log_likelihood:.7g}, "
+            f"aic={self.aic:.7g}, steps={len(self.history)}, converged={self.converged})"
         )
 
 
 def fit(
     filter: AbstractFilter,
-    ts: Any,
-    ys: Any,
+    ts: TimesLike,
+    ys: NumbersLike,
     *,
     where: Callable[[Any], Any],
-    inputs: Any = None,
+    inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
-    steps: int = 200,
+    steps: int = 500,
 ) -> Fitted:
-    """Maximise the readings' log-likelihood over part of a filter, by L-BFGS.
+    """Maximise the readings' log-likelihood over part of a filter.
+
+    It works in float64, with SciPy's L-BFGS and Newton methods, and gives the filter
+    back in its own precision.
 
     Args:
         filter: The start. It must compute a log-likelihood.
-        ts: The times, (T,).
+        ts: The times, (T,), or (B, T) for a batch whose paths have their own.
         ys: The readings: (T, m), (T,) or (B, T, m), with NaN for what is missing.
-        where: Picks the part to fit, as in `equinox.tree_at`. Nothing else moves.
-            Scales stay positive and covariances valid, and a zero variance stays zero.
+        where: Picks the part to fit, as in `equinox.tree_at`, or entries of it. Nothing
+            else moves. Scales stay positive and covariances valid, and a zero variance
+            stays zero.
         inputs: Known inputs, as for `run`.
         key: For a filter that draws random numbers.
         steps: The most updates to take.
     """
+    check_filter(filter)
     if is_tracing():
         raise TypeError("fit compiles its own steps. Call it outside jit, vmap and grad.")
-    data, steps = as_data(filter, ts, ys, inputs), as_count(steps, "steps")
-    readings = int(jnp.sum(~jnp.isnan(data.ys)))
-    if not readings:
-        raise ValueError("Every reading is missing, so there is nothing to fit.")
-    parameters = Parameters(filter, where, data.ys.dtype)
-    if run(filter, ts, ys, inputs=inputs, key=key).log_likelihood is None:
-        raise TypeError(
-            f"A {type(filter).__name__} has no likelihood to fit. Use a filter that "
-            "carries a covariance, or tune."
+    steps, key = as_count(steps, "steps"), None if key is None else as_key(key)
+    dtype = dtype_for(filter.model, ts, as_numbers(ys, "ys"))
+    with jax.enable_x64(True):
+        parameters = Parameters(filter, where, np.float64)
+        data = as_data(parameters.start, ts, ys, inputs)
+        if np.isnan(data.ys).all():
+            raise ValueError("Every reading is missing, so there is nothing to fit.")
+        with warnings.catch_warnings(action="ignore", category=FilterWarning):
+            start = drive(
+                data, key, throw=True
+            )  # Warnings are for the end, not the start.
+        if start.log_likelihood is None:
+            raise TypeError(
+                f"A {type(filter).__name__} has no likelihood to fit. Use a filter that "
+                "carries a covariance, or tune."
+            )
+        surface = Surface(parameters, data, key)
+        if not surface.size:
+            raise ValueError(
+                "All that where picks is a zero scale, which stays zero. Start it off zero."
+            )
+        if not np.isfinite(surface(np.zeros(surface.size))[0]):
+            raise NumericalError(
+                "The log-likelihood has no finite gradient at the start. Look for a square "
+                "root or a norm that the model takes at zero, or start elsewhere."
+            )
+        summit = climb(surface, steps)
+        errors = standard_errors(surface, summit.hessian)
+        count = int(np.linalg.matrix_rank(_balanced(surface.slopes))) + len(
+            filter.model.prior.diffuse or ()
         )
-    problem = (parameters, data, None if key is None else as_key(key))
-    eps = float(jnp.finfo(data.ys.dtype).eps)
-    at = best = parameters.origin
-    likelihood = -np.inf
-    # A step of length zero gives the first value and gradient with no second program.
-    state = cast(_OPTIMIZER.init(at), data.ys.dtype)
-    probed = _step(problem, at, state)[1]
-    first = {name: optax.tree.get(probed, name) for name in ("value", "grad")}
-    if not all(np.isfinite(x).all() for x in jax.tree.leaves(first)):
-        raise NumericalError(
-            "The log-likelihood has no finite gradient at the start. Look for a square "
-            "root or a norm that the model takes at zero, or start elsewhere."
+        found = surface.parameters.start
+        drive(data._replace(filter=found), key, throw=True)
+        if errors is not None:
+            nothing = jax.tree.map(
+                lambda x: 0 * np.nan_to_num(x) if eqx.is_inexact_array(x) else x, found
+            )
+            errors = where(
+                eqx.tree_at(surface.parameters.picked, nothing, surface.as_arrays(errors))
+            )
+        found = jax.tree.map(
+            lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, found
         )
-    state, history, slope = optax.tree.set(state, **first), [], np.inf
-    for _ in progress(range(steps), steps, "fit"):
-        following, state, value, steepness = _step(problem, at, state)
-        history.append(-float(value))
-        if history[-1] >= np.nanmax(history) - 4 * eps * abs(history[0]):
-            best, slope, likelihood = at, float(steepness) / readings, history[-1]
-        stalled = len(history) > 5 and not max(history[-5:]) > max(history[:-5])
-        if slope < max(1e-8, 10 * eps) or stalled:
-            break
-        at = following
-    converged = slope < max(1e-4, eps ** (1 / 3))
-    if not converged:
+    if not summit.converged:
+        advice = (
+            "more steps"
+            if len(summit.history) > steps
+            else "another start, or a filter that draws no random numbers"
+        )
         warn(
-            f"fit stopped after {len(history)} steps with a gradient of {slope:.2g} per "
-            f"reading. Try {'more steps' if len(history) == steps else 'another start'}, "
-            "or float64."
+            f"fit stopped after {len(summit.history) - 1} steps, short of a maximum. Try {advice}."
         )
-    return Fitted(parameters.at(best), likelihood, np.asarray(history), converged)
-
-
-@compiled
-def _step(
-    problem: tuple[Parameters, Data, Any], at: Coordinates, state: Any
-) -> tuple[Coordinates, Any, Array, Array]:
-    """The next point and state, then the loss and the gradient's size at this point."""
-    parameters, data, key = problem
-
-    def loss(at: Coordinates) -> Array:
-        estimate = each_path(
-            one_path, Job(data._replace(filter=parameters.at(at)), key), data.paths
-        )[0]
-        assert estimate.log_likelihood is not None
-        return jnp.where(
-            jnp.any(estimate.result != 0), jnp.inf, -jnp.sum(estimate.log_likelihood)
-        )
-
-    value, grad = (optax.tree.get(state, name) for name in ("value", "grad"))
-    updates, state = _OPTIMIZER.update(
-        grad, state, at, value=value, grad=grad, value_fn=loss
+    history = -np.asarray(summit.history[1:] or summit.history)
+    return Fitted(
+        cast(found, dtype), -summit.value, history, summit.converged, errors, count
     )
-    following: Any = optax.apply_updates(at, updates)
-    return following, state, jnp.asarray(value), optax.tree.norm(grad)
+
+
+def _balanced(slopes: np.ndarray) -> np.ndarray:
+    """Each row in its own units."""
+    sizes = np.abs(slopes).max(axis=1, keepdims=True)
+    return slopes / np.where(sizes > 0, sizes, 1)

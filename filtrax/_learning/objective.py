@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._checks.precision import compiled
 from .._engine import gradient_over_paths, sum_over_paths
 from .._ensemble.sources import AbstractSource
 from .._ensemble.statistics import Powers
 from .._ensemble.sweep import sweep
 from .._filters.base import State
-from .._model.model import prepare
 from .._model.times import Step, Times, take
-from .._numerics.angles import wrap
+from .._motion.choice import prepare
 from .parameters import Coordinates, Parameters
+
+WHOLE = 2**30  # A window that never ends.
 
 
 class Sample(NamedTuple):
@@ -32,7 +35,7 @@ class Sample(NamedTuple):
 class Objective(eqx.Module):
     parameters: Parameters
     times: Times
-    weights: Float[Array, " n"]
+    weights: Float[Array, " d"]
     loss: Callable[[Array, Array, Array], Array] | None
     worst: bool = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
@@ -56,10 +59,13 @@ class Objective(eqx.Module):
         return self._combine(values, values)
 
     def value_and_grad(
-        self, at: Coordinates, samples: list[Sample]
+        self, at: Coordinates, samples: list[Sample], window: int = WHOLE
     ) -> tuple[Array, Coordinates]:
+        """The gradient does not look back past the start of each `window` of rows."""
         pairs = [
-            gradient_over_paths(_share, at, (self, sample), sample.paths, mesh=self.mesh)
+            gradient_over_paths(
+                _share, at, (self, sample, np.int32(window)), sample.paths, mesh=self.mesh
+            )
             for sample in samples
         ]
         return self._combine([value for value, _ in pairs], pairs)
@@ -68,27 +74,24 @@ class Objective(eqx.Module):
         self, at: tuple[Coordinates, ...], samples: list[Sample]
     ) -> tuple[Array, Array, Array]:
         """Two candidates' losses (2,), their standard errors (2,), and that of the gap."""
-        paths = jnp.asarray(samples[0].paths, self.weights.dtype)
-        summaries = [sums.summary(paths) for sums in self._sums(_powers, at, samples)]
-        means, errors, gaps = (jnp.stack(x) for x in zip(*summaries, strict=True))
-        if not self.worst:  # Each model has paths of its own, so the variances add.
-            total = [jnp.linalg.norm(x, axis=0) / len(samples) for x in (errors, gaps)]
-            return means.mean(axis=0), total[0], total[1][0, 1]
-        i, j = jnp.argmax(means, axis=0)
-        own = jnp.stack([errors[i, 0], errors[j, 1]])
-        return (
-            means.max(axis=0),
-            own,
-            jnp.where(i == j, gaps[i, 0, 1], jnp.linalg.norm(own)),
+        sums = self._sums(_powers, at, samples)
+        return _summary(
+            sums, np.asarray(samples[0].paths, self.weights.dtype), self.worst
         )
 
     def losses(
-        self, candidates: tuple[Coordinates, ...], sample: Sample, path: Array
+        self,
+        candidates: tuple[Coordinates, ...],
+        sample: Sample,
+        path: Array,
+        window: Array | None = None,
     ) -> tuple[Array, ...]:
         """For each candidate, the path's loss averaged over time."""
         filters = tuple(self.parameters.at(at) for at in candidates)
-        source, filters = prepare((sample.source, filters), self.times)
-        angles = filters[0].model.angles
+        source, filters = prepare(
+            (sample.source, filters), self.times, sample.source.shares_times
+        )
+        space = filters[0].model.space
 
         def measure(step: Step, truth: Array, states: tuple[State, ...]) -> tuple:
             # A recording may lack the truth in places. A simulation never may.
@@ -99,14 +102,27 @@ class Objective(eqx.Module):
                 target = jnp.where(known, truth, state.mean)
                 if self.loss is not None:
                     return _as_scalar(self.loss(step.t, target, state.mean), truth.dtype)
-                return jnp.sum(self.weights * wrap(state.mean - target, angles) ** 2)
+                return jnp.sum(self.weights * space.minus(target, state.mean) ** 2)
 
             return (tuple(weight * loss(state) for state in states), weight), None
 
         totals, weight = sweep(
-            source, filters, self.times, path, sample.key, measure
+            source, filters, self.times, path, sample.key, measure, window
         ).total
         return tuple(total / jnp.where(weight > 0, weight, 1) for total in totals)
+
+
+@compiled
+def _summary(sums: list[Powers], paths: Array, worst: bool) -> tuple[Array, Array, Array]:
+    means, errors, gaps = (
+        jnp.stack(x) for x in zip(*(x.summary(paths) for x in sums), strict=True)
+    )
+    if not worst:  # Each model has paths of its own, so the variances add.
+        total = [jnp.linalg.norm(x, axis=0) / len(sums) for x in (errors, gaps)]
+        return means.mean(axis=0), total[0], total[1][0, 1]
+    i, j = jnp.argmax(means, axis=0)
+    own = jnp.stack([errors[i, 0], errors[j, 1]])
+    return means.max(axis=0), own, jnp.where(i == j, gaps[i, 0, 1], jnp.linalg.norm(own))
 
 
 def _as_scalar(value: Any, dtype: Any) -> Array:
@@ -118,9 +134,10 @@ def _as_scalar(value: Any, dtype: Any) -> Array:
     return jnp.asarray(value, dtype).reshape(())
 
 
-def _share(at: Coordinates, job: tuple[Objective, Sample], path: Array) -> Array:
+def _share(at: Coordinates, job: tuple, path: Array) -> Array:
     """One path's part of the mean loss."""
-    return job[0].losses((at,), job[1], path)[0] / job[1].paths
+    objective, sample, *window = job
+    return objective.losses((at,), sample, path, *window)[0] / sample.paths
 
 
 def _mean_loss(both: tuple, path: Array, across: Callable) -> Array:

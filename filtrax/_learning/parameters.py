@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._checks.arguments import check_type
@@ -18,35 +19,52 @@ from .._checks.constraints import Constraint
 from .._checks.precision import cast
 from .._filters.base import AbstractFilter
 from .._numerics.factor import Factor
-from .._numerics.linalg import safe_sqrt, symmetrise
+from .._numerics.linalg import safe_sqrt
 
 Coordinates = tuple[Array, ...]
+_GENTLY = 0.2
 
 
-@dataclasses.dataclass(frozen=True)
-class _Position:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Pick:
+    """Stands for a leaf while `where` looks. Indexing it picks some of its entries."""
+
     index: int
+    entries: np.ndarray
+
+    def __getitem__(self, key: Any) -> "_Pick":
+        return _Pick(self.index, self.entries[key])
 
 
 class Parameters(eqx.Module):
     start: AbstractFilter
     chosen: tuple[tuple[int, Constraint], ...] = eqx.field(static=True)
+    masks: tuple[Array | None, ...]  # Of the entries that move, if not all do.
 
     def __init__(self, filter: AbstractFilter, where: Callable[[Any], Any], dtype: Any):
         check_type(where, Callable, "where", "a function such as lambda f: f.limiter")
         pairs, structure = jax.tree.flatten_with_path(filter)
         leaves = [leaf for _, leaf in pairs]
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        picks = (
+            _Pick(i, np.arange(np.prod(x, dtype=int)).reshape(x))
+            for i, x in enumerate(shapes)
+        )
         try:
-            picked = where(structure.unflatten(map(_Position, range(len(leaves)))))
+            picked = where(structure.unflatten(picks))
         except Exception as error:
             raise ValueError(
-                "where must only pick fields of the filter, as lambda f: f.limiter does. "
-                f"It raised {type(error).__name__}: {error}"
+                "where must only pick fields of the filter or their entries, as lambda f: "
+                f"f.limiter does. It raised {type(error).__name__}: {error}"
             ) from error
+        masks: dict[int, np.ndarray] = {}
+        for pick in jax.tree.leaves(picked):
+            if isinstance(pick, _Pick):
+                masks.setdefault(pick.index, np.zeros(shapes[pick.index], bool)).flat[
+                    pick.entries
+                ] = True
         chosen = []
-        for i in sorted(
-            {x.index for x in jax.tree.leaves(picked) if isinstance(x, _Position)}
-        ):
+        for i in sorted(masks):
             constraint = _constraint(filter, pairs[i][0])
             is_float = eqx.is_inexact_array(leaves[i]) or isinstance(leaves[i], float)
             if is_float and constraint is not Constraint.FROZEN:
@@ -58,21 +76,38 @@ class Parameters(eqx.Module):
                 "such as a Spline, a noise or a Learned law. A plain function hides its "
                 "numbers: write it as an equinox module."
             )
-        self.start, self.chosen = (
-            cast(structure.unflatten(leaves), dtype),
-            tuple(chosen),
+        self.start, self.chosen = cast(structure.unflatten(leaves), dtype), tuple(chosen)
+        self.masks = tuple(
+            None if masks[i].all() else jnp.asarray(masks[i]) for i, _ in chosen
         )
 
     @property
     def origin(self) -> Coordinates:
-        leaves = jax.tree.leaves(self.start)
-        return tuple(jnp.zeros_like(leaves[i]) for i, _ in self.chosen)
+        return tuple(jnp.zeros_like(x) for x in self.picked(self.start))
+
+    def picked(self, filter: AbstractFilter) -> Coordinates:
+        """The chosen arrays of a filter like the start."""
+        leaves = jax.tree.leaves(filter)
+        return tuple(leaves[i] for i, _ in self.chosen)
+
+    def replaced(self, arrays: Coordinates) -> AbstractFilter:
+        """The start, with these in place of its chosen arrays."""
+        leaves, structure = jax.tree.flatten(self.start)
+        for (i, _), array in zip(self.chosen, arrays, strict=True):
+            leaves[i] = array
+        return structure.unflatten(leaves)
 
     def at(self, coordinates: Coordinates) -> AbstractFilter:
-        leaves, structure = jax.tree.flatten(self.start)
-        for (i, constraint), theta in zip(self.chosen, coordinates, strict=True):
-            leaves[i] = _moved(leaves[i], theta, constraint)
-        return structure.unflatten(leaves)
+        parts = zip(
+            self.picked(self.start), coordinates, self.chosen, self.masks, strict=True
+        )
+        return self.replaced(
+            tuple(_moved(x, theta, kind, mask) for x, theta, (_, kind), mask in parts)
+        )
+
+    def centred(self, coordinates: Coordinates) -> "Parameters":
+        """With their origin, and their units, at this point."""
+        return eqx.tree_at(lambda self: self.start, self, self.at(coordinates))
 
 
 def _constraint(node: Any, path: tuple[Any, ...]) -> Constraint:
@@ -92,14 +127,44 @@ def _constraint(node: Any, path: tuple[Any, ...]) -> Constraint:
     return found
 
 
-def _moved(start: Array, theta: Array, constraint: Constraint) -> Array:
-    if constraint is Constraint.FREE:
-        size = jnp.max(jnp.abs(start), initial=0)
-        return start + jnp.where(size > 0, size, 1) * theta
-    if constraint is Constraint.COVARIANCE and start.ndim == 2:
-        factor = Factor.of(start)
-        root = factor.columns * safe_sqrt(factor.weights)[None]
-        mix = jnp.tril(theta, -1) + jnp.diag(jnp.exp(jnp.diag(theta) / 2))
-        return symmetrise(root @ mix @ (root @ mix).T)
-    scaled = start * jnp.exp(theta)
-    return scaled / scaled.sum() if constraint is Constraint.PROBABILITIES else scaled
+def _moved(
+    start: Array, theta: Array, constraint: Constraint, mask: Array | None
+) -> Array:
+    theta = theta if mask is None else jnp.where(mask, theta, 0)
+    if constraint in (Constraint.FREE, Constraint.STANDARD):
+        size = jnp.max(
+            jnp.abs(start if mask is None else jnp.where(mask, start, 0)), initial=0
+        )
+        return (
+            start
+            + jnp.where((size > 0) & (constraint is Constraint.FREE), size, 1) * theta
+        )
+    finite = jnp.where(jnp.isinf(start), 0, start)  # What nothing is known of stays so.
+    if constraint is Constraint.COVARIANCE and start.ndim >= 2:
+        move = _whole_covariance if mask is None else _entries_of_covariance
+        moved = jnp.vectorize(move, signature="(n,n),(n,n)->(n,n)")(finite, theta)
+    else:
+        moved = finite * jnp.exp(
+            theta * (_GENTLY if constraint is Constraint.GENTLE_SCALE else 1)
+        )
+    if constraint is Constraint.PROBABILITIES:
+        moved = moved / moved.sum(axis=-1, keepdims=True)
+    return jnp.where(jnp.isinf(start), start, moved)
+
+
+def _whole_covariance(start: Array, theta: Array) -> Array:
+    factor = Factor.of(start)
+    mix = jnp.tril(theta, -1) + jnp.diag(jnp.exp(jnp.diag(theta) / 2))
+    root = (factor.columns * safe_sqrt(factor.weights)[None]) @ mix
+    return Factor(root, jnp.ones_like(factor.weights)).matrix
+
+
+def _entries_of_covariance(start: Array, theta: Array) -> Array:
+    """The others stay put, so a step can leave the valid matrices. The run then fails."""
+    sigmas = safe_sqrt(jnp.diag(start))
+    shifted = start + (theta + theta.T) * jnp.outer(sigmas, sigmas)
+    moved = jnp.where(jnp.eye(len(start), dtype=bool), start * jnp.exp(theta), shifted)
+    valid = jnp.abs(Factor.nearest(moved).matrix - moved) <= 1e-4 * safe_sqrt(
+        jnp.outer(jnp.diag(moved), jnp.diag(moved))
+    )
+    return jnp.where(jnp.all(valid), moved, jnp.nan)

@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast
 from .._ensemble.monte_carlo import check_entrant
 from .._ensemble.sources import Recorded, Simulated
 from .._filters.base import AbstractFilter
 from .._model.model import Model
 from .._model.times import Times
-from .._model.timestamps import as_numbers
 from .._numerics.random import seed_from
-from .._running.setup import as_data, as_rows, model_and_times
-from .._running.simulate import Trajectory
+from .._running.setup import model_and_times
 from .objective import Sample
+from .recordings import as_recorded, is_recorded
 
 Purpose = Literal["train", "validate", "test"]
 _PURPOSES = ("train", "validate", "test")
@@ -34,27 +33,34 @@ class AbstractSplits(eqx.Module):
     paths: int = eqx.field(static=True)
 
     def draw(self, purpose: Purpose, step: int = 0) -> list[Sample]:
-        return _draw(self, purpose, np.uint32(step))
+        return self.samples(
+            purpose, _key_for(self.key, _PURPOSES.index(purpose), np.uint32(step))
+        )
 
     @abc.abstractmethod
-    def _samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]: ...
+    def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]: ...
 
 
-@compiled
-def _draw(splits: AbstractSplits, purpose: Purpose, step: Any) -> list[Sample]:
-    key = jax.random.fold_in(splits.key, _PURPOSES.index(purpose))
-    return splits._samples(purpose, jax.random.fold_in(key, step))
+@jax.jit
+def _key_for(key: PRNGKeyArray, purpose: int, step: Array) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.fold_in(key, purpose), step)
+
+
+@jax.jit
+def _key_and_seed(key: PRNGKeyArray, number: int) -> tuple[PRNGKeyArray, Array]:
+    key = jax.random.fold_in(key, number)
+    return key, seed_from(key)
 
 
 class FreshPaths(AbstractSplits):
     models: tuple[Model, ...]
 
-    def _samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
+    def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
         paths = self.paths * {"train": 1, "validate": 4, "test": 16}[purpose]
-        keys = jax.random.split(key, len(self.models))
+        keys = [_key_and_seed(key, k) for k in range(len(self.models))]
         return [
-            Sample(Simulated(model, seed_from(key)), self.counted, key, paths)
-            for model, key in zip(self.models, keys, strict=True)
+            Sample(Simulated(model, seed), self.counted, key, paths)
+            for model, (key, seed) in zip(self.models, keys, strict=True)
         ]
 
 
@@ -63,26 +69,25 @@ class Recordings(AbstractSplits):
 
     runs: Recorded
 
-    def _samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
+    def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
         count, which = len(self.runs.xs), _PURPOSES.index(purpose)
-        ids, rows = jnp.arange(count), self.counted
+        ids, rows = np.arange(count, dtype=np.int32), self.counted
         if count >= 5:
             held = math.ceil(0.15 * count)
-            ids = jnp.split(ids, [count - 2 * held, count - held])[which]
+            ids = np.split(ids, [count - 2 * held, count - held])[which]
         else:
-            scored = rows * jnp.any(~jnp.isnan(self.runs.xs), axis=(0, 2)).astype(
-                rows.dtype
-            )
-            share = jnp.cumsum(scored) / jnp.sum(scored)
-            rows = jnp.where(
-                jnp.digitize(share, jnp.asarray([0.6, 0.8], rows.dtype), right=True)
-                == which,
-                rows,
-                0,
-            )
+            rows = _stretch(self.counted, self.runs.xs, which)
         if purpose == "train" and len(ids) > self.paths:
             ids = jax.random.choice(key, ids, (self.paths,), replace=False)
         return [Sample(dataclasses.replace(self.runs, runs=ids), rows, key, len(ids))]
+
+
+@jax.jit
+def _stretch(counted: Array, xs: Array, which: int) -> Array:
+    scored = counted * jnp.any(~jnp.isnan(xs), axis=(0, 2)).astype(counted.dtype)
+    share = jnp.cumsum(scored) / jnp.sum(scored)
+    part = jnp.digitize(share, jnp.asarray([0.6, 0.8], counted.dtype), right=True)
+    return jnp.where(part == which, counted, 0)
 
 
 def make_splits(
@@ -94,21 +99,16 @@ def make_splits(
     key: PRNGKeyArray,
     paths: int,
 ) -> AbstractSplits:
-    if isinstance(world, Trajectory):
-        data = as_data(filter, ts, world.ys, inputs)
-        times, n = data.times, filter.model._size
-        xs = as_rows(as_numbers(world.xs, "xs"), "xs", len(times), n, times.ts.dtype)
-        xs, ys = (x.reshape(-1, *x.shape[-2:]) for x in (xs, data.ys))
-        if len(xs) != len(ys):
-            raise ValueError(
-                f"xs holds {len(xs)} runs and ys {len(ys)}. Give both for each."
+    if is_recorded(world):
+        times, runs = as_recorded(filter, world, ts, inputs)
+        if runs.own is not None:  # Each run's own start is left out.
+            counted = _counted(runs.own["dts"], burn_in)
+            runs = dataclasses.replace(
+                runs, xs=jnp.where(counted[..., None] > 0, runs.xs, jnp.nan)
             )
-        if jnp.isinf(xs).any() or jnp.isinf(ys).any() or jnp.isnan(xs).all():
-            raise ValueError(
-                "xs and ys must be finite, with NaN only for what is missing."
-            )
-        runs = Recorded(xs, ys, data.inputs, jnp.arange(len(xs)))
-        return Recordings(times, _counted(times, burn_in), key, paths, runs)
+        return Recordings(
+            times, _counted(times.dts, 0 if runs.own else burn_in), key, paths, runs
+        )
     models = tuple(world) if isinstance(world, list | tuple) else (world,)
     if not models:
         raise ValueError("The list of models is empty.")
@@ -116,13 +116,13 @@ def make_splits(
     filter, models = cast((filter, models), times.ts.dtype)
     for model in models:
         check_entrant(model, filter, times, "the filter")
-    return FreshPaths(times, _counted(times, burn_in), key, paths, models)
+    return FreshPaths(times, _counted(times.dts, burn_in), key, paths, models)
 
 
-def _counted(times: Times, burn_in: float) -> Array:
-    elapsed = np.cumsum(np.asarray(times.dts, float))
-    if not 0 <= burn_in <= elapsed[-1]:
+def _counted(dts: Float[Array, "*B T"], burn_in: float) -> Float[Array, "*B T"]:
+    elapsed = np.cumsum(np.asarray(dts, float), axis=-1)
+    if not 0 <= burn_in <= (shortest := elapsed[..., -1].min()):
         raise ValueError(
-            f"burn_in is a length of time, between 0 and {elapsed[-1]:g}; got {burn_in}."
+            f"burn_in is a length of time, between 0 and {shortest:g}; got {burn_in}."
         )
-    return jnp.asarray(elapsed >= burn_in * (1 - 1e-6), times.ts.dtype)
+    return jnp.asarray(elapsed >= burn_in * (1 - 1e-6), dts.dtype)

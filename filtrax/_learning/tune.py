@@ -11,21 +11,29 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._checks.arguments import as_count, as_key, as_positive, check_type
+from .._checks.arguments import as_count, as_key, as_positive
 from .._checks.errors import warn
+from .._checks.precision import compiled
 from .._checks.tracing import is_tracing
+from .._data.clock import TimesLike
+from .._data.numbers import NumbersLike
 from .._ensemble.scores import Comparison
 from .._filters.base import AbstractFilter
 from .._model.model import Model
+from .._model.units import with_clocks
 from .._running.setup import check_filter
 from .._running.simulate import Trajectory
+from .adaptive import AdaptiveDescent
 from .checkpoint import Checkpoint, Progress
-from .descent import descend
-from .objective import Objective
+from .descent import AbstractDescent
+from .given import GivenDescent, cosine_adam
+from .objective import WHOLE, Objective
 from .parameters import Parameters
-from .splits import AbstractSplits, make_splits
+from .splits import make_splits
 
-_CHECK_EVERY = 10
+_at = compiled(Parameters.at)
+_MOST_STEPS = 1000
+_STEPS_OF_AN_OPTIMIZER = 200
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,41 +70,43 @@ class Tuned:
 
 def tune(
     filter: AbstractFilter,
-    model: Model | Sequence[Model] | Trajectory,
-    ts: Any,
+    model: Model | Trajectory | Sequence[Model] | Sequence[Trajectory],
+    ts: TimesLike,
     *,
     where: Callable[[Any], Any],
     key: PRNGKeyArray,
-    steps: int = 200,
+    steps: int | None = None,
     paths: int = 512,
     optimizer: optax.GradientTransformation | None = None,
-    inputs: Any = None,
+    inputs: NumbersLike = None,
     weights: ArrayLike | None = None,
     burn_in: float = 0.0,
     loss: Callable[[Array, Array, Array], Array] | None = None,
     combine: Literal["mean", "worst"] = "mean",
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
+    window: int | None = None,
 ) -> Tuned:
     """Lower a filter's mean-square error by gradient descent through an ensemble.
 
     Args:
         filter: The start.
         model: Makes fresh paths for each step. Or several models, for a filter that
-            suits them all. Or a `Trajectory` of recorded runs, with NaN where the truth
-            is unknown.
-        ts: The times, (T,).
-        where: Picks the part to train, as in `equinox.tree_at`. Nothing else moves.
-            Scales stay positive and covariances valid.
+            suits them all. Or recorded runs, as a `Trajectory` or a list of them, with NaN
+            where the truth is unknown.
+        ts: The times, (T,). For runs with times or lengths of their own, a list of those.
+        where: Picks the part to train, as in `equinox.tree_at`, or entries of it. Nothing
+            else moves. Scales stay positive and covariances valid.
         key: Fixes the run.
-        steps: How many updates.
+        steps: How many updates. By default it stops when nothing more is gained, or after
+            1,000. With an `optimizer`, it takes 200.
         paths: How many paths each uses. Validation uses 4 times as many, and the final
             score 16 times.
         optimizer: Any from optax. It sees the loss relative to its starting value, in
-            dimensionless coordinates that start at zero. By default Adam, with clipped
-            gradients and a rate that falls from 0.05.
-        inputs: Known inputs, (T, ...).
-        weights: On each component's squared error, (n,).
+            dimensionless coordinates that start at zero. By default Adam, at a rate that
+            it finds itself, going back whenever a step has done harm.
+        inputs: Known inputs, (T, ...), or a list of those beside a list of times.
+        weights: On each component's squared error, (d,).
         burn_in: How much time at the start does not count.
         loss: A function of (t, truth (n,), estimate (n,)) that returns a number, in
             place of the squared error. It is averaged over rows and paths.
@@ -104,6 +114,8 @@ def tune(
         checkpoint: A file that is written every ten steps. The same call resumes from
             it, and ends where an unbroken run would.
         mesh: The devices to spread the paths over. By default, all.
+        window: How many rows a gradient may look back. The filter itself always runs
+            through. By default there is no limit unless gradients are too wild without.
     """
     check_filter(filter)
     if is_tracing():
@@ -112,32 +124,68 @@ def tune(
         )
     if combine not in ("mean", "worst"):
         raise ValueError(f'combine must be "mean" or "worst"; got {combine!r}.')
-    steps, paths = as_count(steps, "steps"), as_count(paths, "paths")
-    splits = make_splits(filter, model, ts, inputs, burn_in, as_key(key), paths)
-    times = splits.times
-    parameters = Parameters(filter, where, times.ts.dtype)
-    objective = Objective(
-        parameters,
-        times,
-        _as_weights(weights, loss, filter.model._size).astype(times.ts.dtype),
-        loss,
-        combine == "worst",
-        mesh,
+    steps = None if steps is None else as_count(steps, "steps")
+    window = None if window is None else as_count(window, "window")
+    splits = make_splits(
+        filter, model, ts, inputs, burn_in, as_key(key), as_count(paths, "paths")
     )
-    if optimizer is None:
-        rate = optax.cosine_decay_schedule(0.05, steps, alpha=0.02)
-        optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
-    check_type(
-        optimizer, optax.GradientTransformation, "optimizer", "such as optax.adam(0.03)"
+    dtype = splits.times.ts.dtype
+    weights = _as_weights(weights, loss, filter.model.dimension).astype(dtype)
+
+    def plan(
+        filter: AbstractFilter, optimizer: Any
+    ) -> tuple[AbstractDescent, Checkpoint | None]:
+        parameters = Parameters(filter, where, dtype)
+        objective = Objective(
+            parameters, splits.times, weights, loss, combine == "worst", mesh
+        )
+        if optimizer is None:
+            descent = AdaptiveDescent(
+                objective, splits, steps or _MOST_STEPS, steps is None, window
+            )
+        else:
+            descent = GivenDescent(
+                objective,
+                splits,
+                steps or _STEPS_OF_AN_OPTIMIZER,
+                optimizer,
+                window or WHOLE,
+            )
+        return descent, None if checkpoint is None else Checkpoint.of(
+            checkpoint, _identity(descent, combine, window)
+        )
+
+    descent, file = plan(filter, optimizer)
+    if file is not None and file.path.exists() and not file.is_of_this_run():
+        # It may have been written when these were the defaults, and must end as it began.
+        earlier = plan(
+            with_clocks(filter), optimizer or cosine_adam(steps or _STEPS_OF_AN_OPTIMIZER)
+        )
+        descent, file = (
+            earlier if earlier[1] and earlier[1].is_of_this_run() else (descent, file)
+        )
+    return _report(descent, descent.run(file))
+
+
+def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tuple:
+    """All that a checkpoint must have in common with the run that resumes it."""
+    parameters, splits = descent.objective.parameters, descent.splits
+    splits = dataclasses.replace(
+        splits, times=dataclasses.replace(splits.times, long=None)
     )
-    file = None
-    if checkpoint is not None:
-        picked = [index for index, _ in parameters.chosen]
-        problem = (parameters.start, picked, splits, objective.weights, combine, steps)
-        file = Checkpoint.of(checkpoint, problem)
-    checks = np.append(np.arange(0, steps, _CHECK_EVERY), steps)
-    end = descend(objective, splits, optimizer, checks, file)
-    return _report(objective, splits, end, checks)
+    picked = [index for index, _ in parameters.chosen]
+    adaptive = (
+        ("adaptive", descent.stops) if isinstance(descent, AdaptiveDescent) else None
+    )
+    problem = (
+        parameters.start,
+        picked,
+        splits,
+        descent.objective.weights,
+        combine,
+        int(descent.checks[-1]),
+    )
+    return *problem, adaptive, window, parameters.masks
 
 
 def _as_weights(weights: Any, loss: Any, n: int) -> Float[Array, " n"]:
@@ -153,16 +201,19 @@ def _as_weights(weights: Any, loss: Any, n: int) -> Float[Array, " n"]:
     return array
 
 
-def _report(
-    objective: Objective, splits: AbstractSplits, end: Progress, checks: np.ndarray
-) -> Tuned:
-    parameters, skipped = objective.parameters, int(end.counts[1])
+def _report(descent: AbstractDescent, end: Progress) -> Tuned:
+    objective, splits, (steps, skipped) = (
+        descent.objective,
+        descent.splits,
+        end.counts.tolist(),
+    )
+    parameters, done = objective.parameters, descent.checks <= steps
     candidates = (end.best, parameters.origin)
     (after, before), errors, gap = objective.paired(candidates, splits.draw("test"))
-    change = Comparison._of(after, before, (errors[0], errors[1], gap))
+    change = Comparison.of(after, before, (errors[0], errors[1], gap))
     if skipped:
         warn(
-            f"tune skipped {skipped} of {len(end.history)} steps, whose loss or gradient "
+            f"tune skipped {skipped} of {steps} steps, whose loss or gradient "
             "was not finite. Check the filter for divergence, or lower the learning rate."
         )
     if not (change.interval[1] if jnp.isfinite(gap) else change.difference) < 0:
@@ -171,7 +222,14 @@ def _report(
             "The start may be optimal already. If not, try more steps or more paths."
         )
     improved = end.validation.argmin() > 0
-    filter = parameters.at(end.best) if improved else parameters.start
+    filter = _at(parameters, end.best) if improved else parameters.start
     return Tuned(
-        filter, end.history, end.validation, checks, before, after, change, skipped
+        filter,
+        end.history[:steps],
+        end.validation[done],
+        descent.checks[done],
+        before,
+        after,
+        change,
+        skipped,
     )

@@ -2,15 +2,18 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array, as_covariance
 from .._checks.constraints import COVARIANCE
-from .._numerics.factor import Factor
-from .._numerics.linalg import as_matrix, matvec, safe_sqrt
+from .._checks.tracing import concrete
+from .._numerics.factor import AbstractFactor, Factor, factor_of
+from .._numerics.linalg import as_matrix
 from .._numerics.random import Stream
 
 _PRIOR_FOLD = 2**30  # Apart from the rows that sub-steps use.
+_LARGEST_MATRIX = 2048
 
 
 class Gaussian(eqx.Module):
@@ -18,31 +21,95 @@ class Gaussian(eqx.Module):
 
     Args:
         mean: Of shape (n,), or a number for every component.
-        cov: A variance, a diagonal (n,) or a matrix (n, n), which may be singular.
-            It is stored as a matrix.
+        cov: A variance, a diagonal (d,) or a matrix (d, d), which may be singular. d is
+            n, or the tangent size of a curved space. `inf` on the diagonal says that
+            nothing is known of that component. It is stored as a matrix, but for a
+            diagonal of more than 2,048 entries.
+
+    Attributes:
+        diffuse: The components of infinite variance, or `None`.
     """
 
     mean: Float[Array, " n"]
-    cov: Float[Array, "n n"] = eqx.field(metadata=COVARIANCE)
+    cov: Float[Array, "d d"] = eqx.field(metadata=COVARIANCE)
+    diffuse: tuple[int, ...] | None = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike):
         mean = as_array(mean, "Gaussian's mean", max_ndim=1)
+        cov, endless = _without_infinities(cov)
         cov = as_covariance(cov, "Gaussian's cov")
-        sizes = {*mean.shape, *cov.shape} or {1}
-        if len(sizes) > 1:
-            raise ValueError(
-                f"Gaussian's mean has shape {mean.shape} and its cov {cov.shape}. Give "
-                "them shapes (n,) and (n, n), or a number for either."
-            )
-        (n,) = sizes
+        (n,) = mean.shape or cov.shape[:1] or (1,)
+        (d,) = cov.shape[:1] or (n,)
+        if d > n:
+            raise ValueError(mismatch(mean.shape, cov.shape, n))
         self.mean = jnp.broadcast_to(mean, (n,))
-        self.cov = as_matrix(cov, n)
+        if endless.any():
+            cov = jnp.where(np.diag(endless) if cov.ndim == 2 else endless, jnp.inf, cov)
+        self.cov = (
+            as_matrix(cov, d)
+            if d <= _LARGEST_MATRIX or cov.ndim == 2
+            else jnp.broadcast_to(cov, (d,))
+        )
+        self.diffuse = tuple(np.flatnonzero(np.broadcast_to(endless, d)).tolist()) or None
 
-    def _draw(self, stream: Stream) -> Float[Array, " n"]:
-        return self.mean + draw(Factor.of(self.cov), stream, _PRIOR_FOLD)
+    @property
+    def _finite(self) -> Array:
+        return (
+            self.cov
+            if self.diffuse is None
+            else jnp.where(self.cov == jnp.inf, 0, self.cov)
+        )
+
+    @property
+    def variances(self) -> Float[Array, " d"]:
+        """The diagonal (d,), with zero in place of infinity."""
+        return jnp.diag(self._finite) if self.cov.ndim == 2 else self._finite
+
+    @property
+    def factor(self) -> Factor:
+        """The covariance (d, d) as a triangular factor."""
+        factor = Factor.of(self._finite)
+        if self.diffuse is None:
+            return factor
+        endless = jnp.isinf(jnp.diag(self.cov) if self.cov.ndim == 2 else self.cov)
+        return Factor(factor.columns, factor.weights, endless.astype(self.cov.dtype))
+
+    def offset(self, stream: Stream) -> Float[Array, " d"]:
+        """A draw (d,) of the state's distance from the mean."""
+        self.check_proper("Drawing the state")
+        return draw(factor_of(self.cov, len(self.cov)), stream, _PRIOR_FOLD)
+
+    def check_proper(self, user: str) -> None:
+        """Refuse an infinite variance."""
+        if self.diffuse is not None:
+            raise ValueError(
+                f"{user} needs a prior of finite variance. Give one, or run Kalman or "
+                "ExtendedKalman, which take an infinite one."
+            )
 
 
-def draw(noise: Factor, stream: Stream, fold: Array | int = 0) -> Float[Array, " n"]:
+def mismatch(mean: tuple[int, ...], cov: tuple[int, ...], d: int) -> str:
+    return (
+        f"Gaussian's mean has shape {mean} and its cov {cov}. Give the cov the shape "
+        f"({d},) or ({d}, {d}), or a number, or give the model the space= that they fit."
+    )
+
+
+def _without_infinities(cov: ArrayLike) -> tuple[ArrayLike, np.ndarray]:
+    """And which variances were infinite."""
+    known = concrete(cov)
+    if known is None or known.dtype.kind != "f" or not np.isposinf(known).any():
+        return cov, np.zeros((), bool)
+    if known.ndim != 2 or len(set(known.shape)) > 1:
+        return np.where(np.isposinf(known), 0, known)[()], np.isposinf(known)
+    endless = np.isposinf(np.diag(known))
+    # Beside an infinite variance a finite covariance means nothing, and inf * 0 is NaN.
+    crossed = (endless[:, None] | endless[None]) & (~np.isinf(known) | np.diag(endless))
+    return np.where(crossed, 0, known), endless
+
+
+def draw(
+    noise: AbstractFactor, stream: Stream, fold: Array | int = 0
+) -> Float[Array, " d"]:
     """A sample of N(0, noise)."""
-    normals = stream.normal(len(noise.weights), noise.weights.dtype, fold)
-    return matvec(noise.columns * safe_sqrt(noise.weights)[None], normals)
+    return noise.times(stream.normal(len(noise.weights), noise.weights.dtype, fold))

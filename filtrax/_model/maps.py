@@ -1,15 +1,20 @@
 """A model's functions f(t, x, u), and the matrices that may stand in for them."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array
 from .._numerics.linalg import as_matrix, matvec
+from ..noise import Normal
+from .times import take
 
+_T = TypeVar("_T")
 Function: TypeAlias = Callable[[Array, Array, Any], Any]
 Map: TypeAlias = Array | Function
 
@@ -18,48 +23,49 @@ class Linear(eqx.Module):
     """The map A x + B u, for a linear model with inputs. It is discretised exactly.
 
     Args:
-        matrix: A, of shape (k, n).
-        control: B, of shape (k, p), for inputs of shape (T, p), or (T,) if p = 1.
+        matrix: A, of shape (k, n), or a stack (T, k, n).
+        control: B, of shape (k, p) or (T, k, p), for inputs of shape (T, p), or (T,) if p = 1.
     """
 
     matrix: Float[Array, "k n"]
     control: Float[Array, "k p"]
 
     def __init__(self, matrix: ArrayLike, control: ArrayLike):
-        self.matrix = jnp.atleast_2d(as_array(matrix, "Linear's matrix"))
-        given = as_array(control, "Linear's control")
-        self.control = given if given.ndim == 2 else given.reshape(-1, 1)
-        if len(self.control) != len(self.matrix):
+        self.matrix = jnp.atleast_2d(as_array(matrix, "Linear's matrix", 3))
+        given = as_array(control, "Linear's control", 3)
+        self.control = given if given.ndim >= 2 else given.reshape(-1, 1)
+        if self.control.shape[-2] != self.matrix.shape[-2]:
             raise ValueError(
-                f"Linear's matrix has {len(self.matrix)} rows and its control "
-                f"{len(self.control)}. Give them shapes (k, n) and (k, p)."
+                f"Linear's matrix has {self.matrix.shape[-2]} rows and its control "
+                f"{self.control.shape[-2]}. Give them shapes (k, n) and (k, p)."
             )
 
     def __call__(self, t: Array, x: Array, u: Any) -> Float[Array, " k"]:
-        return matvec(self.matrix, x) + self._forcing(u)
+        return matvec(_unstacked(self.matrix), x) + self.forcing(u)
 
-    def _forcing(self, u: Any) -> Float[Array, " k"]:
-        p = self.control.shape[1]
+    def forcing(self, u: Any) -> Float[Array, " k"]:
+        """B u, of shape (k,)."""
+        p = _unstacked(self.control).shape[1]
         if u is None or jnp.size(u) != p:
             got = "none" if u is None else f"rows of shape {jnp.shape(u)}"
             raise ValueError(f"Linear needs inputs= of shape (T, {p}); got {got}.")
         return matvec(self.control, jnp.ravel(u).astype(self.control.dtype))
 
 
-def as_map(value: Any, name: str, convert: Callable = as_array) -> Map:
-    return value if callable(value) else convert(value, name)
+def as_map(value: Any, name: str, convert: Callable = as_array, max_ndim: int = 2) -> Map:
+    return value if callable(value) else convert(value, name, max_ndim)
 
 
 def matrix_of(function: Map, n: int) -> Float[Array, "k n"] | None:
     """The matrix of a map that was given as one, else `None`."""
     if isinstance(function, Linear):
-        return function.matrix
-    return None if callable(function) else as_matrix(function, n)
+        return _unstacked(function.matrix)
+    return None if callable(function) else as_matrix(_unstacked(function), n)
 
 
 def value_at(function: Map, t: Array, x: Array, u: Any) -> Array:
     """A coefficient that is either constant or a function."""
-    value = jnp.asarray(function(t, x, u) if callable(function) else function)
+    value = jnp.asarray(function(t, x, u) if callable(function) else _unstacked(function))
     if jnp.iscomplexobj(value):
         raise TypeError("it returns complex numbers. Stack the real and imaginary parts.")
     return value.astype(x.dtype)
@@ -68,4 +74,68 @@ def value_at(function: Map, t: Array, x: Array, u: Any) -> Array:
 def apply(function: Map, t: Array, x: Float[Array, " n"], u: Any) -> Float[Array, " k"]:
     if callable(function):
         return jnp.atleast_1d(value_at(function, t, x, u))
-    return function * x if function.ndim < 2 else matvec(function, x)
+    return function * x if function.ndim < 2 else matvec(_unstacked(function), x)
+
+
+def _stacks(part: Any) -> list[Array]:
+    """The matrices in one part of a model that have a leading axis for time."""
+    if isinstance(part, Linear):
+        return [*_stacks(part.matrix), *_stacks(part.control)]
+    if isinstance(part, Normal):
+        return _stacks(part.cov)
+    return [part] if eqx.is_array(part) and part.ndim == 3 else []
+
+
+def is_stacked(part: Any) -> bool:
+    return bool(_stacks(part))
+
+
+def _row_of(part: _T, row: Array | int) -> _T:
+    return (
+        jax.tree.map(lambda x: take(x, row) if x.ndim == 3 else x, part)
+        if _stacks(part)
+        else part
+    )
+
+
+def first_row(part: _T) -> _T:
+    return _row_of(part, 0)
+
+
+def at_row(owner: _T, names: tuple[str, ...], row: Array) -> _T:
+    """A signal or a sensor, with one row taken from each stack among the named parts."""
+    stacked = [name for name in names if is_stacked(getattr(owner, name))]
+    if not stacked:
+        return owner
+    rows = [_row_of(getattr(owner, name), row) for name in stacked]
+    return eqx.tree_at(lambda x: [getattr(x, name) for name in stacked], owner, rows)
+
+
+def stack_lengths(owner: Any) -> set[int]:
+    parts = (getattr(owner, field.name) for field in dataclasses.fields(owner))
+    return {len(stack) for part in parts for stack in _stacks(part)}
+
+
+def check_stacks(signal: Any, sensor: Any, rows: int) -> None:
+    """Nothing leaves the last row, so the signal's stacks may stop before it."""
+    wrong = (stack_lengths(signal) - {rows, rows - 1}) | (stack_lengths(sensor) - {rows})
+    if wrong:
+        raise ValueError(
+            f"The model stacks {wrong.pop()} matrices over time, and the run has {rows} "
+            "rows. Give one for each row, those of a forecast too. For a live filter, "
+            "pass the matrix as an input. For a batch of models, use jax.vmap."
+        )
+
+
+def _unstacked(matrix: Array) -> Array:
+    if matrix.ndim == 3:
+        raise ValueError(
+            "This needs the model between its rows too, and a stack of matrices gives it "
+            "only at them. Write that part as a function of t."
+        )
+    return matrix
+
+
+def is_matrix(function: Map) -> bool:
+    """Whether the map was given by its matrices."""
+    return isinstance(function, Linear) or not callable(function)

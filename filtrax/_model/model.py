@@ -2,26 +2,26 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import as_indices, check_indices, check_type
-from .._checks.tracing import is_affine
-from .._numerics.angles import wrap
-from .flow import Flow
-from .gaussian import Gaussian
-from .maps import Map, apply, matrix_of
-from .motion import AbstractMotion, Euler, Exact, Jump, Vector
-from .sensors import AbstractSensor, Continuous, Sampled
-from .shapes import FunctionError, check_sensor, check_signal
-from .signals import SDE, Discrete
-from .times import Step, Times
-
-_T = TypeVar("_T")
+from .._checks.tracing import concrete, depends_on, is_affine
+from .._numerics.random import Stream
+from ..spaces import AbstractSpace
+from ..spaces._flat import Wrapped
+from .additive import AbstractAdditive
+from .gaussian import Gaussian, mismatch
+from .maps import Map, apply, is_matrix, stack_lengths
+from .motion import AbstractMotion, Vector
+from .sensors import AbstractSensor, Reading
+from .shapes import FunctionError
+from .signals import SDE, AbstractSignal, Discrete
+from .times import Step
 
 
 class Model(eqx.Module):
@@ -31,68 +31,71 @@ class Model(eqx.Module):
 
     Args:
         signal: An `SDE` or a `Discrete` signal.
-        sensor: A `Continuous` or a `Sampled` sensor.
+        sensor: A `Continuous`, `Sampled` or `Likelihood` sensor.
         prior: The state at the first time.
-        angles: The components of the state that are angles, in radians. They wrap in
-            estimates and in errors, so the model's functions must be periodic in them.
+        space: From `fx.spaces`, for a state that is not a plain vector. Covariances,
+            noises and errors then have its tangent size d.
+        angles: Short for a space in which these components are angles, in radians. They
+            wrap in estimates and in errors, so the functions must be periodic in them.
     """
 
     signal: SDE | Discrete
-    sensor: Continuous | Sampled
+    sensor: Any
     prior: Gaussian
     angles: tuple[int, ...] = eqx.field(static=True)
     _prepared: AbstractMotion | None = eqx.field(repr=False)
+    _curved: AbstractSpace | None = eqx.field(repr=False)
 
     def __init__(
         self,
         signal: SDE | Discrete,
-        sensor: Continuous | Sampled,
+        sensor: AbstractSensor,
         prior: Gaussian,
         *,
+        space: AbstractSpace | None = None,
         angles: int | Sequence[int] = (),
     ):
-        check_type(signal, SDE | Discrete, "signal", "an fx.SDE or an fx.Discrete")
-        check_type(sensor, AbstractSensor, "sensor", "an fx.Continuous or an fx.Sampled")
+        check_type(signal, AbstractSignal, "signal", "an fx.SDE or an fx.Discrete")
+        check_type(
+            sensor,
+            AbstractSensor,
+            "sensor",
+            "an fx.Continuous, fx.Sampled or fx.Likelihood",
+        )
         check_type(prior, Gaussian, "prior", "an fx.Gaussian")
-        self.signal, self.sensor, self.prior = signal, sensor, prior
         self.angles = as_indices(angles, "angles")
+        if space is not None:
+            _check_space(space, self.angles, prior.mean)
+            self.angles = space.angles or ()
+        self._curved = None if space is None or space.angles is not None else space
+        d = (self._curved or Wrapped()).dimension(prior.mean)
+        self.signal, self.sensor, self.prior = signal, sensor, _resized(prior, d)
         self._prepared = None
         check_indices(self.angles, len(prior.mean), "The model's angles")
-        for check, part in ((check_signal, signal), (check_sensor, sensor)):
-            with contextlib.suppress(FunctionError):  # It may be waiting for inputs.
-                check(part, prior.mean, None)  # type: ignore[arg-type]
-
-    def advance(self, x: Vector, step: Step) -> Vector:
-        """Where the state x (n,) goes over the step, without noise."""
-        return self._motion.mean(x, step)
-
-    def process_cov(self, x: Vector, step: Step) -> Float[Array, "n n"]:
-        """The covariance (n, n) that the step adds to a state at x (n,)."""
-        return self._motion.noise(x, step).matrix
-
-    def read(self, x: Vector, step: Step) -> Float[Array, " m"]:
-        """The reading h(t, x, u), of shape (m,), without noise."""
-        return apply(self.sensor.function, step.t, x, step.u)
-
-    def reading_cov(self, step: Step) -> Float[Array, "m m"]:
-        """The covariance (m, m) of the noise on the reading that `update` is given."""
-        ones = jnp.ones(step.seen.shape, step.dt.dtype)
-        noise = self.sensor.noise._factor(self.sensor.noise.variance * ones)
-        return noise.scaled(self.sensor._spread(step) * ones).matrix
-
-    def residual(
-        self, y: Float[Array, " m"], expected: Float[Array, " m"], step: Step
-    ) -> Float[Array, " m"]:
-        """y - expected, of shape (m,): angles wrapped, and 0 where y is missing."""
-        difference = jnp.where(step.seen, y, 0) - expected
-        return jnp.where(step.seen, wrap(difference, self.sensor.angles), 0)
+        # Either may be waiting for inputs.
+        with contextlib.suppress(FunctionError):
+            signal.check(prior.mean, None, d)
+        with contextlib.suppress(FunctionError):
+            sensor.count_readings(prior.mean, None)
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
+        """n, the entries of a state."""
         return len(self.prior.mean)
 
     @property
-    def _motion(self) -> AbstractMotion:
+    def dimension(self) -> int:
+        """d, the size of a covariance or an error. It is n unless the space is curved."""
+        return len(self.prior.cov)
+
+    @property
+    def space(self) -> AbstractSpace:
+        """Adds a change (d,) to a state (n,) by `plus`, and compares two by `minus`."""
+        return self._curved or Wrapped(self.angles)
+
+    @property
+    def motion(self) -> AbstractMotion:
+        """The signal's step over the times of the run that is under way."""
         if self._prepared is None:
             raise TypeError(
                 "A model can only be stepped inside a filter that run, monte_carlo or "
@@ -100,54 +103,133 @@ class Model(eqx.Module):
             )
         return self._prepared
 
-    def _readings(self, u: Any) -> int:
-        """Check every shape for an input like u, and return m."""
-        check_signal(self.signal, self.prior.mean, u)
-        return check_sensor(self.sensor, self.prior.mean, u)
+    def advance(self, x: Vector, step: Step) -> Vector:
+        """Where the state x (n,) goes over the step, without noise."""
+        return self.motion.mean(x, step)
 
-    def _is_affine(self, function: Map, u: Any) -> bool:
+    def process_cov(self, x: Vector, step: Step) -> Float[Array, "d d"]:
+        """The covariance (d, d) that the step adds to a state at x (n,)."""
+        return self.motion.noise(x, step).matrix
+
+    def read(self, x: Vector, step: Step) -> Reading:
+        """The reading h(t, x, u), of shape (m,), without noise."""
+        return self.additive("Model.read").read(x, step)
+
+    def reading_cov(self, step: Step, x: Vector | None = None) -> Float[Array, "m m"]:
+        """The covariance (m, m) of the noise on the reading that `update` is given.
+
+        The state x (n,) is needed if the sensor's scale depends on it.
+        """
+        sensor = self.additive("Model.reading_cov")
+        if x is None and sensor.scale_takes_state:
+            raise TypeError(
+                "This sensor's noise depends on the state. Use reading_cov(step, x)."
+            )
+        return sensor.noise_factor(self.prior.mean if x is None else x, step).matrix
+
+    def residual(self, y: Reading, expected: Reading, step: Step) -> Reading:
+        """y - expected, of shape (m,): angles wrapped, and 0 where y is missing."""
+        return self.additive("Model.residual").residual(y, expected, step)
+
+    def log_likelihood(self, x: Vector, y: Reading, step: Step) -> Float[Array, ""]:
+        """log p(y | x), (), over the readings that were seen."""
+        return self.sensor.log_likelihood(x, y, step)
+
+    def draw_start(self, stream: Stream) -> Vector:
+        """A draw (n,) from the prior."""
+        return self.space.plus(self.prior.mean, self.prior.offset(stream))
+
+    def count_readings(self, u: Any) -> int:
+        """m. It checks every shape, for an input like u."""
+        self.signal.check(self.prior.mean, u, self.dimension)
+        return self.sensor.count_readings(self.prior.mean, u)
+
+    def additive(self, user: str) -> AbstractAdditive:
+        """The sensor, if it reads a function plus noise. If not, `user` is refused."""
+        if not isinstance(self.sensor, AbstractAdditive):
+            raise ValueError(
+                f"{user} needs readings that are a function of the state plus noise, and "
+                f"cannot use a {type(self.sensor).__name__}. AssumedDensity, Particle, "
+                "Grid and bounds.optimal can."
+            )
+        return self.sensor
+
+    def check_flat(self, user: str, instead: str) -> None:
+        """Refuse `user` if the space is curved."""
+        if self._curved is not None:
+            raise ValueError(f"{user} cannot work on a curved space. Use {instead}.")
+
+    def is_affine(self, function: Map, u: Any) -> bool:
+        """Whether one of the model's functions is A x + b, for an input like u."""
+        if self._curved is not None or is_matrix(function):
+            return self._curved is None
         t = jnp.zeros((), self.prior.mean.dtype)
-        return matrix_of(function, self._size) is not None or is_affine(
-            lambda x: apply(function, t, x, u), self.prior.mean
+        return is_affine(lambda x: apply(function, t, x, u), self.prior.mean)
+
+    def is_linear(self, u: Any) -> bool:
+        """Whether the signal and the sensor are both affine in the state."""
+        if not isinstance(self.sensor, AbstractAdditive):
+            return False
+        return all(
+            self.is_affine(f, u) for f in (self.signal.function, self.sensor.function)
         )
 
-    def _is_linear(self, u: Any) -> bool:
-        parts = (self.signal._function, self.sensor.function)
-        return all(self._is_affine(part, u) for part in parts)
+    def uses_time(self, u: Any) -> bool:
+        """Whether any part reads the clock or is stacked over time, for an input like u."""
+        x = self.prior.mean
+        y, zero = jnp.zeros(self.count_readings(u), x.dtype), jnp.zeros((), x.dtype)
+        functions = [part for part in self.signal.parts.values() if callable(part)]
 
-    def _log_likelihood(self, x: Vector, y: Float[Array, " m"], step: Step) -> Array:
-        """log p(y | x), over the components that were seen."""
-        spread = self.sensor._spread(step)
-        z = self.residual(y, self.read(x, step), step) / spread
-        stretch = jnp.sum(jnp.where(step.seen, jnp.log(spread), 0))
-        return self.sensor.noise._log_likelihood(z, step.seen) - stretch
+        def everything(t: Array) -> Any:
+            return [f(t, x, u) for f in functions], self.sensor.log_prob(t, x, u, y)
 
-    def _with_motion(self, motion: AbstractMotion) -> "Model":
+        stacked = stack_lengths(self.signal) or stack_lengths(self.sensor)
+        return bool(stacked) or depends_on(everything, zero)
+
+    def with_motion(self, motion: AbstractMotion) -> "Model":
+        """The model, ready to be stepped."""
+        parts = (motion, self.sensor.prepared())
         return eqx.tree_at(
-            lambda model: model._prepared, self, motion, is_leaf=lambda x: x is None
+            lambda self: (self._prepared, self.sensor),
+            self,
+            parts,
+            is_leaf=lambda x: x is None,
         )
 
 
-def choose_motion(model: Model, times: Times) -> AbstractMotion:
-    signal = model.signal
-    if isinstance(signal, Discrete):
-        return Jump(signal, model._size)
-    is_matrix = matrix_of(signal.drift, model._size) is not None
-    if is_matrix and not callable(signal.diffusion):
-        return Exact(signal, model.prior, times)
-    by_default = signal.substeps is None and signal.tolerance is None
-    if by_default and isinstance(model.sensor, Continuous):
-        return Euler(signal)
-    return Flow(signal, model.prior)
+def _check_space(space: AbstractSpace, angles: tuple[int, ...], mean: Array) -> None:
+    check_type(space, AbstractSpace, "space", "a space such as fx.spaces.Rotation()")
+    if angles:
+        raise ValueError(
+            "Model takes either space or angles. Put spaces.Angle() in the space."
+        )
+    if space.size not in (None, len(mean)):
+        raise ValueError(
+            f"The space has {space.size} entries, and the prior's mean {len(mean)}. A "
+            "Rotation takes four: a quaternion (w, x, y, z)."
+        )
+    known = concrete(space.canonical(mean))
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(
+            f"The prior's mean {mean} is no point of the space. The quaternion of no "
+            "rotation is (1, 0, 0, 0)."
+        )
 
 
-def prepare(tree: _T, times: Times) -> _T:
-    """Check each model in the tree, and give it its motion over the given times."""
-
-    def one(node: Any) -> Any:
-        if not isinstance(node, Model):
-            return node
-        node._readings(times.input(0))
-        return node._with_motion(choose_motion(node, times))
-
-    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Model))
+def _resized(prior: Gaussian, d: int) -> Gaussian:
+    """A number for the prior's cov was spread over n components, and must cover d."""
+    if len(prior.cov) == d:
+        return prior
+    known, n = concrete(prior.cov), len(prior.mean)
+    even = known is None or np.array_equal(
+        known, np.diag(np.full(len(known), known[0, 0]))
+    )
+    if len(prior.cov) != n or not even:
+        raise ValueError(mismatch(prior.mean.shape, prior.cov.shape, d))
+    # Where the values are hidden, any other matrix makes the run fail.
+    level = jnp.where(
+        jnp.all(prior.cov == jnp.diag(jnp.full(n, prior.cov[0, 0]))),
+        prior.cov[0, 0],
+        jnp.nan,
+    )
+    return Gaussian(prior.mean, jnp.full(d, level))

@@ -1,104 +1,120 @@
-"""A signal made ready for given times: the rule that moves it from row to row."""
+"""What a signal that is ready for given times provides: its step from row to row."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.discretise import LinearStep, discretise
-from .._numerics.factor import Factor
-from .._numerics.linalg import matvec
+from .._numerics.factor import AbstractFactor, Factor
 from .._numerics.random import Stream
-from .gaussian import Gaussian, draw
-from .maps import Linear, apply, matrix_of
-from .signals import SDE, Discrete
-from .times import Step, Times, take
+from ..spaces import AbstractSpace
+from .gaussian import draw
+from .maps import Map
+from .times import Step
 
+_T = TypeVar("_T")
 Vector = Float[Array, " n"]
+# From a state, the mean (n,) and the noise (d, d) of one Gaussian move.
+Piece = Callable[[Vector], tuple[Vector, AbstractFactor]]
+
+
+class Approximation(Protocol):
+    """How a filter makes a function linear under its belief N(mean, factor)."""
+
+    def fit(
+        self, function: Map, t: Array, mean: Vector, factor: Factor, lands: bool
+    ) -> Any:
+        """A `laws.Fit`. `lands` says that the function's value is itself a state."""
+        ...
+
+    def fit_change(
+        self, function: Callable[[Array], Array], t: Array, factor: Factor
+    ) -> Any:
+        """The same for a function of the change v (d,) from the mean."""
+        ...
+
+    def noise(
+        self, noise: Callable[[Vector], AbstractFactor], mean: Vector, factor: Factor
+    ) -> AbstractFactor:
+        """The covariance to use for one that may depend on the state."""
+        ...
+
+
+class Transition(NamedTuple):
+    """x' = mean ⊞ (spread z + noise), where the state before was x = m ⊞ L z."""
+
+    mean: Vector
+    spread: Float[Array, "d d"]
+    noise: AbstractFactor
+    slope: Float[Array, "d d"]  # Of the function that was fitted, or of the whole step.
+    fitted: Float[Array, " n"] | None = None  # That function's value, if there was one.
+    finished: Array | None = (
+        None  # Whether the gap could be crossed, if that is in doubt.
+    )
 
 
 class AbstractMotion(eqx.Module):
+    """Subclasses give `mean`, `noise` and `propagate`. One step is then one Gaussian move."""
+
+    space: eqx.AbstractVar[AbstractSpace]
+
     @abc.abstractmethod
     def mean(self, x: Vector, step: Step) -> Vector:
-        """Where x goes without noise."""
+        """Where x (n,) goes without noise."""
 
     @abc.abstractmethod
-    def noise(self, x: Vector, step: Step) -> Factor:
-        """The covariance that the step adds to a state known to be at x."""
+    def noise(self, x: Vector, step: Step) -> AbstractFactor:
+        """The covariance (d, d) that the step adds to a state known to be at x."""
 
-    def linearised(self, x: Vector, step: Step) -> tuple[Float[Array, "n n"], Factor]:
+    @abc.abstractmethod
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        """The step of a Gaussian belief, made linear by the law."""
+
+    def linearised(
+        self, x: Vector, step: Step
+    ) -> tuple[Float[Array, "d d"], AbstractFactor]:
         """The step's Jacobian at x, and its noise."""
-        return jax.jacfwd(lambda x: self.mean(x, step))(x), self.noise(x, step)
+        return jacobian(self.space, lambda x: self.mean(x, step), x), self.noise(x, step)
+
+    def through_pieces(
+        self, move: Callable[[_T, Piece, Array | int], _T], carry: _T, step: Step
+    ) -> _T:
+        """Apply `move(carry, piece, j)` for each Gaussian move j that makes up the step."""
+        return move(carry, lambda x: (self.mean(x, step), self.noise(x, step)), 0)
+
+    def is_one_piece(self) -> bool:
+        """Whether `mean` and `noise` give the step's exact density."""
+        return True
 
     def sample(self, x: Vector, step: Step, stream: Stream) -> Vector:
-        return self.mean(x, step) + draw(self.noise(x, step), stream)
+        """A draw (n,) of where x goes."""
+
+        def move(x: Vector, piece: Piece, j: Array | int) -> Vector:
+            mean, noise = piece(x)
+            return self.space.plus(mean, draw(noise, stream, j))
+
+        return self.through_pieces(move, x, step)
 
     def words(self, x: Vector, step: Step) -> int:
-        """How many of a stream's numbers `sample` takes from each row."""
+        """How many of a stream's numbers `sample` takes for each piece."""
         return len(jax.eval_shape(self.noise, x, step).weights)
 
-
-class Jump(AbstractMotion):
-    """One transition of a discrete signal."""
-
-    signal: Discrete
-    constant_noise: Factor | None
-
-    def __init__(self, signal: Discrete, n: int):
-        self.signal = signal
-        self.constant_noise = None if callable(signal.cov) else Factor.of(signal.cov, n)
-
-    def mean(self, x: Vector, step: Step) -> Vector:
-        return apply(self.signal.transition, step.t_before, x, step.u_before)
-
-    def noise(self, x: Vector, step: Step) -> Factor:
-        if self.constant_noise is not None:
-            return self.constant_noise
-        return self.signal._noise(step.t_before, x, step.u_before)
+    def cautions(self, step: Step) -> dict[str, Array]:
+        """Warnings about this step, each with a flag ()."""
+        return {}
 
 
-class Euler(AbstractMotion):
-    """One Euler-Maruyama step."""
-
-    signal: SDE
-
-    def mean(self, x: Vector, step: Step) -> Vector:
-        return x + step.dt * apply(self.signal.drift, step.t_before, x, step.u_before)
-
-    def noise(self, x: Vector, step: Step) -> Factor:
-        density = self.signal._noise(step.t_before, x, step.u_before)
-        return Factor(density.columns, density.weights * step.dt)
-
-
-class Exact(AbstractMotion):
-    """The exact step of a linear SDE, computed once for all paths."""
-
-    drift: Any
-    table: LinearStep  # One step if the times are regular, else a row for each.
-
-    def __init__(self, signal: SDE, prior: Gaussian, times: Times):
-        a = matrix_of(signal.drift, len(prior.mean))
-        assert a is not None
-        density = signal._noise(times.ts[0], prior.mean, None).matrix
-        self.drift = signal.drift
-        if times.regular:
-            self.table = discretise(a, density, times.period)
-        else:
-            self.table = jax.vmap(lambda dt: discretise(a, density, dt))(times.dts)
-
-    def at(self, step: Step) -> LinearStep:
-        if self.table.transition.ndim == 2:
-            return self.table
-        return jax.tree.map(lambda rows: take(rows, step.index), self.table)
-
-    def mean(self, x: Vector, step: Step) -> Vector:
-        transition, integral, _ = self.at(step)
-        moved = matvec(transition, x)
-        if isinstance(self.drift, Linear):
-            return moved + matvec(integral, self.drift._forcing(step.u_before))
-        return moved
-
-    def noise(self, x: Vector, step: Step) -> Factor:
-        return self.at(step).noise
+def jacobian(
+    space: AbstractSpace, move: Callable[[Vector], Vector], x: Vector
+) -> Float[Array, "d d"]:
+    """Of v ↦ move(x ⊞ v) ⊟ move(x), at v = 0."""
+    if space.angles is not None:
+        return jax.jacfwd(move)(x)
+    zero, end = jnp.zeros(space.dimension(x), x.dtype), move(x)
+    return jax.jacfwd(lambda v: space.minus(move(space.plus(x, v)), end))(zero)

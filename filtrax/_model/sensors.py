@@ -1,85 +1,140 @@
-"""How the state is read."""
+"""What every sensor provides, and the sensor that is given by its likelihood."""
 
-import abc
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._checks.arguments import as_indices, check_type
-from ..noise import AbstractNoise
-from .maps import Function, Map, as_map
+from .._checks.arguments import check_type
+from .._checks.derivatives import refusing_derivatives, with_derivative_of
+from .._checks.tracing import may_jump
+from .._numerics.random import Stream
+from .shapes import output_size
 from .times import Step
 
-
-def _as_function(given: ArrayLike | Function) -> Map:
-    function = as_map(given, "The sensor's function")
-    return function if callable(function) or function.ndim != 1 else function[None]
-
-
-def _as_angles(angles: int | Sequence[int]) -> tuple[int, ...]:
-    return as_indices(angles, "angles")
+Vector = Float[Array, " n"]
+Reading = Float[Array, " m"]
 
 
 class AbstractSensor(eqx.Module):
-    """Inside the library every reading is a sample h(x) + s ξ, with ξ from `noise`."""
+    """A sensor of m readings. Subclasses give `log_prob` and `sample`.
 
-    function: Map = eqx.field(converter=_as_function)
-    noise: AbstractNoise
-    angles: tuple[int, ...] = eqx.field(
-        static=True, converter=_as_angles, default=(), kw_only=True
-    )
-    scale: Callable[[Array, Any], Any] | None = eqx.field(default=None, kw_only=True)
-
-    def __check_init__(self) -> None:
-        example = "a noise such as fx.noise.Normal(0.1)"
-        check_type(self.noise, AbstractNoise, "noise", example)
-        if self.scale is not None:
-            check_type(self.scale, Callable, "scale", "a function of (t, u)")
-
-    def _scale_at(self, t: Array, u: Any) -> Array:
-        return jnp.asarray(1 if self.scale is None else self.scale(t, u), t.dtype)
-
-    @abc.abstractmethod
-    def _exposure(self, step: Step) -> Array:
-        """What a sample is multiplied by to give the row that the user sees."""
-
-    def _spread(self, step: Step) -> Array:
-        """s, the factor on the noise in a sample."""
-        return self._scale_at(step.t, step.u) * jax.lax.rsqrt(self._exposure(step))
-
-
-class Sampled(AbstractSensor):
-    """Readings yₖ = h(tₖ, xₖ, uₖ) + noise, of shape (m,). The noise is per sample.
+    That is enough for simulation, `Grid`, `Particle` and `AssumedDensity`. The other
+    methods have defaults that suit a row which is one sample, taken at its time.
 
     Attributes:
-        function: h, returning (m,); or a number, a row (n,) or a matrix (m, n).
-        noise: The noise on each reading.
-        angles: The components of the reading that are angles, in radians.
-        scale: A function of (t, u), returning () or (m,), that multiplies the noise:
-            for a sensor whose accuracy varies or comes with the data.
+        reads_increments: Whether a row covers the step that ends there, so that one
+            whose step is empty carries nothing.
     """
 
-    def _exposure(self, step: Step) -> Array:
-        return jnp.ones_like(step.dt)
+    reads_increments: ClassVar[bool] = False
+
+    log_prob: eqx.AbstractVar[Callable[[Array, Vector, Any, Reading], Reading]]
+    sample: eqx.AbstractVar[Callable[[Array, Vector, Any, PRNGKeyArray], Reading]]
+
+    def count_readings(self, x: Vector, u: Any) -> int:
+        """m. It checks every shape, for a state like x and an input like u."""
+
+        def sample(t: Array, x: Array, u: Any) -> Array:
+            return self.sample(t, x, u, jax.random.key(0))
+
+        m = output_size(sample, "sensor's sample", x, u, "sample(t, x, u, key)")
+
+        def log_prob(t: Array, x: Array, u: Any) -> Array:
+            return self.log_prob(t, x, u, jnp.zeros(m, x.dtype))
+
+        terms = output_size(log_prob, "sensor's log_prob", x, u, "log_prob(t, x, u, y)")
+        if terms != m:
+            raise ValueError(
+                f"The sensor's sample gives {m} readings and its log_prob {terms} terms. "
+                f"Return one log density for each reading, of shape ({m},), unsummed."
+            )
+        return m
+
+    def log_terms(self, x: Vector, y: Reading, step: Step) -> Reading:
+        """The log density (m,) of each reading given the state, and 0 where it is missing."""
+        # Any finite number will do in a gap. This one lies inside most supports.
+        y = jnp.where(step.seen, y, 0.5)
+
+        def terms(u: Any) -> Reading:
+            return jnp.atleast_1d(self.log_prob(step.t, x, u, y)).astype(x.dtype)
+
+        return jnp.where(step.seen, despite_gaps(terms, step), 0)
+
+    def log_likelihood(self, x: Vector, y: Reading, step: Step) -> Float[Array, ""]:
+        """log p(y | x), over the readings that were seen."""
+        return jnp.sum(self.log_terms(x, y, step))
+
+    def _drawn(self, x: Vector, step: Step, key: PRNGKeyArray) -> Reading:
+        return jnp.atleast_1d(self.sample(step.t, x, step.u, key)).astype(x.dtype)
+
+    def simulate(self, x: Vector, step: Step, stream: Stream, used: int) -> Reading:
+        """The row (m,) that a user would record. The signal took `used` random numbers."""
+        key = stream.key()
+        row = self._drawn(x, step, key)
+        if not may_jump(lambda x: self._drawn(x, step, key), x):
+            return row
+        return refusing_derivatives(
+            row,
+            (x, self),
+            "The sensor's sample jumps as the state moves, as a count does, so a gradient "
+            "through it would miss part of the answer. Differentiate the filter alone, "
+            "and keep the model that makes the data fixed.",
+        )
+
+    def exposure(self, step: Step) -> Array | None:
+        """If a row is a sample times some number (), that number."""
+        return step.dt if self.reads_increments else None
+
+    def sample_of(self, row: Reading, step: Step) -> Reading:
+        """The sample (m,) that a filter is given for a recorded row."""
+        exposure = self.exposure(step)
+        if exposure is None:
+            return row
+        sample = jnp.where(step.seen, row, 0) / jnp.where(exposure == 0, 1, exposure)
+        return jnp.where(step.seen, sample, jnp.nan)
+
+    def prepared(self) -> Self:
+        """The same sensor, with any integral that every step needs taken once."""
+        return self
+
+    def cautions(self, y: Reading, step: Step) -> dict[str, Array]:
+        """Warnings about this sample, each with a flag ()."""
+        return {}
 
 
-class Continuous(AbstractSensor):
-    """Increments h(tₖ, xₖ, uₖ) dt + noise sqrt(dt), of shape (m,), ending at tₖ.
+def despite_gaps(
+    function: Callable[[Any], Array], step: Step, silent: float = 0.0
+) -> Array:
+    """A function of the input, which may be NaN where only a silent sensor uses it.
 
-    With Normal noise that is dy = h dt + dv, so the noise is a density. Row 0 carries
-    nothing. The arguments are those of `Sampled`, but for `angles`.
+    The value never sees a stand-in. Derivatives do, as 0 times NaN would spoil them.
     """
+    if step.u is None or not jnp.issubdtype(step.u.dtype, jnp.floating):
+        return function(step.u)
+    value = jax.lax.stop_gradient(function(step.u))
+    value = jnp.where(jnp.isnan(value) & ~step.seen, silent, value)
+    twin = function(jnp.where(jnp.isnan(step.u), jnp.euler_gamma, step.u))
+    return with_derivative_of(value, jnp.broadcast_to(twin, value.shape))
+
+
+class Likelihood(AbstractSensor):
+    """Any sensor whose m readings are independent given the state: counts, signs, classes.
+
+    `Grid`, `Particle` and `AssumedDensity` can use it.
+
+    Attributes:
+        log_prob: A function of (t, x, u, y) that returns each reading's log density or
+            log probability, (m,).
+        sample: A function of (t, x, u, key) that draws the readings, (m,).
+    """
+
+    log_prob: Callable[[Array, Vector, Any, Reading], Reading]
+    sample: Callable[[Array, Vector, Any, PRNGKeyArray], Reading]
 
     def __check_init__(self) -> None:
-        if self.angles:
-            raise ValueError(
-                "An increment of white noise is not an angle, and wrapping it would lose "
-                "the signal. Use a Sampled sensor, or read the angle's sine and cosine."
-            )
-
-    def _exposure(self, step: Step) -> Array:
-        return step.dt
+        check_type(self.log_prob, Callable, "log_prob", "a function of (t, x, u, y)")
+        check_type(self.sample, Callable, "sample", "a function of (t, x, u, key)")

@@ -5,6 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+LONG_GAP = 4  # Times the usual step.
+FIRST_STEPS = 16  # Their mean so far is the usual step, which a live filter can know too.
+
 
 class Step(eqx.Module):
     """The move to one row, and the reading there.
@@ -17,6 +20,7 @@ class Step(eqx.Module):
         t_before: The time of the row before, ().
         u_before: That row's input. The signal sees `t_before` and holds `u_before`.
         seen: Which components of the reading are present, (m,).
+        long: Whether the step is far longer than usual, (), or `None` if none ever is.
     """
 
     index: Int[Array, ""]
@@ -26,6 +30,7 @@ class Step(eqx.Module):
     t_before: Float[Array, ""]
     u_before: Array | None
     seen: Bool[Array, " m"]
+    long: Bool[Array, ""] | None = None
 
 
 class Times(eqx.Module):
@@ -37,6 +42,7 @@ class Times(eqx.Module):
         inputs: The known inputs, (T, ...), or `None`.
         period: The mean step, (), or 1 if time never moves.
         regular: Whether every step is known to equal `period`.
+        long: Which steps are far longer than the first few, (T,), or `None` if none is.
     """
 
     ts: Float[Array, " T"]
@@ -44,6 +50,7 @@ class Times(eqx.Module):
     inputs: Array | None
     period: Float[Array, ""]
     regular: bool = eqx.field(static=True)
+    long: Bool[Array, " T"] | None = None
 
     def __len__(self) -> int:
         return len(self.ts)
@@ -59,7 +66,8 @@ class Times(eqx.Module):
         before = jnp.maximum(at - 1, 0)
         dt = jnp.where(row == at, take(self.dts, at), 0)
         t, t_before = take(self.ts, at), take(self.ts, before)
-        return Step(at, t, dt, self.input(at), t_before, self.input(before), seen)
+        long = None if self.long is None else take(self.long, at)
+        return Step(at, t, dt, self.input(at), t_before, self.input(before), seen, long)
 
 
 def take(rows: Array, index: Array | int) -> Array:

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._engine import for_kernel
-from .factor import Factor
+from .factor import AbstractFactor, Diagonal, Factor, unit_lower
 from .linalg import divide, is_small, matmul, solve_unit_lower
 
 _UNROLLED_READINGS = 4
@@ -22,91 +21,90 @@ class Conditioned(NamedTuple):
     factor: Factor  # Of x given v.
 
 
-def _rounding(spread: Array) -> float:
-    """The share of a variance below which what is left of it is only rounding."""
-    return (8 * sum(spread.shape) * float(jnp.finfo(spread.dtype).eps)) ** 2
-
-
 def all_at_once(
-    factor: Factor, spread: Float[Array, "k n"], noise: Factor, exact: Array | bool
+    factor: Factor,
+    spread: Float[Array, "k n"],
+    noise: AbstractFactor,
+    floors: Array | float,
 ) -> Conditioned:
-    """Triangularise the joint factor of (v, x).
-
-    Where v has no noise of its own (`exact`), a variance at rounding level is zero.
-    """
-    k, n = spread.shape
-    variances = noise.variances + Factor(spread, factor.weights).variances
-    floor = _rounding(spread) * jax.lax.stop_gradient(variances)
-    negligible = jnp.pad(jnp.where(exact, floor, 0), (0, n))
-    carried = Factor(jnp.concatenate([spread, factor.columns]), factor.weights)
+    """Triangularise the joint factor of (v, x). A variance of v below `floors` is zero."""
+    k, n = len(spread), len(factor.columns)
+    negligible = jnp.pad(jnp.broadcast_to(floors, k).astype(spread.dtype), (0, n))
+    carried = factor.with_columns(jnp.concatenate([spread, factor.columns]))
     both = noise.triangular(carried, negligible=negligible)
-    return Conditioned(
-        Factor(both.columns[:k, :k], both.weights[:k]),
-        both.columns[k:, :k],
-        Factor(both.columns[k:, k:], both.weights[k:]),
-    )
+
+    def block(part: slice) -> Factor:
+        endless = None if both.diffuse is None else both.diffuse[part]
+        return Factor(unit_lower(both.columns[part, part]), both.weights[part], endless)
+
+    return Conditioned(block(slice(k)), both.columns[k:, :k], block(slice(k, None)))
 
 
 def _later_sums(x: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """For each column, the sum of those after it."""
-    if for_kernel():
+    if for_kernel() and is_small(x.shape[1] // 2):
         return jnp.pad(jax.lax.cumsum(x[:, 1:], 1, reverse=True), ((0, 0), (0, 1)))
-    return matmul(x, jnp.asarray(np.tri(x.shape[1], k=-1), x.dtype))
+    return matmul(x, jnp.tri(x.shape[1], k=-1, dtype=x.dtype))
+
+
+def absorb(
+    factor: Factor, i: Array | int, noise: Array, trust: Array | float = 1.0
+) -> tuple[Factor, Float[Array, " n"]]:
+    """Bierman's update on reading component i with the variance `noise` / `trust`.
+
+    It subtracts no variance from another. `trust` may be zero or negative, and then the
+    covariance stays or grows. Also returns each component's covariance with i.
+    """
+    rows, weights, f = factor.columns, factor.weights, factor.columns[i]
+    pulls = rows * (weights * f)[None]
+    tails = _later_sums(pulls)
+    alpha = noise + trust * tails[i]
+    total = alpha + trust * pulls[i]
+    rows = rows - tails * divide(trust * f, alpha)[None]
+    kept = jnp.where(total == 0, 1, divide(alpha, total))
+    return Factor(rows, weights * kept), tails[:, 0] + pulls[:, 0]
 
 
 def one_at_a_time(
-    factor: Factor, spread: Float[Array, "k n"], variances: Float[Array, " k"]
+    factor: Factor, spread: Float[Array, "k n"], variances: Array, floors: Array | float
 ) -> Conditioned:
-    """Bierman's update, for independent noise. It subtracts no variance from another."""
-    k, n = spread.shape
-    before = jnp.sum(spread**2 * factor.weights[None], axis=1)
-    floors = jnp.where(variances == 0, _rounding(spread) * before, 0)
+    """For independent noise. The readings to come ride along as more rows of the factor."""
+    k = len(spread)
 
-    def take(carry: tuple[Array, Array], reading: tuple) -> tuple:
-        # The readings still to come ride along as more rows of the factor.
-        (rows, weights), (i, variance, floor) = carry, reading
-        f = rows[i]
-        pulls = rows * (weights * f)[None]
-        tails = _later_sums(pulls)
-        alpha = variance + tails[i]
-        total = alpha + pulls[i]
-        void = total[0] <= floor
-        rows_after = rows - tails * jnp.where(void, 0, divide(f, alpha))[None]
-        kept = jnp.where(void | (total == 0), 1, divide(alpha, total))
-        s = jnp.where(void, 0, total[0])
-        return (rows_after, weights * kept), (divide(tails[:, 0] + pulls[:, 0], s), s)
+    def take(joint: Factor, reading: tuple) -> tuple[Factor, tuple[Array, Array]]:
+        i, variance, floor = reading
+        s = variance + jnp.sum(joint.columns[i] ** 2 * joint.weights)
+        void = s <= floor
+        joint, covariances = absorb(
+            joint, i, variance, jnp.where(void, 0, jnp.ones_like(s))
+        )
+        s = jnp.where(void, 0, s)
+        return joint, (covariances * divide(1.0, s), s)
 
-    carry = (jnp.concatenate([spread, factor.columns]), factor.weights)
-    if for_kernel() or k <= _UNROLLED_READINGS:
-        outputs = []
-        for i in range(k):
-            carry, output = take(carry, (i, variances[i], floors[i]))
-            outputs.append(output)
-        gains, s = (jnp.stack(x) for x in zip(*outputs, strict=True))
-    else:
-        carry, (gains, s) = jax.lax.scan(take, carry, (jnp.arange(k), variances, floors))
-    lower = jnp.tril(gains[:, :k].T, -1) + jnp.eye(k, dtype=s.dtype)
-    return Conditioned(Factor(lower, s), gains[:, k:].T, Factor(carry[0][k:], carry[1]))
+    joint, (gains, s) = jax.lax.scan(
+        take,
+        factor.with_columns(jnp.concatenate([spread, factor.columns])),
+        (jnp.arange(k), variances, jnp.broadcast_to(floors, k)),
+        unroll=k <= _UNROLLED_READINGS or (for_kernel() and is_small(k)),
+    )
+    reading = Factor(unit_lower(gains[:, :k].T), s)
+    return Conditioned(reading, gains[:, k:].T, Factor(joint.columns[k:], joint.weights))
 
 
 def condition(
-    factor: Factor, spread: Array, noise: Factor | Array, exact: Array | bool
+    factor: Factor, spread: Array, noise: AbstractFactor, floors: Array | float = 0.0
 ) -> Conditioned:
-    """By the faster route for the size. `noise` is a factor, or independent variances."""
+    """By the fastest route for the size and the noise."""
     k, n = spread.shape
-    if not is_small(n):
-        return all_at_once(
-            factor,
-            spread,
-            noise if isinstance(noise, Factor) else Factor.of(noise),
-            exact,
-        )
-    if not isinstance(noise, Factor):
-        return one_at_a_time(factor, spread, noise)
-    if k == 1:
-        return one_at_a_time(factor, spread, noise.variances)
-    floor = _rounding(spread) * jax.lax.stop_gradient(noise.variances)
-    noise = noise.triangular(negligible=jnp.where(exact, floor, 0))
-    apart = one_at_a_time(factor, solve_unit_lower(noise.columns, spread), noise.weights)
+    if factor.diffuse is not None or not is_small(n):
+        return all_at_once(factor, spread, noise, floors)
+    if k == 1 or isinstance(noise, Diagonal):
+        return one_at_a_time(factor, spread, noise.variances, floors)
+    rounding = (8 * (k + n) * float(jnp.finfo(spread.dtype).eps)) ** 2
+    noise = noise.triangular(negligible=rounding * jax.lax.stop_gradient(noise.variances))
+    whitened = solve_unit_lower(noise.columns, spread)
+    apart = one_at_a_time(
+        factor, whitened, noise.weights, jnp.where(noise.weights == 0, floors, 0)
+    )
     lower = matmul(noise.columns, apart.reading.columns)
     return apart._replace(reading=Factor(lower, apart.reading.weights))

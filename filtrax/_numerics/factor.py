@@ -3,31 +3,108 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._engine import for_kernel
-from .linalg import divide, is_small, solve_unit_lower, symmetrise
-from .orthogonalise import orthogonalise
+from .diffuse import orthogonalise_diffuse
+from .linalg import (
+    as_matrix,
+    divide,
+    is_small,
+    matvec,
+    safe_sqrt,
+    solve_unit_lower,
+    symmetrise,
+)
+from .orthogonalise import orthogonalise, side_by_side
 
 
-class Factor(eqx.Module):
+class AbstractFactor(eqx.Module):
     """The covariance W diag(w) Wᵀ, for `columns` W (n, p) and `weights` w (p,).
 
-    It is called triangular when W is square and unit lower triangular. That is the
+    A column with a positive entry in `diffuse` (p,) has that weight times infinity.
+    """
+
+    columns: eqx.AbstractVar[Float[Array, "n p"]]
+    weights: eqx.AbstractVar[Float[Array, " p"]]
+    diffuse: eqx.AbstractVar[Float[Array, " p"] | None]
+
+    @property
+    def matrix(self) -> Float[Array, "n n"]:
+        """The covariance itself, exactly symmetric."""
+        finite = _product(self.columns, self.weights)
+        if self.diffuse is None:
+            return finite
+        endless = _product(self.columns, self.diffuse)
+        return jnp.where(endless == 0, finite, jnp.copysign(jnp.inf, endless))
+
+    @property
+    def variances(self) -> Float[Array, " n"]:
+        """The diagonal of the covariance, without its infinite part."""
+        return jnp.sum(self.columns**2 * self.weights[None], axis=1)
+
+    def times(self, normals: Float[Array, " p"]) -> Float[Array, " n"]:
+        """A draw, from standard normal numbers."""
+        return matvec(self.columns * safe_sqrt(self.weights)[None], normals)
+
+    def with_columns(self, columns: Float[Array, "k p"]) -> "Factor":
+        """The factor of A x, given A W."""
+        return Factor(columns, self.weights, self.diffuse)
+
+    def scaled(self, rows: Float[Array, " n"]) -> "AbstractFactor":
+        """The factor after each component is multiplied by its entry of `rows`."""
+        return self.with_columns(rows[:, None] * self.columns)
+
+    def plus(self, other: "AbstractFactor | None") -> "AbstractFactor":
+        """The factor of the sum of two finite covariances."""
+        if other is None:
+            return self
+        return Factor(*side_by_side([(x.columns, x.weights) for x in (self, other)]))
+
+    def triangular(
+        self, *others: "AbstractFactor", negligible: Float[Array, " n"] | None = None
+    ) -> "Factor":
+        """This covariance plus the others, in triangular form.
+
+        A conditional variance at or below its entry of `negligible` counts as zero.
+        """
+        parts = (self, *others)
+        if all(x.diffuse is None for x in parts):
+            pairs = [
+                (x.scales if isinstance(x, Diagonal) else x.columns, x.weights)
+                for x in parts
+            ]
+            return Factor(*orthogonalise(pairs, negligible))
+        rows, weights = side_by_side([(x.columns, x.weights) for x in parts])
+        endless = [(x.columns, x.diffuse) for x in parts if x.diffuse is not None]
+        return Factor(
+            *orthogonalise_diffuse(
+                rows, weights, *side_by_side(endless, len(rows)), negligible
+            )
+        )
+
+    def mahalanobis(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """xᵀ P⁻¹ x for a triangular factor, leaving out directions of no variance."""
+        return jnp.sum(divide(solve_unit_lower(self.columns, x) ** 2, self.weights))
+
+
+class Factor(AbstractFactor):
+    """It is called triangular when W is square and unit lower triangular. That is the
     UD form of Bierman and Thornton, which needs no square root and allows zeros in w.
     """
 
     columns: Float[Array, "n p"]
     weights: Float[Array, " p"]
+    diffuse: Float[Array, " p"] | None = None
 
     @classmethod
     def of(cls, cov: Array, size: int | None = None) -> "Factor":
         """The triangular factor of a matrix (n, n), a diagonal (n,) or a number."""
         n = len(cov) if size is None else size
         if cov.ndim < 2 or n == 1:
-            weights = jnp.broadcast_to(jnp.ravel(cov), (n,))
-            return cls(np.eye(n, dtype=cov.dtype), weights)  # type: ignore[arg-type]
+            return cls(
+                jnp.eye(n, dtype=cov.dtype), jnp.broadcast_to(jnp.ravel(cov), (n,))
+            )
         lower, weights, pivots = _ldl(symmetrise(cov))
         # A clearly negative variance is a failure, and must not pass for zero.
         indefinite = pivots < -1e-2 * jnp.max(jnp.diag(cov))
@@ -38,57 +115,51 @@ class Factor(eqx.Module):
         """As `of`, for a matrix that truncation error may have left indefinite."""
         return cls(*_ldl(cov)[:2])
 
+
+class Diagonal(AbstractFactor):
+    """W = diag(scales), which is formed only when it is asked for."""
+
+    scales: Float[Array, " n"]
+    weights: Float[Array, " n"]
+
     @property
-    def matrix(self) -> Float[Array, "n n"]:
-        """The covariance itself, exactly symmetric."""
-        if for_kernel() and is_small(len(self.columns)):
-            product = (self.columns * self.weights[None]) @ self.columns.T
-            return jnp.where(np.tri(len(product), dtype=bool), product, product.T)
-        if not is_small(len(self.weights)):
-            return symmetrise((self.columns * self.weights[None]) @ self.columns.T)
-        pairs = zip(self.columns.T, self.weights, strict=True)
-        return jnp.asarray(sum(v[:, None] * v[None] * weight for v, weight in pairs))
+    def columns(self) -> Float[Array, "n n"]:  # type: ignore[override]
+        return as_matrix(self.scales, len(self.scales))
+
+    @property
+    def diffuse(self) -> None:  # type: ignore[override]
+        return None
 
     @property
     def variances(self) -> Float[Array, " n"]:
-        """The diagonal of the covariance."""
-        return jnp.sum(self.columns**2 * self.weights[None], axis=1)
+        return self.scales**2 * self.weights
 
-    def plus(self, other: "Factor | None") -> "Factor":
-        """The factor of the sum of two covariances."""
-        if other is None:
-            return self
-        return Factor(
-            jnp.concatenate([self.columns, other.columns], axis=1),
-            jnp.concatenate([self.weights, other.weights]),
-        )
+    def times(self, normals: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.scales * safe_sqrt(self.weights) * normals
 
-    def scaled(self, rows: Float[Array, " n"]) -> "Factor":
-        """The factor after each component is multiplied by its entry of `rows`."""
-        return Factor(rows[:, None] * self.columns, self.weights)
+    def scaled(self, rows: Float[Array, " n"]) -> "Diagonal":
+        return Diagonal(rows * self.scales, self.weights)
 
-    def triangular(
-        self, *others: "Factor", negligible: Float[Array, " n"] | None = None
-    ) -> "Factor":
-        """This covariance plus the others, in triangular form.
 
-        A conditional variance at or below its entry of `negligible` counts as zero.
-        """
-        parts = [(part.columns, part.weights) for part in (self, *others)]
-        return Factor(*orthogonalise(parts, negligible))
-
-    def mahalanobis(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        """xᵀ P⁻¹ x for a triangular factor, leaving out directions of no variance."""
-        return jnp.sum(divide(solve_unit_lower(self.columns, x) ** 2, self.weights))
+def factor_of(cov: Array, size: int) -> AbstractFactor:
+    """As `Factor.of`, but a number or a diagonal takes no more memory than a vector."""
+    if cov.ndim == 2:
+        return Factor.of(cov)
+    return Diagonal(jnp.ones(size, cov.dtype), jnp.broadcast_to(cov, (size,)))
 
 
 def unit_lower(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """With its ones and zeros as constants, which cost the kernel nothing."""
-    return jnp.where(
-        np.tri(len(matrix), k=-1, dtype=bool),
-        matrix,
-        np.eye(len(matrix), dtype=matrix.dtype),
-    )
+    n = len(matrix)
+    return jnp.where(jnp.tri(n, k=-1, dtype=bool), matrix, jnp.eye(n, dtype=matrix.dtype))
+
+
+def _product(columns: Array, weights: Array) -> Array:
+    if not for_kernel() and is_small(len(weights)):
+        pairs = zip(columns.T, weights, strict=True)
+        return jnp.asarray(sum(v[:, None] * v[None] * weight for v, weight in pairs))
+    product = (columns * weights[None]) @ columns.T
+    return jnp.where(jnp.tri(len(product), dtype=bool), product, product.T)
 
 
 def _ldl(cov: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
@@ -107,7 +178,7 @@ def _ldl(cov: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
         ratios = divide(column, kept)
         weight = jnp.where(null, pivot - jax.lax.stop_gradient(pivot), kept)
         rest = rest - ratios[:, None] * column[None]
-        return rest, (jnp.where(index == i, 1, ratios), weight, pivot)
+        return rest, (ratios, weight, pivot)
 
     columns, weights, pivots = jax.lax.scan(eliminate, cov, index, unroll=is_small(n))[1]
     return unit_lower(columns.T), weights, pivots

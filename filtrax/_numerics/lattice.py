@@ -13,8 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .loops import anywhere
+from .._engine import select
+from .factor import Factor
+from .linalg import divide, safe_sqrt
+from .loops import anywhere, bounded_while
 
+_REACH, _MOST_TEETH = 6.0, 255  # Of a comb: in deviations, and on each side.
 _TAPS = 16  # On each side of a blur's centre.
 # Variances in taps. A blur smooths enough for the next with 1.6, and takes all that is
 # left up to 4.4, where its tails still reach 7.6 deviations.
@@ -97,3 +101,77 @@ def _convolve(
         for i in range(2 * reach + 1)
     )
     return functools.reduce(operator.add, shifted)
+
+
+def spread_out(
+    mass: Float[Array, " p"],
+    cells: Float[Array, "p n"],
+    covs: Float[Array, "#p n n"],
+    shape: tuple[int, ...],
+    periodic: tuple[int, ...],
+) -> tuple[Float[Array, "*shape"], Float[Array, " n"]]:
+    """Spread each mass from its place by a Gaussian of its own. All units are cells.
+
+    The variance that all share along the axes is a blur. The rest is a comb, whose teeth
+    lie closer than that blur or a cell is wide. Also returns the variance added in excess.
+    """
+    variances = jax.vmap(jnp.diag)(covs)
+    correlation = jnp.zeros_like(variances[:, 0])
+    if len(shape) == 2:
+        correlation = divide(
+            jnp.abs(covs[:, 0, 1]), safe_sqrt(jnp.prod(variances, axis=1))
+        )
+    shared = jnp.min(variances * jnp.maximum(1 - correlation, 0)[:, None], axis=0)
+    rest = jax.vmap(Factor.nearest)(covs - jnp.diag(shared)[None])
+    roots = rest.columns * safe_sqrt(rest.weights)[:, None]
+    spacing = jnp.maximum(1.3 * jnp.sqrt(jax.lax.stop_gradient(shared)), 1)
+    reach = jnp.max(
+        jnp.abs(jax.lax.stop_gradient(roots)) / spacing[None, :, None], axis=(0, 1)
+    )
+    sides = jnp.where(
+        reach < 0.3, reach > 1e-3, jnp.clip(jnp.ceil(_REACH * reach), 6, _MOST_TEETH)
+    ).astype(jnp.int32)
+    first = jnp.minimum(shared, 0.25)
+
+    def add_tooth(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, moved, smear = carry
+        counts = 2 * sides + 1
+        index = jnp.stack([k % counts[0], k // counts[0]])[: len(shape)] - sides
+        nodes, weights = jax.vmap(_tooth)(
+            index.astype(mass.dtype), sides.astype(mass.dtype)
+        )
+        more, excess = deposit(
+            mass * jnp.prod(weights), cells + roots @ nodes, first, shape, periodic
+        )
+        return k + 1, moved + more, smear + excess
+
+    start = (
+        jnp.zeros((), jnp.int32),
+        jnp.zeros(shape, mass.dtype),
+        jnp.zeros_like(shared),
+    )
+    teeth = jnp.prod(2 * sides + 1)
+    _, moved, smear = bounded_while(
+        lambda c: c[0] < teeth, add_tooth, start, (2 * _MOST_TEETH + 1) ** len(shape)
+    )
+    return blur_axes(moved, shared - first, periodic), smear
+
+
+def _tooth(index: Array, side: Array) -> tuple[Array, Array]:
+    """A node and a weight of a rule for N(0, 1) with 2 `side` + 1 nodes."""
+    step = _REACH / jnp.maximum(side, 1)
+    even = (
+        index * step,
+        step * jnp.exp(-((index * step) ** 2) / 2) / math.sqrt(math.tau),
+    )
+    few = (
+        index * math.sqrt(3),
+        jnp.where(side == 0, 1, jnp.where(index == 0, 2 / 3, 1 / 6 + 0 * index)),
+    )
+    return select(side > 1, even, few)
+
+
+def blur_axes(density: Array, variances: Array, periodic: tuple[int, ...]) -> Array:
+    for axis, variance in enumerate(variances):
+        density = blur(density, variance, axis, axis in periodic)
+    return density

@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._engine import for_kernel
@@ -96,4 +95,6 @@ def as_matrix(value: Array, size: int) -> Float[Array, "size k"]:
     """A number or a diagonal as a square matrix; a matrix as it is."""
     if value.ndim == 2:
         return value
-    return jnp.where(np.eye(size, dtype=bool), jnp.broadcast_to(value, (size, size)), 0.0)
+    return jnp.where(
+        jnp.eye(size, dtype=bool), jnp.broadcast_to(value, (size, size)), 0.0
+    )

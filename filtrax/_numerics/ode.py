@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks.tracing import with_derivative_of
+from .._checks.derivatives import with_derivative_of
 from .._engine import for_kernel, select
 from .loops import bounded_while
 
@@ -91,15 +91,22 @@ def adaptive_steps(
     t: Array,
     y: _T,
     dt: Array,
-    allowed: Callable[[_T], _T],
+    scales: Callable[[_T], _T],
+    tolerance: float,
+    eps: float,
 ) -> Crossing:
-    """Cross the gap, keeping each step's error within `allowed(y)`, entry by entry."""
+    """Cross the gap, keeping each step's error within `tolerance` times `scales(y)`.
+
+    An error at the level of y's rounding, for the precision `eps`, is always allowed.
+    """
 
     def attempt(at: Crossing) -> Crossing:
         stride = jnp.minimum(at.stride, 1 - at.done)
         now = t + at.done * dt
         new, error = jax.lax.stop_gradient(_tsitouras(field, now, at.y, stride * dt))
-        limits = allowed(new)
+        limits = jax.tree.map(
+            lambda s, x: tolerance * s + 10 * eps * jnp.abs(x), scales(new), new
+        )
         ratios = jax.tree.map(
             lambda e, limit: jnp.max(jnp.where(e == 0, 0, jnp.abs(e) / limit)),
             error,

@@ -5,52 +5,40 @@ prediction, update and smoothing step of a covariance filter is one call of it.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.precision import full_precision
-from .._checks.tracing import concrete
-from .linalg import divide, is_small, solve_unit_lower
+from .linalg import as_matrix, divide, is_small, solve_unit_lower
 from .loops import anywhere, path_by_path
 
-Part = tuple[Any, Float[Array, " p"]]  # Columns (k, p), or None for the identity.
+Part = tuple[Float[Array, "k *p"], Float[Array, " p"]]  # A vector is a diagonal.
 
 
 def orthogonalise(
     parts: Sequence[Part], negligible: Float[Array, " n"] | None
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """W is the parts side by side. A part with fewer than n rows continues as zeros."""
-    rows, weights = _side_by_side(parts)
+    rows, weights = side_by_side(parts)
     if is_small(len(rows)):
         lower, pivots = _unrolled(rows, weights, negligible)
     else:
         floor = jnp.zeros(len(rows), rows.dtype) if negligible is None else negligible
-        lower, pivots = _large(
-            [(None if _is_identity(x) else x, w) for x, w in parts], floor
-        )
+        lower, pivots = _large(parts, floor)
     # Only negative weights can make a pivot negative. That is a failure.
     return lower, jnp.where(pivots < 0, jnp.nan, pivots)
 
 
-def _is_identity(columns: Array) -> bool:
-    known = concrete(columns)
-    return known is not None and np.array_equal(known, np.eye(len(known)))
-
-
-def _side_by_side(parts: Sequence[Part], unit: int = 1) -> tuple[Array, Array]:
-    parts = [
-        (unit * jnp.eye(len(w), dtype=w.dtype) if x is None else x, w) for x, w in parts
-    ]
-    n = max(len(rows) for rows, _ in parts)
+def side_by_side(parts: Sequence[Part], rows: int = 0) -> Part:
+    parts = [(as_matrix(x, len(x)), w) for x, w in parts]
+    n = max(rows, *(len(x) for x, _ in parts))
     padded = [jnp.pad(rows, ((0, n - len(rows)), (0, 0))) for rows, _ in parts]
     return jnp.concatenate(padded, axis=1), jnp.concatenate([w for _, w in parts])
 
 
-def _project_out(
+def project_out(
     rows: Array, row: Array, weights: Array, products: Array, pivot: Array
 ) -> tuple[Array, Array]:
     ratios = divide(products, pivot)
@@ -72,7 +60,7 @@ def _unrolled(
         pivot = products[0]
         if negligible is not None:
             pivot = jnp.where(jnp.abs(pivot) <= negligible[i], 0, pivot)
-        rows, ratios = _project_out(rows[1:], row, weights, products[1:], pivot)
+        rows, ratios = project_out(rows[1:], row, weights, products[1:], pivot)
         unit = jnp.eye(i + 1, dtype=rows.dtype)[i]
         columns.append(jnp.concatenate([unit, ratios]))
         pivots.append(pivot)
@@ -86,7 +74,7 @@ def _looped(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Arra
         row = rows[i]
         products = jnp.sum(rows * (weights * row)[None], axis=1)
         pivot = jnp.where(jnp.abs(products[i]) <= negligible[i], 0, products[i])
-        rows, ratios = _project_out(rows, row, weights, products, pivot)
+        rows, ratios = project_out(rows, row, weights, products, pivot)
         column = jnp.where(index > i, ratios, (index == i).astype(rows.dtype))
         return rows, (column, pivot)
 
@@ -94,8 +82,10 @@ def _looped(rows: Array, weights: Array, negligible: Array) -> tuple[Array, Arra
     return columns.T, pivots
 
 
-def _product(columns: Array | None, weights: Array) -> Array:
-    return jnp.diag(weights) if columns is None else (columns * weights[None]) @ columns.T
+def _product(columns: Array, weights: Array) -> Array:
+    if columns.ndim == 1:
+        return as_matrix(columns**2 * weights, len(columns))
+    return (columns * weights[None]) @ columns.T
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -121,7 +111,7 @@ def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
     safe = jnp.all(scale**2 > margin * jnp.diag(product))
     return jax.lax.cond(
         anywhere(~safe),
-        lambda: _looped(*_side_by_side(parts), negligible),
+        lambda: _looped(*side_by_side(parts), negligible),
         lambda: (root * (1 / scale)[None], jnp.where(empty, 0, scale**2)),
     )
 
@@ -129,8 +119,8 @@ def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
 @_large.defjvp
 @full_precision
 def _(primals: tuple, tangents: tuple) -> tuple:
-    rows, weights = _side_by_side(primals[0])
-    d_rows, d_weights = _side_by_side(tangents[0], unit=0)
+    rows, weights = side_by_side(primals[0])
+    d_rows, d_weights = side_by_side(tangents[0])
     lower, pivots = _large(*primals)
     # L⁻¹ dP L⁻ᵀ has d(pivots) on its diagonal and L⁻¹ dL diag(pivots) below it.
     basis = solve_unit_lower(lower, rows)

@@ -15,7 +15,16 @@ from .._engine.threefry import threefry
 
 
 def seed_from(key: PRNGKeyArray) -> UInt32[Array, "2"]:
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """`jax.random.bits(key, (2,))` under JAX's default settings, whatever they are now."""
+    words, counters = jax.random.key_data(key), jnp.arange(2, dtype=jnp.uint32)
+    return jnp.bitwise_xor(*threefry((words[0], words[1]), 0 * counters, counters))
+
+
+def own_seed(key: PRNGKeyArray | None, user: str) -> UInt32[Array, "2"]:
+    """A filter's seed. Given the key that made the data, it must not replay those paths."""
+    if key is None:
+        raise ValueError(f"{user} draws random numbers. Pass key=jax.random.key(0).")
+    return seed_from(jax.random.fold_in(key, 2**31 - 1))
 
 
 class Stream(NamedTuple):
@@ -39,6 +48,12 @@ class Stream(NamedTuple):
             return to_uniform(halves[start % 2], dtype)
         words = jnp.stack(halves, axis=1).ravel()
         return to_uniform(words[start % 2 :][:count], dtype)
+
+    def key(self) -> PRNGKeyArray:
+        """A JAX key of this path and step, apart from every row of numbers."""
+        path, step = (jnp.asarray(x).astype(jnp.uint32) for x in (self.path, self.step))
+        words = threefry((self.seed[0], self.seed[1] - 1), path, step)
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def normal(
         self, count: int, dtype: Any, fold: Array | int = 0

@@ -18,11 +18,11 @@ from .._numerics.linalg import safe_sqrt
 
 def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:
     """One gap, in a time that runs from 0 to 1 so that no digit of `dt` is lost."""
-    signal, u = model.signal, step.u_before
+    signal, u = model.signal.at(step), step.u_before
     assert isinstance(signal, SDE)
 
     def noise(s: Any, x: Array, _: None = None) -> Array:
-        columns = signal._noise(step.t_before + s * step.dt, x, u).columns
+        columns = signal.noise_factor(step.t_before + s * step.dt, x, u).columns
         return columns * safe_sqrt(step.dt)
 
     if isinstance(solver, diffrax.AbstractStratonovichSolver) and depends_on(

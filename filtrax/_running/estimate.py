@@ -3,12 +3,15 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.errors import Result
 from .._checks.tracing import concrete
+from .._numerics.linalg import safe_sqrt
+from ..spaces import AbstractSpace
 
 if TYPE_CHECKING:
     import pandas
@@ -22,7 +25,8 @@ class Estimate(eqx.Module):
     Attributes:
         ts: The times, (T,), as they were given.
         mean: (T, n). Row k uses the readings up to and including row k.
-        cov: (T, n, n).
+        cov: (T, d, d), where d is n unless the space is curved. While nothing is known
+            of a component, its variance is infinite.
         log_likelihood: Of all the readings, ().
         predicted_mean: The mean just before each reading, (T, n).
         seen: Which readings were used, (T, m).
@@ -32,6 +36,11 @@ class Estimate(eqx.Module):
         result: A `Result` code, ().
         failed_at: The first row that failed, (), or -1. From there on `mean` is NaN.
         extras: With `extras=True`, more arrays (T, ...) by name.
+        reading_mean: Each reading as predicted from the rows before it, (T, m). `forecast`
+            gives it, and so does `extras=True`, unless the sensor is a `Likelihood`.
+        reading_cov: Its covariance (T, m, m), with the sensor's noise.
+        variances: (T, d), in place of `cov`, where that would be too large to hold.
+        space: The model's space, unless that is plain vectors.
     """
 
     ts: Any
@@ -45,13 +54,30 @@ class Estimate(eqx.Module):
     result: Int[Array, "*B"]
     failed_at: Int[Array, "*B"]
     extras: dict[str, Array]
+    reading_mean: Float[Array, "*B T m"] | None = None
+    reading_cov: Float[Array, "*B T m m"] | None = None
+    variances: Float[Array, "*B T d"] | None = None
+    space: AbstractSpace | None = None
 
     @property
     def std(self) -> Float[Array, "*B T n"] | None:
-        """The standard deviation of each component, (T, n)."""
+        """The standard deviation of each component of the error, (T, d)."""
         if self.cov is None:
-            return None
+            return None if self.variances is None else jnp.sqrt(self.variances)
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    @property
+    def entry_std(self) -> Float[Array, "*B T n"] | None:
+        """That of each entry of `mean`, (T, n). It differs from `std` on a curved space."""
+        space = self.space
+        if self.cov is None or space is None or space.angles is not None:
+            return self.std
+
+        def one(mean: Array, cov: Array) -> Array:
+            lifted = jax.jacfwd(lambda v: space.plus(mean, v))(jnp.zeros_like(cov[0]))
+            return safe_sqrt(jnp.sum(lifted @ cov * lifted, axis=1))
+
+        return jnp.vectorize(one, signature="(n),(d,d)->(n)")(self.mean, self.cov)
 
     def to_dataframe(self, names: list[str] | None = None) -> "pandas.DataFrame":
         """One row per time, or per path and time. `names` labels the n states."""
@@ -64,7 +90,7 @@ class Estimate(eqx.Module):
         if len(names) != n:
             raise ValueError(f"names must label all {n} states; got {names}.")
         columns = {name: self.mean[..., i] for i, name in enumerate(names)}
-        if (std := self.std) is not None:
+        if (std := self.entry_std) is not None:
             columns |= {f"{name}_std": std[..., i] for i, name in enumerate(names)}
         if self.innovation is not None:
             gapped = np.moveaxis(np.where(self.seen, self.innovation, np.nan), -1, 0)
@@ -72,9 +98,12 @@ class Estimate(eqx.Module):
         if self.nis is not None:
             columns["nis"] = jnp.where(self.seen.any(-1), self.nis, jnp.nan)
         index = self.ts
-        if not isinstance(index, pandas.Index):
+        if np.ndim(index) == 2:
+            levels = [np.indices(np.shape(index))[0].ravel(), np.ravel(index)]
+            index = pandas.MultiIndex.from_arrays(levels, names=["path", "t"])
+        elif not isinstance(index, pandas.Index):
             index = pandas.Index(np.asarray(index), name="t")
-        if self.mean.ndim == 3:
+        if self.mean.ndim == 3 and np.ndim(self.ts) == 1:
             levels = [range(len(self.mean)), index]
             index = pandas.MultiIndex.from_product(levels, names=["path", index.name])
         return pandas.DataFrame({k: np.ravel(v) for k, v in columns.items()}, index)

@@ -1,25 +1,27 @@
 """The filtering pass over one path, and the smoothing pass after it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from .._checks.errors import Result
 from .._engine import for_kernel, scan_rows, select
-from .._filters.base import AbstractFilter, Notes, State
-from .._filters.stepping import advance, start
-from .._model.model import prepare
-from .._model.sensors import Continuous
+from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belief_of
+from .._filters.fitting import Linearising
+from .._filters.stepping import Row, advance, diagnose, start
+from .._model.additive import AbstractAdditive
 from .._model.times import Step, Times, take
-from .._numerics.factor import Factor
+from .._numerics.angles import wrap
+from .._numerics.factor import AbstractFactor, Diagonal
 from .._numerics.loops import anywhere
 from .._numerics.totals import Total
-from .backward import smoothed
+from ..laws import Local
 from .estimate import Estimate
 from .setup import Data
+
+Outcome = tuple[Estimate, dict[str, Bool[Array, ""]]]  # With each caution's flag.
 
 
 class Job(NamedTuple):
@@ -27,6 +29,7 @@ class Job(NamedTuple):
     key: PRNGKeyArray | None
     smooth: bool = False
     extras: bool = False
+    readings: bool = False  # Whether to predict each reading.
 
 
 class Verdict(NamedTuple):
@@ -45,63 +48,52 @@ class Verdict(NamedTuple):
 
 def step_to(filter: AbstractFilter, times: Times, row: Array, present: Array) -> Step:
     step = times.step(row, present)
-    if isinstance(filter.model.sensor, Continuous):
+    if filter.model.sensor.reads_increments:
         return dataclasses.replace(step, seen=present & (step.dt != 0))
     return step
 
 
-def diagnose(state: State, declared: Array | None, infinite: Array | bool) -> Array:
-    """The `Result` of one row."""
-    spread = state.cov.weights if isinstance(state.cov, Factor) else state.cov
-    finite = jnp.stack(
-        [jnp.isfinite(x).all() for x in (state.mean, spread) if x is not None]
-    )
-    code = Result.NON_FINITE._if(~finite.all())
-    if declared is not None:
-        code = jnp.where(declared != 0, declared.astype(code.dtype), code)
-    return jnp.where(infinite, int(Result.INFINITE_READING), code)
-
-
-def one_path(job: Job, path: Array) -> tuple[Estimate, dict[str, Bool[Array, ""]]]:
-    """The estimate, and each caution's flag."""
+def one_path(job: Job, path: Array) -> Outcome:
     data = job.data
-    times, ys = data.times_of(path), take(data.ys, path)
-    if not data.is_batch:
-        return _filtered(job, times, ys, ys, job.key)
-    key = None if job.key is None else jax.random.fold_in(job.key, path)
-    if for_kernel() or not data.filter.model._is_linear(data.times.input(0)):
-        return _filtered(job, times, ys, ys, key)
+    filter, times, ys = data.prepared(), data.times_of(path), take(data.ys, path)
+    key = (
+        jax.random.fold_in(job.key, path)
+        if data.is_batch and job.key is not None
+        else job.key
+    )
+
+    def with_gaps_of(gaps: Array) -> Outcome:
+        return _filtered(job, filter, times, ys, gaps, key)
+
+    if for_kernel() or not data.is_batch or not filter.model.is_linear(times.input(0)):
+        return with_gaps_of(ys)
     # With the same gaps on every path, XLA works a linear model's covariance out once.
+    differ = anywhere(jnp.any(jnp.isnan(ys) != jnp.isnan(data.ys[0])))
     return jax.lax.cond(
-        anywhere(jnp.any(jnp.isnan(ys) != jnp.isnan(data.ys[0]))),
-        lambda: _filtered(job, times, ys, ys, key),
-        lambda: _filtered(job, times, ys, data.ys[0], key),
+        differ, lambda: with_gaps_of(ys), lambda: with_gaps_of(data.ys[0])
     )
 
 
 def _filtered(
-    job: Job, times: Times, ys: Array, gaps: Array, key: PRNGKeyArray | None
-) -> tuple[Estimate, dict[str, Array]]:
-    filter = prepare(job.data.filter, job.data.times)
+    job: Job,
+    filter: AbstractFilter,
+    times: Times,
+    ys: Array,
+    gaps: Array,
+    key: PRNGKeyArray | None,
+) -> Outcome:
+    smoother = filter if job.smooth and isinstance(filter, AbstractSmoother) else None
+    entering = (lambda state: state) if smoother is None else smoother.recording
 
-    @jax.jit  # Traced once, although its cautions are asked for first.
+    @jax.jit  # Traced once, although its notes are asked for first.
     def row(state: State, verdict: Verdict, index: Array) -> tuple:
-        y = take(ys, index)
-        step = step_to(
-            filter, times, index, ~jnp.isnan(take(gaps, index)) & (index < len(times))
-        )
-        state, (predicted, notes) = advance(filter, state, y, step, times)
-        code = diagnose(state, notes.code, jnp.any(jnp.isinf(y) & step.seen))
+        y, present = take(ys, index), ~jnp.isnan(take(gaps, index)) & (index < len(times))
+        step = step_to(filter, times, index, present)
+        state, report = advance(filter, entering(state), y, step)
+        code = diagnose(state, report.notes.code, jnp.any(jnp.isinf(y) & step.seen))
         verdict = verdict.after(code, index)
-        fields = {
-            "predicted_mean": predicted.mean,
-            "seen": step.seen,
-            "innovation": notes.innovation,
-            "nis": notes.nis,
-            "extras": _extras(predicted, notes) if job.extras else {},
-        }
-        kept = state if job.smooth else _shown(state, verdict.result != 0)
-        return state, verdict, notes, (kept, fields)
+        kept = (state, report.sample) if smoother else _shown(state, verdict.result != 0)
+        return state, verdict, report.notes, (kept, _fields(job, filter, report, step))
 
     def step(carry: tuple, index: Array) -> tuple[tuple, tuple]:
         state, verdict, notes, kept = row(*carry[:2], index)
@@ -113,32 +105,76 @@ def _filtered(
             jax.tree.map(jnp.logical_or, carry[3], notes.cautions),
         ), kept
 
-    first = (start(filter, times, key), Verdict.none())
+    first = (entering(start(filter, times, key)), Verdict.none())
     notes = jax.eval_shape(row, *first, jnp.zeros((), jnp.int32))[2]
     total = None if notes.log_likelihood is None else Total.zero(ys.dtype)
     calm = jax.tree.map(jnp.zeros_like, notes.cautions)
-    (_, verdict, total, cautions), (kept, fields) = scan_rows(
-        step, (*first, total, calm), len(times), stores=True
-    )
-    if job.smooth:
-        verdict, kept = _judged(smoothed(filter, times, kept, fields["seen"]), verdict)
+    ends, (kept, fields) = scan_rows(step, (*first, total, calm), len(times), stores=True)
+    _, verdict, total, cautions = ends
+    if smoother is not None:
+        states = smoother.retrace(kept[0], Rows(times, kept[1], fields["seen"]))
+        cautions = cautions | ({} if states.notes is None else states.notes.cautions)
+        verdict, kept = _judged(State(states.mean, states.cov), verdict)
     likelihood = None if total is None else total.value
-    return Estimate(None, *kept, likelihood, **fields, **verdict._asdict()), cautions
+    return Estimate(
+        ts=None, log_likelihood=likelihood, **kept, **fields, **verdict._asdict()
+    ), cautions
 
 
-def _extras(predicted: State, notes: Notes) -> dict[str, Array]:
-    before = predicted._matrix
-    return notes.extras | ({} if before is None else {"predicted_cov": before})
+def _fields(job: Job, filter: AbstractFilter, report: Row, step: Step) -> dict[str, Any]:
+    predicted, _, notes = report
+    fields = {
+        "predicted_mean": predicted.mean,
+        "seen": step.seen,
+        "innovation": notes.innovation,
+        "nis": notes.nis,
+        "extras": dict(notes.extras) if job.extras else {},
+    }
+    if job.extras and predicted.cov is not None:
+        fields["extras"]["predicted_cov"] = predicted.cov_matrix
+    if job.readings and isinstance(filter.model.sensor, AbstractAdditive):
+        fields["reading_mean"], fields["reading_cov"] = _reading(filter, predicted, step)
+    return fields
 
 
-def _shown(state: State, failed: Array) -> tuple[Array, Array | None]:
-    return jnp.where(failed, jnp.nan, state.mean), state._matrix
+def _reading(
+    filter: AbstractFilter, predicted: State, step: Step
+) -> tuple[Array, Array | None]:
+    """The mean and covariance of the row that the sensor would give."""
+    sensor = filter.model.sensor
+    step = dataclasses.replace(step, seen=jnp.ones_like(step.seen))
+    exposure = 1.0 if sensor.exposure(step) is None else sensor.exposure(step)
+    step = dataclasses.replace(step, dt=jnp.where(step.dt == 0, 1, step.dt))
+    mean, cov = filter.expected_function(predicted, step)
+    mean = wrap((mean + sensor.bias(predicted.mean, step)) * exposure, sensor.angles)
+    if cov is None:
+        return mean, None
+
+    def noise(x: Array) -> AbstractFactor:
+        return sensor.noise_factor(x, step)
+
+    added = Linearising(filter.model, Local(), step.u).noise(
+        noise, predicted.mean, belief_of(predicted).factor
+    )
+    # Infinite variances times the zeros beside them would give NaN.
+    added = jnp.diag(added.variances) if isinstance(added, Diagonal) else added.matrix
+    return mean, jnp.where(exposure == 0, 0, (cov + added) * exposure**2)
 
 
-def _judged(states: State, forward: Verdict) -> tuple[Verdict, tuple]:
+def _shown(state: State, failed: Array) -> dict[str, Array | None]:
+    mean, cov = jnp.where(failed, jnp.nan, state.mean), state.cov_matrix
+    diagonal = cov is not None and cov.ndim == 1
+    return {
+        "mean": mean,
+        "cov": None if diagonal else cov,
+        "variances": cov if diagonal else None,
+    }
+
+
+def _judged(states: State, forward: Verdict) -> tuple[Verdict, dict]:
     """A failure on the way forward is the one to report."""
 
-    def row(verdict: Verdict, both: tuple[State, Array]) -> tuple[Verdict, tuple]:
+    def row(verdict: Verdict, both: tuple[State, Array]) -> tuple[Verdict, dict]:
         verdict = verdict.after(diagnose(both[0], None, False), both[1])
         return verdict, _shown(
             both[0], (verdict.result != 0) & (both[1] >= verdict.failed_at)

@@ -1,33 +1,45 @@
 """Filtering one reading at a time, for live data."""
 
-import copy
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._checks.arguments import as_key, as_positive
-from .._checks.precision import cast, compiled
-from .._filters.base import AbstractFilter, Notes, State
-from .._filters.kalman import Kalman
-from .._filters.stepping import advance, start
-from .._model.model import prepare
-from .._model.sensors import Continuous
-from .._model.times import Times
-from .._model.timestamps import as_numbers, as_times, in_seconds
-from .forward import diagnose, step_to
+from .._checks.arguments import as_key
+from .._checks.precision import cast, working_dtype
+from .._data.clock import as_instants, in_seconds
+from .._data.numbers import NumbersLike, as_numbers, as_rows
+from .._engine import adopt_small, from_shapes, repeated
+from .._filters.base import AbstractFilter
+from .packing import Packing, packed_step
 from .reporting import raise_on_failure, warn_of
-from .setup import as_rows, check_filter, count_readings, model_and_times
+from .setup import check_filter
+from .stepper import Stepper, StepperState, check_live
+
+_PLAIN = (float, int, np.float64, np.int64)
+
+
+class _Engine(NamedTuple):
+    """What all the steps of one live filter share."""
+
+    call: Callable
+    packing: Packing
+    messages: list[str]
+    y: np.ndarray  # A row of gaps.
+    u: np.ndarray | None
+    first: Any  # The first time.
 
 
 class Online:
     """A filter that takes its readings as they arrive, and gives what `run` would.
 
     `step` returns a new object and leaves this one as it was, also when it raises. So
-    a step without a reading is a forecast that can be thrown away.
+    a step without a reading is a forecast that can be thrown away. `fx.save` stores one,
+    and `fx.load(path, like=Online(filter))` resumes it.
 
     Args:
         filter: Any filter.
@@ -35,14 +47,17 @@ class Online:
         period: The usual time between readings. `Kalman(steady=True)` needs it.
 
     Attributes:
+        filter: The filter.
         t: The time of the last step, or `None`.
-        mean: The estimate, (n,).
-        cov: Its covariance (n, n), or `None`.
-        innovation: Of the last reading, (m,), or `None`.
-        nis: Of the last reading, (), or `None`.
-        log_likelihood: Of all the readings so far, or `None`.
         rows: How many steps have been taken.
     """
+
+    filter: AbstractFilter
+    t: Any
+    rows: int
+    _options: dict[str, Any]
+    _engine: _Engine | None
+    _arrays: Any  # The packed state, and the mean.
 
     def __init__(
         self,
@@ -52,92 +67,203 @@ class Online:
         period: float | None = None,
     ):
         check_filter(filter)
-        if period is None and isinstance(filter, Kalman) and filter.steady:
-            raise ValueError("A steady filter depends on the step. Pass period=.")
-        self._period = 1.0 if period is None else float(as_positive(period, "period", 0))
-        self._filter, self._key = filter, None if key is None else as_key(key)
-        self._first = self._input = self._state = None
-        self.t: Any = None
-        self.mean: Float[Array, " n"] = filter.model.prior.mean
-        self.cov: Float[Array, "n n"] | None = filter.model.prior.cov
-        self.innovation: Float[Array, " m"] | None = None
-        self.nis: Float[Array, ""] | None = None
-        self.log_likelihood: float | None = None
-        self.rows = 0
+        check_live(filter, period)
+        options = {"key": None if key is None else as_key(key), "period": period}
+        self.__dict__.update(
+            filter=filter, t=None, rows=0, _options=options, _engine=None, _arrays=None
+        )
 
-    def step(self, t: Any, y: Any = None, u: Any = None) -> "Online":
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"An Online filter cannot be assigned to, as its next step would not see "
+            f"the new {name}. "
+            "Start another from a new prior, or use fx.Stepper and state._replace(mean=)."
+        )
+
+    def step(self, t: Any, y: NumbersLike = None, u: NumbersLike = None) -> "Online":
         """Move to time t and take the reading y (m,), if any, under the input u.
 
         The first step is where the prior stands.
         """
-        new = copy.copy(self)
-        y = np.nan if y is None else as_numbers(y, "y")
-        if self._state is None:
-            new._begin(t, y, u)
-        assert new._state is not None
-        filter, dtype = new._filter, new._state.mean.dtype
-        if np.ndim(y) == 0 and np.isnan(y):
-            y = np.full(new._readings, np.nan)
-        row = as_rows(np.atleast_1d(y)[None], "y", 1, new._readings, dtype)
-        seconds = in_seconds([new._first, new.t, t])[1:]
-        if seconds[1] < seconds[0]:
-            raise ValueError(
-                f"A reading at t = {t} came after t = {new.t}. Drop it, or step again "
-                "from an earlier Online object."
+        if self._engine is None:
+            return self._begun(t, y, u).step(t, y, u)
+        engine = self._engine
+        if type(t) in _PLAIN and type(self.t) in _PLAIN:
+            dt, now = t - self.t, t
+        else:
+            t = t.copy()[()] if isinstance(t, np.ndarray) else t
+            _, before, now = in_seconds(
+                np.concatenate([as_instants([x]) for x in (engine.first, self.t, t)])
             )
-        if (u is None) != (new._input is None):
-            raise ValueError("Give the input u at every step, or at none.")
-        inputs = None if u is None else np.array([new._input, u])
-        distinct = self.rows > 0 and isinstance(filter.model.sensor, Continuous)
-        times = dataclasses.replace(
-            as_times(seconds, inputs, dtype, distinct), regular=True
+            dt = now - before
+        if not 0 < dt < math.inf:
+            self._check_standstill(t, dt)
+        if (
+            type(y) is not np.ndarray
+            or y.shape != engine.y.shape
+            or y.dtype != engine.y.dtype
+        ):
+            y = _as_reading(y, engine.y)
+        inputs = () if u is None and engine.u is None else (_as_input(u, engine.u),)
+        if inputs and inputs[0].dtype.kind == "f" != engine.u.dtype.kind:  # type: ignore
+            return self._with_float_inputs().step(t, y, u)
+        *arrays, flags = engine.call(
+            self._arrays[0], self._arrays[1], (dt, now), y, *inputs
         )
-        state, cov, notes, code = _step(
-            filter, new._state, times, row, np.int32(self.rows)
-        )
-        name = type(filter).__name__
-        raise_on_failure(None, name, code, self.rows, hint="")
-        warn_of(name, notes.cautions, 1)
-        new._state, new._input, new.t, new.rows = state, u, t, self.rows + 1
-        new.mean, new.cov = state.mean, cov
-        new.innovation, new.nis = notes.innovation, notes.nis
-        if notes.log_likelihood is not None:
-            new.log_likelihood = (self.log_likelihood or 0.0) + float(
-                notes.log_likelihood
-            )
+        if any(flags.tobytes()):
+            name = type(self.filter).__name__
+            raise_on_failure(None, name, flags[0], self.rows, hint="")
+            warn_of(name, dict(zip(engine.messages, flags[1:], strict=True)), 1)
+        return self._with(t=t, rows=self.rows + 1, _arrays=arrays)
+
+    def _with(self, **changes: Any) -> "Online":
+        new = object.__new__(Online)
+        new.__dict__.update(self.__dict__, **changes)
         return new
 
-    def _begin(self, t: Any, y: Any, u: Any) -> None:
-        inputs = None if u is None else np.asarray(u)[None]
-        like = y if isinstance(y, np.ndarray | jax.Array) and np.ndim(y) else None
-        _, times = model_and_times(self._filter.model, [t], inputs, like)
-        times = dataclasses.replace(
-            times, period=jnp.full_like(times.period, self._period)
+    def _with_float_inputs(self) -> "Online":
+        """The first input was written as a whole number, and this one is not."""
+        first, u, options = self.origin
+        stepper = Stepper(self.filter, np.asarray(u, float), **options)
+        state = jax.tree.map(
+            lambda x, like: x.astype(like.dtype), self.state, stepper.init()
         )
-        self._filter = cast(self._filter, times.ts.dtype)
-        self._readings = count_readings(self._filter.model, times)
-        self._state = _start(self._filter, times, self._key)
-        self._filter._check(times)
-        self._first = self.t = t
-        self._input = u
+        return self.resumed(stepper, state, first, self.t)
+
+    def _check_standstill(self, t: Any, dt: float) -> None:
+        if dt < 0:
+            raise ValueError(
+                f"A reading at t = {t} came after t = {self.t}. Drop it, or step again "
+                "from an earlier Online object."
+            )
+        if dt != 0:
+            raise ValueError(f"t must be finite; got {t}. Drop that reading.")
+        if self.rows and self.filter.model.sensor.reads_increments:
+            raise ValueError(
+                f"A Continuous sensor needs increasing times, but t = {t} repeats. Merge "
+                "those rows, or use a Sampled sensor."
+            )
+
+    def _begun(self, t: Any, y: NumbersLike, u: NumbersLike) -> "Online":
+        like = y if isinstance(y, np.ndarray | jax.Array) and y.ndim else None
+        filter = cast(self.filter, working_dtype(self.filter.model, like))
+        stepper = Stepper(filter, u, **self._options)
+        t = t.copy()[()] if isinstance(t, np.ndarray) else t
+        return self.resumed(stepper, stepper.init(float(in_seconds([t])[0])), t, t)
+
+    def resumed(
+        self, stepper: Stepper, state: StepperState, first: Any, t: Any
+    ) -> "Online":
+        """The live filter that stands at `state`, at time t, having begun at `first`."""
+        packing = Packing.of(state)
+        y, u = np.full(stepper.readings, np.nan, state.mean.dtype), stepper.u
+        arrays = [np.asarray(x) for x in (*packing.pack(state), state.mean)]
+        like = [
+            *arrays[:2],
+            np.zeros(2, y.dtype),
+            y,
+            *([] if u is None else [np.asarray(u)]),
+        ]
+        messages = from_shapes(_messages, (stepper, state, y))
+        call = repeated(packed_step, (stepper, packing), like)
+        engine = _Engine(
+            call, packing, messages, y, None if u is None else np.asarray(u), first
+        )
+        return self._with(
+            filter=stepper.filter,
+            t=t,
+            rows=int(state.rows),
+            _engine=engine,
+            _arrays=arrays,
+        )
+
+    @property
+    def state(self) -> StepperState | None:
+        """As a `Stepper` holds it, with a mean (n,). It is `None` before the first step."""
+        return None if self._engine is None else self._engine.packing.unpack(self._arrays)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        """The estimate, (n,)."""
+        if self._engine is None:
+            return self.filter.model.space.canonical(self.filter.model.prior.mean)
+        return adopt_small(self._arrays[2])
+
+    def _field(self, name: str) -> Any:
+        return None if self._engine is None else adopt_small(getattr(self.state, name))
+
+    @property
+    def cov(self) -> Float[Array, "d d"] | None:
+        """Its covariance (d, d), or `None`."""
+        return self.filter.model.prior.cov if self._engine is None else self._field("cov")
+
+    @property
+    def innovation(self) -> Float[Array, " m"] | None:
+        """Of the last reading, (m,), or `None`."""
+        return self._field("innovation")
+
+    @property
+    def nis(self) -> Float[Array, ""] | None:
+        """Of the last reading, (), or `None`."""
+        return self._field("nis")
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """Of all the readings so far, (), or `None`."""
+        total = self._field("log_likelihood")
+        return None if total is None else float(total)
+
+    @property
+    def origin(self) -> tuple[Any, np.ndarray | None, dict[str, Any]]:
+        """The first time, an example of the input, and the options: what `save` needs."""
+        return (
+            (None, None, self._options)
+            if self._engine is None
+            else (self._engine.first, self._engine.u, self._options)
+        )
+
+    def __reduce__(self) -> tuple:
+        return _restored, (self.filter, *self.origin, self.state, self.t)
 
     def __repr__(self) -> str:
-        name = type(self._filter).__name__
+        name = type(self.filter).__name__
         return f"Online({name}, rows={self.rows}, t={self.t}, mean={self.mean})"
 
 
-@compiled
-def _start(filter: AbstractFilter, times: Times, key: PRNGKeyArray | None) -> State:
-    return start(prepare(filter, times), times, key)
+def _restored(
+    filter: AbstractFilter,
+    first: Any,
+    u: Any,
+    options: dict[str, Any],
+    state: StepperState | None,
+    t: Any,
+) -> Online:
+    fresh = Online(filter, **options)
+    return (
+        fresh
+        if state is None
+        else fresh.resumed(Stepper(filter, u, **options), state, first, t)
+    )
 
 
-@compiled
-def _step(
-    filter: AbstractFilter, state: State, times: Times, row: Array, index: Any
-) -> tuple[State, Array | None, Notes, Array]:
-    """`times` holds the last row and this one."""
-    step = step_to(filter, times, jnp.asarray(1), ~jnp.isnan(row[0]))
-    step = dataclasses.replace(step, index=index)
-    state, (_, notes) = advance(prepare(filter, times), state, row[0], step, times)
-    code = diagnose(state, notes.code, jnp.any(jnp.isinf(row[0]) & step.seen))
-    return state, state._matrix, notes, code
+def _messages(job: tuple[Stepper, StepperState, Array]) -> list[str]:
+    stepper, state, y = job
+    return sorted(stepper.noted_step(state, state.t, y, stepper.u)[1].cautions)
+
+
+def _as_reading(y: NumbersLike, gaps: np.ndarray) -> np.ndarray:
+    y = np.asarray(as_numbers(y, "y"))
+    if not y.ndim and np.isnan(y):
+        return gaps
+    return np.asarray(as_rows(np.atleast_1d(y)[None], "y", 1, len(gaps), gaps.dtype))[0]
+
+
+def _as_input(u: NumbersLike, like: np.ndarray | None) -> np.ndarray:
+    if u is None or like is None:
+        raise ValueError("Give the input u at every step, or at none.")
+    u = np.asarray(as_numbers(u, "u"))
+    if u.shape != like.shape:
+        raise ValueError(
+            f"u must keep the shape {like.shape} of the first step; got {u.shape}."
+        )
+    return u.astype(like.dtype) if u.dtype.kind != "f" else u

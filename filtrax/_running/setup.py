@@ -9,14 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
-from .._checks.memory import size_in_bytes
-from .._checks.precision import cast, compiled
+from .._checks.errors import warn
+from .._checks.precision import cast
+from .._checks.tracing import concrete
+from .._data.clock import TimesLike, as_times, dtype_for
+from .._data.numbers import NumbersLike, as_inputs, as_numbers, as_rows
+from .._engine import from_shapes
 from .._filters.base import AbstractFilter
-from .._filters.stepping import start
-from .._model.model import Model, prepare
-from .._model.sensors import Continuous
+from .._model.maps import stack_lengths
+from .._model.model import Model
 from .._model.times import Times, take
-from .._model.timestamps import as_inputs, as_numbers, as_times, dtype_for
+from .._motion.choice import prepare
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:
@@ -24,85 +27,103 @@ def check_filter(filter: Any, name: str = "filter") -> None:
 
 
 def model_and_times(
-    model: Model, ts: Any, inputs: Any, *data: Any
+    model: Model, ts: TimesLike, inputs: NumbersLike, *data: Any
 ) -> tuple[Model, Times]:
     check_type(model, Model, "model", "an fx.Model")
-    inputs = None if inputs is None else as_numbers(inputs, "inputs")
     dtype = dtype_for(model, ts, *data)
-    distinct = isinstance(model.sensor, Continuous)
-    return cast(model, dtype), as_times(ts, inputs, dtype, distinct)
+    times = as_times(ts, inputs, dtype, model.sensor.reads_increments)
+    model = cast(model, dtype)
+    check_clock(model, times)
+    return model, jax.tree.map(jnp.asarray, times)
 
 
-@compiled
 def count_readings(model: Model, times: Times) -> int:
-    """Compiled only so that the checks are remembered."""
-    return model._readings(times.input(0))
+    return from_shapes(_count_readings, (model, times))
 
 
-@compiled
-def state_bytes(filter: AbstractFilter, times: Times) -> int:
-    """The size of one path's state."""
-    filter = prepare(filter, times)
-    return size_in_bytes(jax.eval_shape(lambda: start(filter, times, jax.random.key(0))))
+def _count_readings(both: tuple[Model, Times]) -> int:
+    model, times = both
+    return cast(model, times.ts.dtype).count_readings(times.input(0))
+
+
+def check_clock(model: Model, times: Times) -> None:
+    """Steps are exact, but the time that a model's functions see is rounded."""
+    ts = concrete(times.ts)
+    if (
+        ts is None
+        or ts.size < 2
+        or np.spacing(max(-ts.min(), ts.max())) < concrete(times.period) / 8
+    ):  # type: ignore
+        return
+    if from_shapes(_uses_time, (model, times)):
+        warn(
+            f"The model depends on t, which {ts.dtype} rounds to steps of "
+            f"{np.spacing(np.abs(ts).max()):g} at this size. Subtract the first time "
+            "from ts, or use float64."
+        )
+
+
+def _uses_time(both: tuple[Model, Times]) -> bool:
+    model, times = both
+    stacked = stack_lengths(model.signal) or stack_lengths(model.sensor)
+    return not stacked and cast(model, times.ts.dtype).uses_time(times.input(0))
 
 
 class Data(NamedTuple):
-    """A filter and its readings, ready to compile."""
+    """A filter and its readings, ready to compile. One path is held as a batch of one."""
 
     filter: AbstractFilter
-    times: Times
+    times: Times  # Of the first path.
     ys: Float[Array, "B T m"]
-    inputs: Array | None  # (B, T, ...), if they differ between paths.
+    own: dict[str, Any]  # The fields of `times` that differ between paths, (B, T, ...).
     is_batch: bool
 
     def times_of(self, path: Array) -> Times:
-        if self.inputs is None:
-            return self.times
-        return dataclasses.replace(self.times, inputs=take(self.inputs, path))
+        return dataclasses.replace(
+            self.times, **{k: take(x, path) for k, x in self.own.items()}
+        )
+
+    def prepared(self) -> AbstractFilter:
+        return prepare(
+            cast(self.filter, self.ys.dtype), self.times, "dts" not in self.own
+        )
 
     @property
     def paths(self) -> int | None:
         return len(self.ys) if self.is_batch else None
 
 
-def as_data(filter: AbstractFilter, ts: Any, ys: Any, inputs: Any) -> Data:
+def as_data(
+    filter: AbstractFilter, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
+) -> Data:
     check_filter(filter)
-    ys = as_numbers(ys, "ys")
-    inputs = None if inputs is None else as_numbers(inputs, "inputs")
-    apart = None
-    if inputs is not None and ys.ndim == 3 <= inputs.ndim:
-        if inputs.shape[:2] == ys.shape[:2]:
-            apart, inputs = inputs, inputs[0]
-    _, times = model_and_times(filter.model, ts, inputs, ys)
-    dtype = times.ts.dtype
-    filter = cast(filter, dtype)
-    ys = as_rows(ys, "ys", len(times), count_readings(filter.model, times), dtype)
-    state_bytes(filter, times)  # Wrong shapes are reported before wrong values.
-    filter._check(times)
-    return Data(
-        filter,
-        times,
-        ys if ys.ndim == 3 else ys[None],
-        as_inputs(apart, dtype),
-        ys.ndim == 3,
-    )
-
-
-def as_rows(
-    rows: Array | np.ndarray, name: str, steps: int, width: int, dtype: Any
-) -> Array:
-    """Shape (T, width) or (B, T, width)."""
-    shape = rows.shape
-    if rows.ndim == 1 and width == 1:
-        rows = rows[:, None]
-    if rows.ndim in (2, 3) and rows.shape[-2:] == (steps, width) and len(rows):
-        return jnp.asarray(rows, dtype)
-    hint = "Give one row per time, with NaN for what is missing."
-    if shape[-2:] == (width, steps) and width > 1:
-        hint = "It looks transposed."
-    elif len(shape) == 2 and shape[1] == steps and width == 1:
-        hint = f"For a batch, add the last axis: {name}[..., None]."
-    raise ValueError(
-        f"{name} must have shape ({steps}, {width}), or (B, {steps}, {width}) for a "
-        f"batch, to fit the times and the model; got {shape}. {hint}"
-    )
+    model, ys, own = filter.model, as_numbers(ys, "ys"), {}
+    dtype = dtype_for(model, ts, ys)
+    inputs = as_inputs(inputs, dtype)
+    times = as_times(ts, None, dtype, model.sensor.reads_increments, batch=True)
+    if times.ts.ndim == 2:
+        ys = ys[..., None] if ys.shape == times.ts.shape else ys
+        if ys.shape[:-1] != times.ts.shape:
+            raise ValueError(
+                f"ts of shape {times.ts.shape} gives each path times of its own, so ys must "
+                f"have shape {(*times.ts.shape, 'm')}; got {ys.shape}. For one path, ravel ts."
+            )
+        own = {
+            k: x for k in ("ts", "dts", "long") if (x := getattr(times, k)) is not None
+        }
+    if inputs is not None:
+        apart = ys.ndim == 3 and inputs.shape[:2] == ys.shape[:2]
+        if apart and (inputs.ndim > 2 or len(inputs) != ys.shape[1]):
+            own["inputs"] = inputs
+        elif inputs.shape[:1] != times.ts.shape[-1:]:
+            raise ValueError(
+                f"inputs must have one row per time, so shape ({times.ts.shape[-1]}, ...); "
+                f"got {inputs.shape}."
+            )
+    if own or inputs is not None:
+        times = dataclasses.replace(
+            times, **{"inputs": inputs} | {k: x[0] for k, x in own.items()}
+        )
+    ys = as_rows(ys, "ys", len(times), count_readings(model, times), dtype)
+    check_clock(model, times)
+    return Data(filter, times, ys if ys.ndim == 3 else ys[None], own, ys.ndim == 3)  # type: ignore[arg-type]

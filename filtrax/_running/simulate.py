@@ -10,15 +10,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.errors import require
-from .._checks.memory import check_fits
 from .._engine import each_path, needs_xla, scan_rows
-from .._model.model import Model, prepare
+from .._model.model import Model
 from .._model.signals import SDE
 from .._model.times import Times
+from .._motion.choice import prepare
 from .._numerics.random import seed_from
 from .diffrax_step import by_diffrax
 from .paths import Simulator
-from .setup import count_readings, model_and_times
+from .reporting import warn_of
+from .setup import model_and_times
 
 _MOST_IN_KERNEL = 24  # Each draw is written out, and beyond this compiles too slowly.
 
@@ -62,50 +63,61 @@ def simulate(
         A `Trajectory`, with `xs` (T, n) and `ys` (T, m).
     """
     model, times = model_and_times(model, ts, inputs)
-    count = 1 if paths is None else as_count(paths, "paths")
-    width = model._size + count_readings(model, times)
-    check_fits(
-        2 * count * len(times) * width * times.ts.itemsize,
-        f"Storing {count:,} paths of {len(times):,} steps",
-        "Use monte_carlo, which stores none, or draw fewer paths.",
-    )
+    paths = None if paths is None else as_count(paths, "paths")
     if solver is not None:
         check_type(solver, diffrax.AbstractSolver, "solver", "such as diffrax.Heun()")
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
-    drawn, finite = each_path(_one_path, (model, times, as_key(key), solver), paths)
+        model.check_flat("A diffrax solver", "the built-in steps")
+    drawn, (finite, cautions) = each_path(
+        _one_path,
+        (model, times, as_key(key), solver),
+        paths,
+        what="Storing the states and readings",
+    )
     if throw:
         message = (
             "A simulated path is not finite. Check the model's functions; if the signal "
-            "is stiff, use shorter steps or SDE(substeps=). throw=False shows the paths."
+            "is stiff or a gap is long, add rows or set SDE(substeps=). throw=False "
+            "shows the paths."
         )
         drawn = require(drawn, finite, message)
+    warn_of("simulate", cautions, paths or 1)
     return drawn
 
 
 def _one_path(
     job: tuple[Model, Times, PRNGKeyArray, diffrax.AbstractSolver | None], path: Array
-) -> tuple[Trajectory, Array]:
+) -> tuple[Trajectory, tuple[Array, dict[str, Array]]]:
     model, times, key, solver = job
     if solver is not None:
         needs_xla("it is given a diffrax solver")
-    if model._size > _MOST_IN_KERNEL:
+    if model.size > _MOST_IN_KERNEL:
         needs_xla(f"it simulates more than {_MOST_IN_KERNEL} states")
-    simulator = Simulator(prepare(model, times), seed_from(key))
-    seen = jnp.ones(model._readings(times.input(0)), bool)
+    model = prepare(model, times)
+    simulator = Simulator(model, seed_from(key))
+    seen = jnp.ones(model.count_readings(times.input(0)), bool)
 
-    def row(carry: tuple[Array, Array], index: Array) -> tuple[tuple, Trajectory]:
-        step = times.step(index, seen)
+    def row(carry: tuple, index: Array) -> tuple[tuple, Trajectory]:
+        (x, finite, cautions), step = carry, times.step(index, seen)
         if solver is None:
-            x = simulator.move(carry[0], path, step)
+            x = simulator.move(x, path, step)
+            cautions = jax.tree.map(jnp.logical_or, cautions, model.motion.cautions(step))
         else:
-            own = jax.random.fold_in(jax.random.fold_in(key, path), index)
-            x = by_diffrax(model, solver, carry[0], step, own)
+            x = by_diffrax(
+                model,
+                solver,
+                x,
+                step,
+                jax.random.fold_in(jax.random.fold_in(key, path), index),
+            )
         y = simulator.read(x, path, step)
-        return (x, carry[1] & jnp.isfinite(x).all() & jnp.isfinite(y).all()), Trajectory(
-            x, y
-        )
+        finite &= jnp.isfinite(x).all() & jnp.isfinite(y).all()
+        return (x, finite, cautions), Trajectory(x, y)
 
-    (_, finite), drawn = scan_rows(
-        row, (simulator.first(path), jnp.asarray(True)), len(times), stores=True
+    first = (
+        simulator.first(path),
+        jnp.asarray(True),
+        model.motion.cautions(times.step(0, seen)),
     )
-    return drawn, finite
+    (_, finite, cautions), drawn = scan_rows(row, first, len(times), stores=True)
+    return drawn, (finite, cautions)

@@ -11,6 +11,7 @@ from .._checks.arguments import check_type
 from .._ensemble.scores import Performance
 from .._ensemble.study import Study
 from .._filters.base import AbstractFilter
+from .._model.units import with_clocks
 from . import archive
 from .trees import arrays_of, describe, restore
 
@@ -70,6 +71,9 @@ def load(path: str | os.PathLike[str], like: AbstractFilter | None = None) -> An
     try:
         if like is None:
             return _study(header, {k: jnp.asarray(v) for k, v in arrays.items()})
+        like = with_clocks(
+            like, lambda path: f"{path}.timeless" not in header["structure"]
+        )
         return restore(like, header["structure"], arrays, path)
     except KeyError as error:
         raise archive.damaged(path) from error

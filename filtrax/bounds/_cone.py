@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.arguments import as_count
+from .._checks.errors import require
 from .._checks.precision import cast, compiled
-from .._model.cone import Cone, as_limits, limits_at
+from .._cones.cone import Cone, as_limits, limits_at
+from .._cones.scalar import densities, jumps_in, slope_range
 from .._model.model import Model
-from .._model.scalar import densities, slope_range
 from .._model.times import Times
+from .._numerics.jumps import JUMP
 from .._numerics.linalg import divide
 from ..gains import Table
 from ..gains._envelope import Envelope, as_envelope
@@ -53,15 +55,15 @@ def cone(
 @compiled
 def _both(model: Model, cone: Cone, times: Times, sharp: bool) -> Float[Array, "2 T"]:
     def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
-        a_lo, a_hi, b_lo, b_hi = cone._at(t)
+        a_lo, a_hi, b_lo, b_hi = cone.at(t)
         spread = divide((a_hi - a_lo) ** 2 / (4 if sharp else 1), sigma2)
         most = jnp.maximum(b_lo**2, b_hi**2) / rho2 + spread
-        precisions = jnp.stack([most, cone._weakest(t) ** 2 / rho2])
+        precisions = jnp.stack([most, cone.weakest(t) ** 2 / rho2])
         return sigma2 + 2 * jnp.stack([a_lo, a_hi]) * p - precisions * p**2
 
     def void(row: Array) -> Array:
         t = times.ts[row]
-        a_lo, a_hi, _, _ = cone._at(t)
+        a_lo, a_hi, _, _ = cone.at(t)
         return (densities(model, t, times.input(row))[0] == 0) & (a_hi > a_lo) & (row > 0)
 
     lower, upper = solve(rate, model, times, (2,)).T
@@ -94,7 +96,7 @@ def gain(
 @compiled
 def _for_gain(model: Model, cone: Cone, times: Times, envelope: Envelope) -> Array:
     def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
-        _, a_hi, b_lo, b_hi = cone._at(t)
+        _, a_hi, b_lo, b_hi = cone.at(t)
         gains, moves = envelope(cone, t, p[1:], sigma2, rho2)
         # The least pull over all gains and slopes, which a wrong sign makes negative.
         pull = jnp.min(jnp.outer(gains, jnp.stack([b_lo, b_hi])))
@@ -127,7 +129,9 @@ def estimate_cone(
     model, times = scalar_problem(model, ts, inputs, "bounds.estimate_cone")
     ends = limits_at(as_limits(region, "region"), times.ts[0])
     states = jnp.linspace(*ends, as_count(points, "points", 2))
-    found = _ranges(model, times, states)
+    found = require(
+        _ranges(model, times, states), ~jumps_in(model, times, *ends), JUMP, ValueError
+    )
     drift, sensor = ([Table(times.ts, x) for x in found[:, part].T] for part in (0, 1))
     return Cone(tuple(drift), tuple(sensor), region=region)  # type: ignore[arg-type]
 

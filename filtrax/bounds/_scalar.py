@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
 from .._checks.errors import require
 from .._checks.precision import cast
-from .._model.cone import Cone
+from .._cones.cone import Cone
+from .._cones.scalar import check_cone, check_scalar, densities
 from .._model.model import Model
-from .._model.scalar import check_cone, check_scalar, densities
 from .._model.times import Times
 from .._running.setup import model_and_times
 from ..riccati._differential import integrate
@@ -20,6 +21,11 @@ from ..riccati._differential import integrate
 def scalar_problem(model: Model, ts: Any, inputs: Any, user: str) -> tuple[Model, Times]:
     model, times = model_and_times(model, ts, inputs)
     check_scalar(model, user, times.input(0))
+    if model.angles:
+        raise ValueError(
+            f"{user} does not hold for an angle, whose error wraps. Use "
+            f"bounds.information or bounds.optimal."
+        )
     return model, times
 
 
@@ -33,18 +39,30 @@ def cone_problem(
 
 
 def solve(
-    rate: Callable[[Array, Array, Array, Array], Array],
+    rate: Callable[..., Array],
     model: Model,
     times: Times,
     shape: tuple[int, ...] = (),
+    table: Float[Array, "T k"] | None = None,
 ) -> Float[Array, "T *shape"]:
-    """Integrate p' = rate(t, p, σ², ρ²) from the prior's variance."""
+    """Integrate p' = rate(t, p, σ², ρ²) from the prior's variance.
 
-    def field(t: Array, p: Array) -> Array:
-        row = jnp.maximum(jnp.searchsorted(times.ts, t) - 1, 0)
-        return rate(t, p, *densities(model, t, times.input(row)))
+    With a table, `rate` is also given its row at t, linear between the times.
+    """
+    elapsed = jnp.cumsum(
+        times.dts
+    )  # The times themselves may have been rounded together.
 
-    return integrate(field, jnp.full(shape, model.prior.cov[0, 0]), times.ts)
+    def field(s: Array, p: Array) -> Array:
+        row, t = jnp.maximum(jnp.searchsorted(elapsed, s) - 1, 0), times.ts[0] + s
+        rows = (
+            ()
+            if table is None
+            else (jax.vmap(lambda x: jnp.interp(s, elapsed, x))(table.T),)
+        )
+        return rate(t, p, *densities(model, t, times.input(row)), *rows)
+
+    return integrate(field, jnp.full(shape, model.prior.cov[0, 0]), elapsed)
 
 
 def checked(bound: Array) -> Array:

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
+from .._checks.errors import require
 from .._checks.precision import cast, compiled
-from .._model.asymptotic import AsymptoticallyLinear
-from .._model.model import Model, prepare
-from .._model.scalar import slope
+from .._cones.asymptotic import AsymptoticallyLinear
+from .._cones.scalar import densities, jumps_in, slope
+from .._model.model import Model
 from .._model.times import Times
+from .._motion.choice import prepare
+from .._numerics.jumps import JUMP
+from .._numerics.linalg import divide
 from .._numerics.random import seed_from
 from .._running.paths import Simulator
 from ._scalar import checked, scalar_problem, solve
@@ -24,8 +28,8 @@ def _expectations(
     times: Times,
     key: PRNGKeyArray,
     paths: int,
-) -> Callable[[Array], Array]:
-    """t ↦ function(t, the paths' states, u), linear between the times."""
+) -> Float[Array, "T k"]:
+    """function(t, the paths' states, u) at each time."""
     simulator = Simulator(prepare(model, times), seed_from(key))
     ids = jnp.arange(paths, dtype=jnp.uint32)
 
@@ -34,8 +38,7 @@ def _expectations(
         xs = jax.vmap(lambda x, path: simulator.move(x, path, step))(xs, ids)
         return xs, function(step.t, xs[:, 0], step.u)
 
-    table = jax.lax.scan(row, jax.vmap(simulator.first)(ids), jnp.arange(len(times)))[1]
-    return lambda t: jax.vmap(lambda column: jnp.interp(t, times.ts, column))(table.T)
+    return jax.lax.scan(row, jax.vmap(simulator.first)(ids), jnp.arange(len(times)))[1]
 
 
 def bobrovsky_zakai(
@@ -51,14 +54,15 @@ def bobrovsky_zakai(
         L' = σ² + 2 E[f_x] L - (E[h_x²] / ρ² + var(f_x) / σ²) L²
 
     Args:
-        model: A scalar SDE with σ > 0, a `Continuous` sensor and Normal noise.
+        model: A scalar SDE with a `Continuous` sensor and Normal noise.
         ts: The times, (T,), fine enough to follow the expectations.
         key: For the simulation. By default a fixed one.
         paths: How many paths the expectations average.
         inputs: Known inputs, (T, ...).
     """
     model, times = scalar_problem(model, ts, inputs, "bounds.bobrovsky_zakai")
-    return checked(_bobrovsky_zakai(model, times, *sampling(key, paths)))
+    bound, jumps = _bobrovsky_zakai(model, times, *sampling(key, paths))
+    return checked(require(bound, ~jumps, JUMP, ValueError))
 
 
 def sampling(key: PRNGKeyArray | None, paths: int) -> tuple[PRNGKeyArray, int]:
@@ -66,22 +70,33 @@ def sampling(key: PRNGKeyArray | None, paths: int) -> tuple[PRNGKeyArray, int]:
 
 
 @compiled
-def _bobrovsky_zakai(model: Model, times: Times, key: PRNGKeyArray, paths: int) -> Array:
+def _bobrovsky_zakai(
+    model: Model, times: Times, key: PRNGKeyArray, paths: int
+) -> tuple[Array, Array]:
     def moments(t: Array, xs: Array, u: Any) -> Array:
         f_x, h_x = (
             jax.vmap(lambda x, f=f: slope(f, t, x, u))(xs)
-            for f in (model.signal._function, model.sensor.function)
+            for f in (model.signal.function, model.sensor.function)
         )
-        return jnp.stack([f_x.mean(), jnp.var(f_x - f_x[0]), jnp.mean(h_x**2)])
+        return jnp.stack(
+            [f_x.mean(), jnp.var(f_x - f_x[0]), jnp.mean(h_x**2), xs.min(), xs.max()]
+        )
 
-    at = _expectations(moments, model, times, key, paths)
+    table = _expectations(moments, model, times, key, paths)
 
-    def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
-        mean, variance, sensitivity = at(t)
-        spread = jnp.where(variance == 0, 0, variance / sigma2)
+    def rate(t: Array, p: Array, sigma2: Array, rho2: Array, row: Array) -> Array:
+        mean, variance, sensitivity = row
+        spread = divide(variance, sigma2)
         return sigma2 + 2 * mean * p - (sensitivity / rho2 + spread) * p**2
 
-    return solve(rate, model, times)
+    # A slope that varies where there is no noise leaves nothing of the bound.
+    noiseless = jax.vmap(lambda k: densities(model, times.ts[k], times.input(k))[0] == 0)(
+        jnp.arange(len(times))
+    )
+    void = jnp.cumsum(noiseless & (table[:, 1] > 0) & (times.dts > 0)) > 0
+    return jnp.where(void, 0, solve(rate, model, times, table=table[:, :3])), jumps_in(
+        model, times, table[:, 3].min(), table[:, 4].max()
+    )
 
 
 def limiting_kalman(
@@ -120,15 +135,15 @@ def _limiting_kalman(
     def squares(t: Array, xs: Array, u: None) -> Array:
         return jnp.asarray([jnp.mean(term.function(xs) ** 2) for term in terms], t.dtype)
 
-    at = _expectations(squares, system.model, times, key, paths)
+    table = _expectations(squares, system.model, times, key, paths)
 
-    def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
+    def rate(t: Array, p: Array, sigma2: Array, rho2: Array, row: Array) -> Array:
         (q, r), a, c = p, system.a, system.c
         gain = c * (system.steady_mse if steady else r) / rho2
-        leaks = [abs(f.weight(t)) * (q + e) for f, e in zip(terms, at(t), strict=True)]
+        leaks = [abs(f.weight(t)) * (q + e) for f, e in zip(terms, row, strict=True)]
         split = len(system.drift_terms)
         leak = sum(leaks[:split]) + abs(gain) * sum(leaks[split:])
         bound = sigma2 + rho2 * gain**2 + 2 * (a - c * gain) * q + leak
         return jnp.stack([bound, sigma2 + 2 * a * r - (c * r) ** 2 / rho2])
 
-    return solve(rate, system.model, times, (2,))[:, 0]
+    return solve(rate, system.model, times, (2,), table)[:, 0]

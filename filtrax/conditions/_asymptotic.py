@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import bounds
 from .._checks.arguments import check_type
-from .._model.asymptotic import AsymptoticallyLinear
-from .._model.cone import Cone
+from .._cones.asymptotic import AsymptoticallyLinear
+from .._cones.cone import Cone
 from ._report import Condition, Report, all_of
 
 
@@ -32,7 +32,7 @@ def asymptotic_optimality(system: AsymptoticallyLinear, ts: Any) -> Report:
     for term in system.drift_terms + system.sensor_terms:
         weights = weights + np.abs(jax.vmap(term.weight)(times))
     left = float(weights[-(len(times) // 10 + 1) :].max() / (weights.max() or 1))
-    weakest = float(jnp.min(jnp.abs(jax.vmap(system.cone._weakest)(times))))
+    weakest = float(jnp.min(jnp.abs(jax.vmap(system.cone.weakest)(times))))
     margin, a = (
         float(jnp.min(lower / kalman, where=kalman > 0, initial=1) - 1),
         float(system.a),

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks.precision import cast, compiled
-from .._model.cone import Cone
+from .._cones.cone import Cone
+from .._cones.scalar import densities
 from .._model.model import Model
-from .._model.scalar import densities
 from .._model.times import Times
 from ..bounds._scalar import checked, cone_problem, solve
 from ..gains._envelope import Envelope, as_envelope
@@ -42,7 +42,7 @@ def convergence(model: Model, cone: Cone, gain: Any, ts: Any) -> Report:
     envelope = cast(as_envelope(gain), times.ts.dtype)
     rates = np.asarray(checked(_rates(model, cone, times, envelope)), float)
     growth, pull, square, signed, noise = rates.T
-    t = np.asarray(times.ts, float) - float(times.ts[0])
+    t = np.cumsum(np.asarray(times.dts, float))
 
     def integral(rate: np.ndarray) -> np.ndarray:
         return np.append(0, np.cumsum(np.diff(t) * (rate[1:] + rate[:-1]) / 2))
@@ -102,9 +102,9 @@ def _rates(model: Model, cone: Cone, times: Times, envelope: Envelope) -> Array:
 
     def at(t: Array, p: Array) -> Array:
         sigma2, rho2 = densities(model, t, None)
-        gains, (_, growth, *slopes) = envelope(cone, t, p, sigma2, rho2)[0], cone._at(t)
+        gains, (_, growth, *slopes) = envelope(cone, t, p, sigma2, rho2)[0], cone.at(t)
         signed = jnp.min(jnp.outer(gains, jnp.stack(slopes)))
-        pull = jnp.abs(cone._weakest(t) * jnp.clip(0, jnp.min(gains), jnp.max(gains)))
+        pull = jnp.abs(cone.weakest(t) * jnp.clip(0, jnp.min(gains), jnp.max(gains)))
         return jnp.stack([growth, pull, jnp.max(gains**2), signed, sigma2])
 
     return jax.vmap(at)(times.ts, ps)

@@ -25,15 +25,15 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
         limiter: By default the noise's score.
     """
     check_type(model, Model, "model", "an fx.Model")
-    model._readings(None)
-    if not isinstance(model.signal, SDE) or not model._is_linear(None):
+    model.count_readings(None)
+    if not isinstance(model.signal, SDE) or not model.is_linear(None):
         raise ValueError(
             "The limiter theorem is about a linear SDE with a linear sensor."
         )
     limiter = Score() if limiter is None else limiter
     x, t = model.prior.mean, jnp.zeros((), model.prior.mean.dtype)
-    a = np.asarray(jax.jacfwd(lambda x: apply(model.signal._function, t, x, None))(x))
-    b = np.asarray(model.signal._noise(t, x, None).columns)
+    a = np.asarray(jax.jacfwd(lambda x: apply(model.signal.function, t, x, None))(x))
+    b = np.asarray(model.signal.noise_factor(t, x, None).columns)
     growth = float(np.linalg.eigvals(a).real.max())
     unit = a / (np.abs(a).max() or 1)
     reach = np.hstack([np.linalg.matrix_power(unit, k) @ b for k in range(len(a))])

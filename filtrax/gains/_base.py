@@ -1,7 +1,6 @@
 """The abstract gain, and plain numbers and functions as gains."""
 
 import abc
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._checks.arguments import takes
 from .._model.maps import as_map
 from .._model.model import Model
 from .._model.times import Step, Times
@@ -28,28 +28,20 @@ class AbstractGain(eqx.Module):
     ) -> tuple[Float[Array, "n m"], PyTree]:
         """The gain (n, m) for this row at the predicted state x (n,), and the memory."""
 
-    def _check(self, model: Model, times: Times) -> None:
+    def validate(self, model: Model, times: Times) -> None:
         """Refuse what only the values, not the shapes, show to be wrong."""
 
-    def _code(self, gain: Array, x: Array) -> Array | None:
+    def failure(self, gain: Array, x: Array) -> Array | None:
         """Why the gain failed, if it can tell."""
         return None
 
 
 def is_of_time_alone(function: Callable) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except (TypeError, ValueError):
-        return False
-    try:
-        inspect.signature(function).bind(None, None, None)
-    except TypeError:
-        return True
-    return False
+    return takes(function, 1) and not takes(function, 3)
 
 
-def shaped(value: Any, x: Array, step: Step) -> Float[Array, "n m"]:
-    gain, n, m = jnp.asarray(value, x.dtype), len(x), len(step.seen)
+def shaped(value: Any, model: Model, step: Step) -> Float[Array, "n m"]:
+    gain, n, m = jnp.asarray(value, step.dt.dtype), model.dimension, len(step.seen)
     if gain.ndim < 2 and n == m and gain.size in (1, n):
         return as_matrix(gain, n)
     if gain.shape == (n, m) or (gain.shape == (n * m,) and 1 in (n, m)):
@@ -69,7 +61,7 @@ class _Given(AbstractGain):
         value = self.value
         if callable(value):
             value = value(step.t) if is_of_time_alone(value) else value(step.t, x, step.u)
-        return shaped(value, x, step), None
+        return shaped(value, model, step), None
 
 
 def normalise_gain(gain: Any) -> Any:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.cone import Cone, Limit, as_limits, limits_at
+from .._cones.cone import Cone, Limit, as_limits, limits_at
 from ._base import AbstractGain, is_of_time_alone
 from ._scalar import Bounding, PathDependent
 from ._tunable import Table
@@ -25,8 +25,8 @@ class Envelope(eqx.Module):
         if self.limits is not None:
             return jnp.stack(limits_at(self.limits, t)), jnp.zeros_like(ps)
         own = cone if self.cone is None else self.cone
-        a_lo, a_hi, b_lo, b_hi = own._at(t)
-        weak = own._weakest(t)
+        a_lo, a_hi, b_lo, b_hi = own.at(t)
+        weak = own.weakest(t)
         strong = jnp.where(b_lo + b_hi < 0, b_lo, b_hi)
         if self.cone is not None:
             a_lo, strong = a_hi, weak

@@ -8,12 +8,14 @@ from jaxtyping import Array, Float
 
 from .._checks.errors import require
 from .._checks.precision import cast, compiled
+from .._checks.tracing import depends_on
+from .._data.clock import as_times, dtype_for
+from .._model.additive import Continuous
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
-from .._model.timestamps import as_times, dtype_for
 from ..limiters import AbstractLimiter
+from ..noise._measured import Measured
 from ..riccati import solve_continuous_are
 from ..riccati._differential import integrate
 from ._tunable import Table
@@ -36,12 +38,21 @@ def kalman_bucy(
     Returns:
         A `Table` with values (T, n, m), or without `ts` one matrix (n, m).
     """
-    model._readings(None)
+    model.count_readings(None)
     continuous = isinstance(model.signal, SDE) and isinstance(model.sensor, Continuous)
-    if not continuous or not model._is_linear(None) or model.sensor.scale is not None:
+    if not continuous or not model.is_linear(None) or model.sensor.scale is not None:
         raise ValueError(
             "kalman_bucy needs a linear SDE and a linear Continuous sensor of constant "
             "noise. For other models use a filter that carries a covariance."
+        )
+    if ts is not None:
+        model.prior.check_proper("kalman_bucy over time")
+    if depends_on(
+        lambda x: model.signal.noise_factor(jnp.zeros((), x.dtype), x, None),
+        model.prior.mean,
+    ):
+        raise ValueError(
+            "kalman_bucy needs a diffusion that does not depend on the state. Use Kalman."
         )
     dtype = dtype_for(model, ts)
     model, limiter = cast((model, limiter), dtype)
@@ -49,10 +60,14 @@ def kalman_bucy(
     message = "The noise has no finite variance. Pass limiter=fx.limiters.Score()."
     precision = require(precision, jnp.diag(precision) > 0, message, ValueError)
     if ts is None:
+        if depends_on(lambda t: _matrices(model, t), jnp.zeros((), dtype)):
+            raise ValueError(
+                "This model varies with time, so its gain has no limit to solve for. Pass ts."
+            )
         a, h, density = _matrices(model, jnp.zeros((), dtype))
         p = solve_continuous_are(a.T, h.T, density, jnp.linalg.inv(precision))
         return p @ h.T @ scaling
-    ts = as_times(ts, None, dtype, distinct=True).ts
+    ts = jnp.asarray(as_times(ts, None, dtype, distinct=True).ts)
     gains = _over_time(model, ts, precision) @ scaling
     message = "The Riccati equation could not be integrated. Check the model's scales."
     return Table(ts, require(gains, jnp.isfinite(gains), message))
@@ -61,11 +76,11 @@ def kalman_bucy(
 def _weights(model: Model, limiter: AbstractLimiter | None) -> tuple[Array, Array]:
     """R⁻¹, and the matrix that turns P Hᵀ into the gain."""
     noise = model.sensor.noise
-    ones = jnp.ones(model._readings(None), model.prior.mean.dtype)
+    ones = jnp.ones(model.count_readings(None), model.prior.mean.dtype)
     if limiter is None:
-        precision = jnp.linalg.inv(noise._factor(noise.variance * ones).matrix)
+        precision = jnp.linalg.inv(noise.cov_factor(noise.variance * ones).matrix)
         return precision, precision
-    _, gain, information = limiter.calibrate(noise._marginal())
+    _, gain, information = limiter.calibrate(Measured(noise))
     return jnp.diag(information * ones), jnp.diag(gain * ones)
 
 
@@ -73,9 +88,9 @@ def _matrices(model: Model, t: Array) -> tuple[Array, Array, Array]:
     x = model.prior.mean
     a, h = (
         jax.jacfwd(lambda x, f=function: apply(f, t, x, None))(x)
-        for function in (model.signal._function, model.sensor.function)
+        for function in (model.signal.function, model.sensor.function)
     )
-    return a, h, model.signal._noise(t, x, None).matrix
+    return a, h, model.signal.noise_factor(t, x, None).matrix
 
 
 @compiled

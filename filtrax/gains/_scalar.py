@@ -12,13 +12,13 @@ from .._checks.arguments import check_type
 from .._checks.constraints import FROZEN
 from .._checks.precision import cast, working_dtype
 from .._checks.tracing import depends_on, is_tracing
-from .._model.cone import Cone
+from .._cones.cone import Cone
+from .._cones.scalar import check_cone, check_scalar, densities, slope
+from .._data.clock import as_times
 from .._model.maps import Function, value_at
 from .._model.model import Model
-from .._model.scalar import check_cone, check_scalar, densities, slope
 from .._model.shapes import FunctionError
 from .._model.times import Step, Times
-from .._model.timestamps import as_times
 from ._base import AbstractGain
 
 
@@ -60,26 +60,26 @@ class Bounding(AbstractScalarGain):
         check_type(self.cone, Cone, "cone", "an fx.Cone")
 
     def _slopes(self, model: Model, x: Array, step: Step) -> tuple[Array, Array, Array]:
-        weakest = self.cone._weakest(step.t)
-        return self.cone._at(step.t_before)[1], weakest, weakest
+        weakest = self.cone.weakest(step.t)
+        return self.cone.at(step.t_before)[1], weakest, weakest
 
-    def _check(self, model: Model, times: Times) -> None:
+    def validate(self, model: Model, times: Times) -> None:
         if not is_tracing():
             check_cone(model, self.cone, times)
 
-    def _check_early(self, model: Model) -> None:
+    def validate_early(self, model: Model) -> None:
         """All that can be checked before the times and inputs are known."""
         with contextlib.suppress(FunctionError):
             check_scalar(model, "BoundOptimal")
             dtype = working_dtype(model)
             model, x = cast(model, dtype), jnp.zeros((), dtype)
-            parts = (model.signal._function, model.sensor.function)
+            parts = (model.signal.function, model.sensor.function)
 
             def slopes(t: Array) -> Any:
-                return self.cone._at(t), [slope(f, t, x, None) for f in parts]
+                return self.cone.at(t), [slope(f, t, x, None) for f in parts]
 
             if not depends_on(slopes, x):
-                self._check(model, as_times([0.0], None, dtype))
+                self.validate(model, as_times([0.0], None, dtype))
 
 
 class PathDependent(AbstractScalarGain):
@@ -108,7 +108,7 @@ class PathDependent(AbstractScalarGain):
             )
 
         t, u = step.t_before, step.u_before
-        a = given(self.growth, t, u, slope(model.signal._function, t, x[0], u))
+        a = given(self.growth, t, u, slope(model.signal.function, t, x[0], u))
         t, u = step.t, step.u
         c = given(self.slope, t, u, slope(model.sensor.function, t, x[0], u))
         return a, c, given(self.weight, t, u, c)

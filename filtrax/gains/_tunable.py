@@ -19,9 +19,13 @@ from ._base import AbstractGain, as_gain, normalise_gain, shaped
 
 
 def _as_knots(ts: ArrayLike, name: str) -> Float[Array, " K"]:
-    knots, known = as_array(ts, name, max_ndim=1), concrete(ts)
+    knots = as_array(ts, name, max_ndim=1)
+    known = concrete(ts) if concrete(knots) is None else np.asarray(knots)
     if knots.size < 2 or (known is not None and (np.diff(known) <= 0).any()):
-        raise ValueError(f"{name} must be two or more increasing times; got {ts}.")
+        raise ValueError(
+            f"{name} must be two or more increasing times, which {knots.dtype} can tell apart; "
+            f"got {ts}. Subtract the start from large ones."
+        )
     return knots
 
 
@@ -59,7 +63,7 @@ class Table(AbstractGain):
     def at(
         self, model: Model, memory: PyTree, x: Array, step: Step
     ) -> tuple[Array, None]:
-        return shaped(self(step.t), x, step), None
+        return shaped(self(step.t), model, step), None
 
 
 class AbstractModulated(AbstractGain):
@@ -82,8 +86,8 @@ class AbstractModulated(AbstractGain):
             raise ValueError(f"shape must be () or {gain.shape}; got {log_factor.shape}.")
         return gain * jnp.exp(log_factor), memory
 
-    def _check(self, model: Model, times: Times) -> None:
-        as_gain(self.start)._check(model, times)
+    def validate(self, model: Model, times: Times) -> None:
+        as_gain(self.start).validate(model, times)
 
 
 class Scheduled(AbstractModulated):
@@ -116,6 +120,8 @@ class Learned(AbstractModulated):
         shape: () for one factor, or (n, m) for one on each entry.
         horizon: The length of a run, as the unit of time.
         width: The number of hidden units.
+        clock: Whether the network sees t. By default, only if the model does.
+        inputs: The inputs (T, ...), if the model's functions need them.
     """
 
     network: Correction
@@ -130,9 +136,14 @@ class Learned(AbstractModulated):
         shape: tuple[int, ...] = (),
         horizon: float = 1.0,
         width: int = 16,
+        clock: bool | None = None,
+        inputs: Any = None,
     ):
-        self.start, self._units = normalise_gain(start), Units(model, horizon)
-        self.network = Correction(1 + model._size, shape, width, key)
+        self.start, self._units = (
+            normalise_gain(start),
+            Units(model, horizon, clock, inputs),
+        )
+        self.network = Correction(1 + model.size, shape, width, key)
 
     def _log_factor(self, t: Array, x: Array) -> Array:
         return self.network(*self._units.features(t, x))

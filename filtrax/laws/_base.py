@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import check_type
-from .._model.maps import Map, apply, matrix_of
 from .._model.model import Model
 from .._numerics.angles import wrap
-from .._numerics.factor import Factor
+from .._numerics.factor import AbstractFactor, Factor
 from .._numerics.linalg import matmul, solve_unit_lower
 
 
@@ -27,12 +26,19 @@ class Fit(eqx.Module):
         spread: The slope times the columns of the belief's factor, (k, n). Filters use
             this form, which a quadrature gives without inverting anything.
         residual: The factor of the error's covariance, or `None` to ignore it.
+        cancellation: How many times the fit magnifies the function's rounding.
     """
 
     value: Float[Array, " k"]
     slope: Float[Array, "k n"]
     spread: Float[Array, "k n"]
     residual: Factor | None = None
+    cancellation: float = eqx.field(static=True, default=1.0)
+
+    def moments(self, belief: "Belief") -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+        """The mean (k,) and covariance (k, k) of F(x) under the belief."""
+        cov = belief.factor.with_columns(self.spread).matrix
+        return self.value, cov if self.residual is None else cov + self.residual.matrix
 
 
 class Belief(eqx.Module):
@@ -58,7 +64,8 @@ class Belief(eqx.Module):
             error = Factor.of(jnp.asarray(residual, dtype), len(value))
         return Fit(value, slope, matmul(slope, self.factor.columns), error)
 
-    def _slope(self, spread: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    def slope_of(self, spread: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """The slope (k, n) that has this `Fit.spread`."""
         return solve_unit_lower(self.factor.columns, spread.T, transpose=True).T
 
 
@@ -69,45 +76,52 @@ class Target(eqx.Module):
         t: The time, ().
         u: The input, or `None`.
         part: "signal" for a drift or a transition, else "sensor".
+        around: The state (n,) around whose value angles are unwrapped.
+        state_angles: The components of the state that come full circle.
+        matrix: The slope (k, n), if the function was given as a matrix.
     """
 
-    _function: Map
+    _function: Callable[[Array], Array]
     t: Float[Array, ""]
     u: Array | None
     part: Literal["signal", "sensor"] = eqx.field(static=True)
-    _around: Float[Array, " n"]
+    around: Float[Array, " n"]
     _angles: tuple[int, ...] = eqx.field(static=True)  # Of the value.
-    _state_angles: tuple[int, ...] = eqx.field(static=True, default=())
+    state_angles: tuple[int, ...] = eqx.field(static=True, default=())
+    matrix: Float[Array, "k n"] | None = None
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
-        value = apply(self._function, self.t, x, self.u)
+        value = self._function(x)
         if not self._angles:
             return value
         # Unwrapped around its value at the mean, an angle can be averaged.
-        centre = apply(self._function, self.t, self._around, self.u)
+        centre = self._function(self.around)
         return centre + wrap(value - centre, self._angles)
-
-    @property
-    def _matrix(self) -> Float[Array, "k n"] | None:
-        return matrix_of(self._function, len(self._around))
 
 
 class AbstractLaw(eqx.Module):
     """A law. Subclasses give `fit`, and may hold trainable arrays of any shape."""
 
+    @property
+    def works_in_charts(self) -> bool:
+        """On a curved space a law sees changes from the mean, and a mean of zero."""
+        return True
+
     @abc.abstractmethod
     def fit(self, target: Target, belief: Belief) -> Fit:
         """A linear stand-in for `target`, from (n,) to (k,), under the belief."""
 
-    def _average(self, noise: Callable[[Array], Factor], belief: Belief) -> Factor:
-        """The process noise to use, when it depends on the state."""
+    def average_noise(
+        self, noise: Callable[[Array], AbstractFactor], belief: Belief
+    ) -> AbstractFactor:
+        """The noise to use, when it depends on the state."""
         return noise(belief.mean)
 
-    def _guide(self, model: Model) -> tuple[Model, tuple[int, ...]] | None:
+    def guide_model(self, model: Model) -> tuple[Model, tuple[int, ...]] | None:
         """A linear model and readings, if fits are taken under their Kalman filter."""
         return None
 
-    def _corrected(self, fit: Fit, belief: Belief, shift: Array, tilt: Array) -> Fit:
+    def corrected(self, fit: Fit, belief: Belief, shift: Array, tilt: Array) -> Fit:
         """The fit with `shift` added to its value and `tilt` to its slope."""
         spread = fit.spread + matmul(tilt, belief.factor.columns)
         return Fit(fit.value + shift, fit.slope + tilt, spread, fit.residual)
@@ -121,8 +135,14 @@ class AbstractWrapper(AbstractLaw):
     def __check_init__(self) -> None:
         check_type(self.law, AbstractLaw, "law", "a law such as laws.Local()")
 
-    def _average(self, noise: Callable[[Array], Factor], belief: Belief) -> Factor:
-        return self.law._average(noise, belief)
+    @property
+    def works_in_charts(self) -> bool:
+        return False
 
-    def _guide(self, model: Model) -> tuple[Model, tuple[int, ...]] | None:
-        return self.law._guide(model)
+    def average_noise(
+        self, noise: Callable[[Array], AbstractFactor], belief: Belief
+    ) -> AbstractFactor:
+        return self.law.average_noise(noise, belief)
+
+    def guide_model(self, model: Model) -> tuple[Model, tuple[int, ...]] | None:
+        return self.law.guide_model(model)

@@ -13,10 +13,10 @@ from .._checks.constraints import FROZEN
 from .._checks.errors import require
 from .._checks.memory import check_fits
 from .._checks.precision import cast, compiled, working_dtype
+from .._cones.scalar import check_scalar, densities, slope
+from .._data.clock import as_times
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.scalar import check_scalar, densities, slope
-from .._model.timestamps import as_times
 from ..quadrature import GaussHermite
 from ._base import AbstractLaw, Belief, Fit, Target
 from ._bilinear import AbstractBilinear
@@ -58,7 +58,7 @@ class Bellman(AbstractBilinear):
         law: AbstractLaw | None = None,
     ):
         check_scalar(model, "Bellman")
-        if not model._is_affine(model.sensor.function, None):
+        if not model.is_affine(model.sensor.function, None):
             raise ValueError("Bellman needs a linear sensor. Use Bilinear or Local.")
         if not (means[0] < means[1] and 0 < variances[0] < variances[1]):
             raise ValueError(
@@ -68,7 +68,7 @@ class Bellman(AbstractBilinear):
         dtype = working_dtype(model)
         size = (as_count(points[0], "points", 3), as_count(points[1], "points", 3))
         self.law = Local() if law is None else law
-        self._ts = as_times(ts, None, dtype).ts
+        self._ts = jnp.asarray(as_times(ts, None, dtype).ts)
         self._ranges = jnp.asarray([means, variances], dtype)
         cells = len(self._ts) * size[0] * size[1]
         check_fits(16 * cells, "Bellman's table", "Use fewer times or points.")
@@ -84,7 +84,7 @@ class Bellman(AbstractBilinear):
         cell = _cell(self._ranges, self.cost.shape[1:], m, gamma)
         change = map_coordinates(self._foresight, [row, *cell], 1, "nearest")
         tilt = -change.astype(m.dtype).reshape(1, 1)
-        return self._corrected(self._myopic(target, belief), belief, tilt[0], tilt)
+        return self.corrected(self.myopic(target, belief), belief, tilt[0], tilt)
 
 
 def _cell(ranges: Array, size: tuple[int, ...], *point: Array) -> list[Array]:
@@ -112,7 +112,7 @@ def _solve(
 
     def back(later: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         t, dt = row
-        drift = jax.vmap(lambda x: apply(model.signal._function, t, x[None], None))
+        drift = jax.vmap(lambda x: apply(model.signal.function, t, x[None], None))
         f = drift(x.ravel()).reshape(x.shape)
         sigma2, rho2 = densities(model, t, None)
         precision = slope(model.sensor.function, t, m[0, 0], None) ** 2 / rho2

@@ -9,11 +9,11 @@ from ._local import Local
 
 
 class AbstractBilinear(AbstractWrapper):
-    def _corrected(self, fit: Fit, belief: Belief, shift: Array, tilt: Array) -> Fit:
+    def corrected(self, fit: Fit, belief: Belief, shift: Array, tilt: Array) -> Fit:
         # Only U is free: the value must stay U m.
-        return super()._corrected(fit, belief, matvec(tilt, belief.mean), tilt)
+        return super().corrected(fit, belief, matvec(tilt, belief.mean), tilt)
 
-    def _myopic(self, target: Target, belief: Belief) -> Fit:
+    def myopic(self, target: Target, belief: Belief) -> Fit:
         """U = E[f xᵀ] E[x xᵀ]⁻¹, from the local fit by Sherman and Morrison's formula."""
         local = self.law.fit(target, belief)
         lower, variances = belief.factor.columns, belief.factor.weights
@@ -23,7 +23,7 @@ class AbstractBilinear(AbstractWrapper):
         pull = z / (variances + float(info.eps) * z**2 + float(info.tiny) ** 0.5)
         miss = (local.value - matvec(local.spread, z)) / (1 + jnp.sum(z * pull))
         spread = local.spread + miss[:, None] * pull[None]
-        return Fit(local.value - miss, belief._slope(spread), spread)
+        return Fit(local.value - miss, belief.slope_of(spread), spread)
 
 
 class Bilinear(AbstractBilinear):
@@ -39,4 +39,4 @@ class Bilinear(AbstractBilinear):
     def fit(self, target: Target, belief: Belief) -> Fit:
         if target.part == "sensor":
             return self.law.fit(target, belief)
-        return self._myopic(target, belief)
+        return self.myopic(target, belief)

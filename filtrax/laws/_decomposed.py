@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._checks.arguments import as_indices
 from .._model.model import Model
 from .._numerics.angles import wrap
-from .._numerics.factor import Factor
+from .._numerics.factor import AbstractFactor
 from .._numerics.linalg import matmul, matvec
 from ._base import AbstractLaw, AbstractWrapper, Belief, Fit, Target
 from ._local import Local
@@ -44,7 +44,7 @@ class Decomposed(AbstractWrapper):
     def fit(self, target: Target, belief: Belief) -> Fit:
         return self.law.fit(target, belief)
 
-    def _guide(self, model: Model) -> tuple[Model, tuple[int, ...]]:
+    def guide_model(self, model: Model) -> tuple[Model, tuple[int, ...]]:
         return model if self.linear is None else self.linear, self.readings
 
 
@@ -55,11 +55,13 @@ class Guided(AbstractWrapper):
     angles: tuple[int, ...] = eqx.field(static=True)
 
     def fit(self, target: Target, belief: Belief) -> Fit:
-        target = eqx.tree_at(lambda target: target._around, target, self.guide.mean)
+        target = eqx.tree_at(lambda target: target.around, target, self.guide.mean)
         fit = self.law.fit(target, self.guide)
         offset = wrap(belief.mean - self.guide.mean, self.angles)
         spread = matmul(fit.slope, belief.factor.columns)
         return Fit(fit.value + matvec(fit.slope, offset), fit.slope, spread, fit.residual)
 
-    def _average(self, noise: Callable[[Array], Factor], belief: Belief) -> Factor:
-        return self.law._average(noise, self.guide)
+    def average_noise(
+        self, noise: Callable[[Array], AbstractFactor], belief: Belief
+    ) -> AbstractFactor:
+        return self.law.average_noise(noise, self.guide)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.constraints import FROZEN
-from .._model.maps import matrix_of
+from .._model.maps import is_matrix
 from .._model.model import Model
 from .._model.units import Units
 from .._numerics.linalg import divide, safe_sqrt
@@ -29,6 +29,7 @@ class Learned(AbstractWrapper):
         part: Which function's fit to correct: "signal" or "sensor".
         horizon: The length of a run, as the unit of time.
         width: The number of hidden units.
+        clock: Whether the network sees t. By default, only if the model does.
         inputs: The inputs (T, ...), if the model's functions need them.
     """
 
@@ -46,16 +47,20 @@ class Learned(AbstractWrapper):
         part: Literal["signal", "sensor"] = "signal",
         horizon: float = 1.0,
         width: int = 16,
+        clock: bool | None = None,
         inputs: Any = None,
     ):
-        n = model._size
-        self.law, self.part, self._units = law, part, Units(model, horizon)
+        n = model.size
+        self.law, self.part, self._units = law, part, Units(model, horizon, clock, inputs)
+        model.check_flat("laws.Learned", "fx.Corrected on the model's function")
         if part == "sensor":
-            m = model._readings(None if inputs is None else jnp.asarray(inputs)[0])
-            self._output = jnp.broadcast_to(model.sensor.noise.width, (m,))
+            m = model.count_readings(None if inputs is None else jnp.asarray(inputs)[0])
+            self._output = jnp.broadcast_to(
+                model.additive("A learned fit of the sensor").noise.width, (m,)
+            )
         elif part != "signal":
             raise ValueError(f'part must be "signal" or "sensor"; got {part!r}.')
-        elif matrix_of(model.signal._function, n) is not None:
+        elif is_matrix(model.signal.function):
             raise ValueError(
                 'The signal is linear, so no law is applied to it. Use part="sensor".'
             )
@@ -77,5 +82,5 @@ class Learned(AbstractWrapper):
         )
         shift, tilt = output[:, 0], output[:, 1:] / self._units.state[None]
         if target.part == "sensor":  # A wrapped law speaks only for the signal's form.
-            return self._corrected(fit, belief, shift, tilt)
-        return self.law._corrected(fit, belief, shift, tilt)
+            return self.corrected(fit, belief, shift, tilt)
+        return self.law.corrected(fit, belief, shift, tilt)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks.arguments import as_indices, check_indices, check_type
-from .._numerics.factor import Factor
+from .._numerics.factor import AbstractFactor, Factor
 from .._numerics.linalg import divide, matmul, safe_sqrt
 from ..quadrature import AbstractRule, Cubature, GaussHermite
 from ._base import AbstractLaw, Belief, Fit, Target
@@ -26,7 +26,7 @@ class Jacobian(AbstractLaw):
     """The extended Kalman filter's law: value F(m), of shape (k,), and slope F'(m)."""
 
     def fit(self, target: Target, belief: Belief) -> Fit:
-        value, matrix = target(belief.mean), target._matrix
+        value, matrix = target(belief.mean), target.matrix
         if matrix is not None:
             return belief.fit(value, matrix)
         spread = _along(target, belief.mean, belief.factor.columns)
@@ -66,9 +66,9 @@ class Local(AbstractLaw):
         self.residual = bool(residual)
 
     def fit(self, target: Target, belief: Belief) -> Fit:
-        if target._matrix is not None:
+        if target.matrix is not None:
             return Jacobian().fit(target, belief)
-        frame = _Frame(self, belief, target._state_angles)
+        frame = _Frame(self, belief, target.state_angles)
         points, weights, cov_weights = frame.nodes
         # Averaging differences keeps the digits of a value far from zero.
         centre = target(belief.mean)
@@ -86,12 +86,16 @@ class Local(AbstractLaw):
         slope = frame.slope(spread)
         if frame.reordered:
             spread = matmul(slope, belief.factor.columns)
-        return Fit(centre + shift, slope, spread, residual)
+        return Fit(centre + shift, slope, spread, residual, frame.cancellation)
 
-    def _average(self, noise: Callable[[Array], Factor], belief: Belief) -> Factor:
+    def average_noise(
+        self, noise: Callable[[Array], AbstractFactor], belief: Belief
+    ) -> AbstractFactor:
         frame = _Frame(self, belief)
         weights = frame.nodes[1]
-        factors = jax.vmap(noise)(frame.states)
+        factors = jax.vmap(lambda x: (own := noise(x)).with_columns(own.columns))(
+            frame.states
+        )
         if self.residual:  # E GGᵀ, where the thesis takes E G.
             covs = jax.vmap(lambda factor: factor.matrix)(factors)
             return Factor.of(jnp.tensordot(weights, covs, 1))
@@ -120,6 +124,7 @@ class _Frame:
         default = GaussHermite(_DEFAULT_ORDER[k]) if k in _DEFAULT_ORDER else Cubature()
         rule = law.rule or default
         self.nodes = [jnp.asarray(x, belief.mean.dtype) for x in rule.nodes(k)]
+        self.cancellation = float(np.abs(rule.nodes(k).weights).sum())
         if angles:
             # Nodes far around the circle would flip the slope, so they are drawn in.
             reach = jnp.sqrt(self.nodes[1] @ self.nodes[0][:, 0] ** 4) * self.sigmas
@@ -129,7 +134,7 @@ class _Frame:
         self.states = belief.mean[None] + matmul(self.nodes[0], roots.T)
 
     def slope(self, spread: Array) -> Array:
-        slope = self._belief._slope(spread)
+        slope = self._belief.slope_of(spread)
         return slope[:, self._back] if self.reordered else slope
 
 
@@ -148,11 +153,17 @@ class ClosedForm(AbstractLaw):
     sensor: Callable | None = None
     otherwise: AbstractLaw = eqx.field(default_factory=Local)
 
+    @property
+    def works_in_charts(self) -> bool:
+        return False
+
     def fit(self, target: Target, belief: Belief) -> Fit:
         form = self.signal if target.part == "signal" else self.sensor
         if form is None:
             return self.otherwise.fit(target, belief)
         return belief.fit(*form(target.t, belief.mean, belief.cov, target.u))
 
-    def _average(self, noise: Callable[[Array], Factor], belief: Belief) -> Factor:
-        return self.otherwise._average(noise, belief)
+    def average_noise(
+        self, noise: Callable[[Array], AbstractFactor], belief: Belief
+    ) -> AbstractFactor:
+        return self.otherwise.average_noise(noise, belief)

@@ -1,4 +1,4 @@
-"""Noise on readings: densities centred on zero, with independent components.
+"""Noise on readings: densities with independent components.
 
 Each parameter is a number, or an array (m,) with one entry per reading. Only
 `Normal(cov=)` can correlate the components.
@@ -6,7 +6,8 @@ Each parameter is a number, or an array (m,) with one entry per reading. Only
 
 from ._base import AbstractNoise
 from ._custom import Custom
-from ._families import Cauchy, Laplace, Mixture, StudentT
+from ._families import Cauchy, Laplace, StudentT
+from ._mixtures import Learned, Mixture
 from ._normal import Normal
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Cauchy",
     "Custom",
     "Laplace",
+    "Learned",
     "Mixture",
     "Normal",
     "StudentT",

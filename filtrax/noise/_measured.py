@@ -1,42 +1,48 @@
-"""A noise whose integrals are taken once, outside the time loop."""
+"""A noise as a limiter sees it: centred, with its integrals taken outside the time loop."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._base import AbstractNoise
 
+Measures = tuple[Array, Array]  # The width and the Fisher information.
+
 
 class Measured(AbstractNoise):
-    """The marginal densities of a noise, as a limiter sees them at every step."""
-
     source: AbstractNoise
-    _width: Array
-    _information: Array
+    measures: Measures
 
-    def __init__(self, noise: AbstractNoise):
-        self.source = noise._marginal()
-        self._width = self.source.width
-        self._information = self.source.fisher_information
+    def __init__(self, noise: AbstractNoise, measures: Measures | None = None):
+        self.source = noise.marginal().prepared()
+        self.measures = measures or (self.source.width, self.source.fisher_information)
+
+    def _uncentred(self, z: ArrayLike) -> Array:
+        return (
+            jnp.asarray(z)
+            if self.source.mean is None
+            else jnp.asarray(z) + self.source.mean
+        )
 
     @property
     def width(self) -> Array:
-        return self._width
+        return self.measures[0]
 
     @property
     def fisher_information(self) -> Array:
-        return self._information
+        return self.measures[1]
 
     @property
     def variance(self) -> Array:
         return self.source.variance
 
     def log_prob(self, z: ArrayLike) -> Array:
-        return self.source.log_prob(z)
+        return self.source.log_prob(self._uncentred(z))
 
     def score(self, z: ArrayLike) -> Array:
-        return self.source.score(z)
+        return self.source.score(self._uncentred(z))
 
-    def _from_uniform(self, u: Array) -> Array:
-        return self.source._from_uniform(u)
+    def from_uniform(self, u: Array) -> Array:
+        return self.source.from_uniform(u) - self._uncentred(0.0)
 
-    def _finest(self) -> Array:
-        return self.source._finest()
+    def finest(self) -> Array:
+        return self.source.finest()

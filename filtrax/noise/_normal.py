@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks.arguments import as_covariance, as_positive
 from .._checks.constraints import COVARIANCE, SCALE
-from .._numerics.factor import Factor
+from .._numerics.factor import AbstractFactor, Factor
 from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
 from .._numerics.random import to_normal
-from ._base import AbstractNoise
+from ._base import AbstractNoise, Components
 
 
 def normal_log_density(z: Array, variance: Array) -> Array:
@@ -23,8 +23,9 @@ class Normal(AbstractNoise):
 
     Args:
         scale: The standard deviation, () or (m,). Zero means an exact reading.
-        cov: Instead of `scale`: a variance (), a diagonal (m,) or a matrix (m, m),
-            which may be singular. For a matrix, `fisher_information` is its inverse,
+        cov: Instead of `scale`: a variance (), a diagonal (m,), a matrix (m, m)
+            or a stack (T, m, m) of one for each row. It may be singular.
+            For a matrix, `fisher_information` is its inverse,
             and `log_prob` gives each component's density given those before it, so
             that the entries sum to the joint log density.
     """
@@ -40,11 +41,15 @@ class Normal(AbstractNoise):
             name = "Normal's scale (a standard deviation; a covariance goes in cov=)"
             self.scale, self.cov = as_positive(scale, name, zero=True), None
         else:
-            self.scale, self.cov = None, as_covariance(cov, "Normal's cov")
+            self.scale, self.cov = None, as_covariance(cov, "Normal's cov", 3)
 
     @property
     def _matrix(self) -> Float[Array, "m m"] | None:
-        return self.cov if self.cov is not None and self.cov.ndim == 2 else None
+        return self.cov if self.cov is not None and self.cov.ndim >= 2 else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.width.shape[-1:]
 
     @property
     def width(self) -> Array:
@@ -54,7 +59,7 @@ class Normal(AbstractNoise):
     def variance(self) -> Array:
         if self.cov is None:
             return self.width**2
-        return self.cov if self._matrix is None else jnp.diag(self.cov)
+        return self.cov if self._matrix is None else jnp.diagonal(self.cov, 0, -2, -1)
 
     @property
     def fisher_information(self) -> Array:
@@ -75,29 +80,42 @@ class Normal(AbstractNoise):
             return jnp.asarray(z) / self.variance
         return jnp.asarray(z) @ self.fisher_information
 
-    def _from_uniform(self, u: Array) -> Array:
+    def from_uniform(self, u: Array) -> Array:
         if self._matrix is None:
             return self.width * to_normal(u[0])
         factor = Factor.of(self._matrix)
         draws = safe_sqrt(factor.weights) * to_normal(u[0])
         return jnp.sum(factor.columns * draws[..., None, :], axis=-1)
 
+    def components(self) -> Components | None:
+        scales = self.width[..., None]
+        return (
+            Components(jnp.ones_like(scales), 0 * scales, scales)
+            if self.is_independent
+            else None
+        )
+
     @property
-    def _is_independent(self) -> bool:
+    def is_independent(self) -> bool:
         return self._matrix is None
 
-    def _marginal(self) -> AbstractNoise:
+    def marginal(self) -> AbstractNoise:
+        if self.cov is not None and self.cov.ndim == 3:
+            raise ValueError(
+                "This needs noise that is the same on every row. Let the sensor's "
+                "scale= vary instead."
+            )
         return self if self._matrix is None else Normal(cov=self.variance)
 
-    def _factor(self, variances: Array) -> Factor:
+    def cov_factor(self, variances: Array) -> AbstractFactor:
         if self._matrix is None:
-            return Factor.of(variances)
+            return super().cov_factor(variances)
         ratio = safe_sqrt(divide(variances, self.variance))
         return Factor.of(self._matrix).scaled(ratio)
 
-    def _log_likelihood(self, z: Array, seen: Bool[Array, " m"]) -> Array:
+    def log_terms(self, z: Array, seen: Bool[Array, " m"]) -> Array:
         if self._matrix is None:
-            return super()._log_likelihood(z, seen)
+            return super().log_terms(z, seen)
         both = seen[:, None] & seen[None]
         apart = jnp.where(both, self._matrix, jnp.eye(len(z), dtype=z.dtype))
-        return jnp.sum(jnp.where(seen, Normal(cov=apart).log_prob(z), 0))
+        return Normal(cov=apart).log_prob(z)

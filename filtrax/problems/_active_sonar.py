@@ -12,9 +12,9 @@ from jaxtyping import Array
 from .. import laws
 from .._filters.kalman import ExtendedKalman
 from .._filters.two_step import TwoStep
+from .._model.additive import Continuous
 from .._model.gaussian import Gaussian
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
 from ..noise import Normal
 from ..quadrature import GaussHermite

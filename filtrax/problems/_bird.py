@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import bounds, gains
+from .._cones.cone import Cone
 from .._filters.gain import GainFilter
 from .._filters.kalman import ExtendedKalman
-from .._model.cone import Cone
+from .._model.additive import Continuous
 from .._model.gaussian import Gaussian
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
 from ..noise import Normal
 from ._problem import Problem

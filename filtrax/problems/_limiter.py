@@ -11,9 +11,9 @@ from .. import bounds, gains
 from .._filters.base import AbstractFilter
 from .._filters.gain import GainFilter
 from .._filters.kalman import Kalman
+from .._model.additive import Continuous
 from .._model.gaussian import Gaussian
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
 from ..limiters import Huber, Score, Spline
 from ..noise import AbstractNoise, Cauchy, Mixture

@@ -6,12 +6,12 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from .._cones.asymptotic import AsymptoticallyLinear
+from .._cones.cone import Cone
 from .._ensemble.monte_carlo import monte_carlo
 from .._ensemble.study import Study
 from .._filters.base import AbstractFilter
 from .._learning.tune import Tuned, tune
-from .._model.asymptotic import AsymptoticallyLinear
-from .._model.cone import Cone
 from .._model.model import Model
 
 

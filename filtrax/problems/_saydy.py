@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import bounds, gains
+from .._cones.asymptotic import AsymptoticallyLinear, Term
 from .._filters.gain import BoundOptimal, GainFilter
 from .._filters.kalman import Kalman
-from .._model.asymptotic import AsymptoticallyLinear, Term
 from .._model.gaussian import Gaussian
 from ._problem import Problem
 

@@ -7,9 +7,9 @@ from jaxtyping import Array
 
 from .._filters.kalman import ExtendedKalman
 from .._filters.state_dependent import StateDependentRiccati
+from .._model.additive import Continuous
 from .._model.gaussian import Gaussian
 from .._model.model import Model
-from .._model.sensors import Continuous
 from .._model.signals import SDE
 from ..noise import Normal
 from ..sdre import LearnedFactorisation

@@ -12,13 +12,13 @@ from ._lyapunov import MAX_ITERATIONS, Matrix, discrete_lyapunov, eps, largest
 from ._newton import accuracy, polish
 
 
-def _gain(a: Matrix, b: Array, r: Array, x: Matrix) -> Array:
+def gain_rule(a: Matrix, b: Array, r: Array, x: Matrix) -> Array:
     return jnp.linalg.solve(symmetrise(r) + b.T @ x @ b, b.T @ x @ a)
 
 
 def _residual(a: Matrix, b: Array, q: Matrix, r: Array, x: Matrix) -> Matrix:
     # Written in the closed loop minus I, which keeps its digits when steps are short.
-    gain = _gain(a, b, r, x)
+    gain = gain_rule(a, b, r, x)
     change = a - jnp.eye(len(a), dtype=a.dtype) - b @ gain
     return symmetrise(2 * x @ change + change.T @ x @ change + gain.T @ r @ gain + q)
 
@@ -27,7 +27,7 @@ def _residual(a: Matrix, b: Array, q: Matrix, r: Array, x: Matrix) -> Matrix:
 @full_precision
 def discrete_are(a: Matrix, b: Array, q: Matrix, r: Array) -> Matrix:
     def correction(x: Matrix) -> Matrix:
-        closed = a - b @ _gain(a, b, r, x)
+        closed = a - b @ gain_rule(a, b, r, x)
         return discrete_lyapunov(closed.T, _residual(a, b, q, r, x))
 
     # Doubling needs R invertible and Q to see every unstable mode. Newton needs only
@@ -46,7 +46,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     a, b, _, r = primals
     x = discrete_are(*primals)
     forcing = jax.jvp(partial(_residual, x=x), primals, tangents)[1]
-    return x, discrete_lyapunov((a - b @ _gain(a, b, r, x)).T, forcing)
+    return x, discrete_lyapunov((a - b @ gain_rule(a, b, r, x)).T, forcing)
 
 
 def _definite(x: Matrix) -> Matrix:

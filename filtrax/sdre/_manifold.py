@@ -47,8 +47,8 @@ class Manifold(eqx.Module):
         model, t = self.filter.model, jnp.zeros((), x.dtype)
         h = apply(model.sensor.function, t, x, None)
         cost = h @ precision_times(model, t, None, h[:, None])[:, 0]
-        drift = apply(model.signal._function, t, x, None)
-        return drift, model.signal._noise(t, x, None).matrix, cost
+        drift = apply(model.signal.function, t, x, None)
+        return drift, model.signal.noise_factor(t, x, None).matrix, cost
 
     def _flow(self, z: Array) -> Array:
         """The rates of (x, λ, S) under λᵀ f + ½ λᵀ G Gᵀ λ - ½ hᵀ R⁻¹ h."""
@@ -115,7 +115,7 @@ class Manifold(eqx.Module):
             )
             gains = jax.vmap(self._shoot)(zs[:-1], self.durations)[:, -1]
             value = zs[0, :n] @ zs[0, n:] / 2 + jnp.sum(gains)
-            gain, v = self.filter._gain.solve(model, t, x, None, v)
+            gain, v = self.filter.gain_rule.solve(model, t, x, None, v)
             velocity = self._parts(x)[0] - gain @ apply(model.sensor.function, t, x, None)
             costate = zs[-1, n:]
             point = Point(

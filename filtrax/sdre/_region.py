@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from .._checks.arguments import as_count, as_positive, check_type
 from .._checks.errors import NumericalError
 from .._checks.precision import cast, compiled, working_dtype
+from .._data.clock import as_times
 from .._filters.state_dependent import StateDependentRiccati
-from .._model.timestamps import as_times
 from ._manifold import Manifold, Point
 
 
@@ -76,9 +76,9 @@ def region_of_stability(
         stops: How many points to try along each.
     """
     check_type(filter, StateDependentRiccati, "filter", "an fx.StateDependentRiccati")
-    dtype, n = working_dtype(filter.model), filter.model._size
+    dtype, n = working_dtype(filter.model), filter.model.size
     filter, stops = cast(filter, dtype), as_count(stops, "stops", 4)
-    filter._check(as_times([0.0], None, dtype))
+    filter.validate_run(as_times([0.0], None, dtype))
     manifold = Manifold(filter)
     variances, axes = np.linalg.eigh(np.asarray(manifold.v))
     if variances[0] <= 0:

@@ -8,13 +8,14 @@ from jaxtyping import Array, Float
 from .._checks.errors import require
 from .._checks.precision import compiled
 from .._checks.tracing import concrete, depends_on
+from .._model.additive import Continuous
+from .._model.maps import Map, apply
+from .._model.model import Model
+from .._model.signals import SDE
+from .._model.times import Times
+from .._numerics.jumps import JUMP, jumps_between
 from ..noise import Normal
 from .cone import MIXED_SIGNS, Cone, limits_at
-from .maps import Map, apply
-from .model import Model
-from .sensors import Continuous
-from .signals import SDE
-from .times import Times
 
 _CHECKED_TIMES = 97
 _CHECKED_STATES = 257
@@ -28,24 +29,32 @@ def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
         "an SDE signal": lambda: isinstance(model.signal, SDE),
         "a Continuous sensor": lambda: isinstance(model.sensor, Continuous),
         "Normal noise": lambda: isinstance(model.sensor.noise, Normal),
-        "one state and one reading": lambda: len(x) == model._readings(u) == 1,
+        "a flat space and a prior of finite variance": lambda: (
+            model.space.angles is not None and model.prior.diffuse is None
+        ),
+        "reading noise that does not depend on the state": lambda: (
+            not model.sensor.scale_takes_state
+        ),
+        "one state and one reading": lambda: len(x) == model.count_readings(u) == 1,
         "a diffusion that does not depend on the state": lambda: (
-            not depends_on(lambda x: model.signal._noise(t, x, u), x)
+            not depends_on(lambda x: model.signal.noise_factor(t, x, u), x)
         ),
     }
     for need, met in needs.items():
         if not met():
             raise ValueError(
                 f"{user} needs {need}. For other models use ExtendedKalman or TwoStep, "
-                "and bounds.information."
+                "and bounds.optimal."
             )
 
 
 def densities(model: Model, t: Array, u: Array | None) -> tuple[Array, Array]:
     """σ² and ρ²."""
     sensor = model.sensor
-    reading = sensor.noise.variance * sensor._scale_at(t, u) ** 2
-    return model.signal._noise(t, model.prior.mean, u).variances[0], reading.reshape(())
+    reading = sensor.noise.variance * sensor.scale_at(t, model.prior.mean, u) ** 2
+    return model.signal.noise_factor(t, model.prior.mean, u).variances[
+        0
+    ], reading.reshape(())
 
 
 def slope(function: Map, t: Array, x: Float[Array, ""], u: Array | None) -> Array:
@@ -58,17 +67,55 @@ def slope_range(
 ) -> Float[Array, "2 2"]:
     """The least and the greatest slope over the states, of the drift and of the sensor."""
     t, u = times.ts[row], times.input(row)
-    functions = (model.signal._function, model.sensor.function)
+    functions = (model.signal.function, model.sensor.function)
     slopes = jnp.stack(
         [jax.vmap(lambda x, f=f: slope(f, t, x, u))(states) for f in functions]
     )
+    # What is steep between two states shows in the chord.
+    values = jnp.stack(
+        [jax.vmap(lambda x, f=f: apply(f, t, x[None], u)[0])(states) for f in functions]
+    )
+    gaps, rounding = (
+        jnp.diff(states)[None],
+        8 * jnp.finfo(t.dtype).eps * jnp.max(jnp.abs(values), axis=1)[:, None],
+    )
+    chords = jnp.clip(
+        slopes[:, 1:],
+        (jnp.diff(values) - rounding) / gaps,
+        (jnp.diff(values) + rounding) / gaps,
+    )
+    slopes = jnp.concatenate([slopes, chords], axis=1)
     return jnp.stack([jnp.nanmin(slopes, 1), jnp.nanmax(slopes, 1)], axis=1)
 
 
 @compiled
-def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, Array, Array]:
-    """Per time and per part: the limits, and the extreme slopes that the model takes."""
-    rows = np.unique(np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int))
+def jumps_in(model: Model, times: Times, low: Array, high: Array) -> Array:
+    """Whether the drift or the sensor jumps between these states."""
+    states = jnp.linspace(low, high, _CHECKED_STATES)[:, None]
+
+    def at(row: Array) -> Array:
+        t, u, functions = (
+            times.ts[row],
+            times.input(row),
+            (model.signal.function, model.sensor.function),
+        )
+        return jumps_between(
+            lambda x: jnp.concatenate([apply(f, t, x, u) for f in functions]), states
+        )
+
+    return jnp.any(jax.lax.map(at, _checked_rows(times)))
+
+
+def _checked_rows(times: Times) -> Array:
+    return jnp.asarray(
+        np.unique(np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int))
+    )
+
+
+@compiled
+def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, ...]:
+    """The times, the limits, the extreme slopes that the model takes, and any jump."""
+    rows = _checked_rows(times)
     start = times.ts[0]
     if cone.region is None:
         wander = densities(model, start, times.input(0))[0] * jnp.sum(times.dts)
@@ -78,14 +125,15 @@ def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, Array, Arr
         low, high = limits_at(cone.region, start)
     states = jnp.linspace(low, high, _CHECKED_STATES)
 
-    limits = jax.vmap(lambda t: jnp.stack(cone._at(t)).reshape(2, 2))(times.ts[rows])
+    limits = jax.vmap(lambda t: jnp.stack(cone.at(t)).reshape(2, 2))(times.ts[rows])
     found = jax.vmap(lambda row: slope_range(model, times, row, states))(rows)
-    return times.ts[rows], limits, found
+    return times.ts[rows], limits, found, jumps_in(model, times, low, high)
 
 
 def check_cone(model: Model, cone: Cone, times: Times) -> Times:
     """Refuse a cone that is malformed or that the model leaves. Use the times returned."""
-    ts, limits, found = jax.lax.stop_gradient(_excesses(model, cone, times))
+    ts, limits, found, jumps = jax.lax.stop_gradient(_excesses(model, cone, times))
+    times = require(times, ~jumps, JUMP, ValueError)
     known = concrete((limits, found))
     if known is not None:
         _explain(np.asarray(ts), *known)

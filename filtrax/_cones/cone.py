@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._checks.arguments import as_array, check_type
+from .._checks.arguments import check_type
 from .._checks.constraints import FROZEN
 from .._checks.tracing import concrete
-from .maps import as_map
+from .._model.maps import as_map
 
 Limit: TypeAlias = Array | Callable[[Array], Any]
 Limits: TypeAlias = tuple[ArrayLike | Callable, ArrayLike | Callable]
@@ -49,11 +49,11 @@ class Cone(eqx.Module):
         if known is not None and known[0] < 0 < known[1]:
             raise ValueError(MIXED_SIGNS)
 
-    def _at(self, t: Array) -> tuple[Array, Array, Array, Array]:
+    def at(self, t: Array) -> tuple[Array, Array, Array, Array]:
         """(α_lo, α_hi, β_lo, β_hi)."""
         return (*limits_at(self.drift, t), *limits_at(self.sensor, t))
 
-    def _weakest(self, t: Array) -> Array:
+    def weakest(self, t: Array) -> Array:
         """The sensor's slope nearest zero, with its sign."""
         return jnp.clip(0, *limits_at(self.sensor, t))
 
@@ -68,7 +68,7 @@ def as_limits(pair: Any, name: str) -> tuple[Limit, Limit]:
     check_type(pair, tuple | list | np.ndarray | jax.Array, name, "a pair (low, high)")
     if len(pair) != 2:
         raise ValueError(f"{name} must be a pair (low, high); got {len(pair)} items.")
-    low, high = (as_map(x, name, lambda v, n: as_array(v, n, 0)) for x in pair)
+    low, high = (as_map(x, name, max_ndim=0) for x in pair)
     known = None if callable(low) or callable(high) else concrete(pair)
     if known is not None and known[0] > known[1]:
         raise ValueError(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._checks.arguments import as_array, as_positive, check_type
+from .._model.additive import Continuous
+from .._model.gaussian import Gaussian
+from .._model.model import Model
+from .._model.signals import SDE
 from ..noise import Normal
 from .cone import Cone, Limit, Limits, as_limits, limits_at
-from .gaussian import Gaussian
-from .model import Model
-from .sensors import Continuous
-from .signals import SDE
 
 
 class Term(eqx.Module):

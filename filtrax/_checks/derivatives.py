@@ -1,0 +1,39 @@
+"""Change what a value's derivative is, or refuse to give one."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+_T = TypeVar("_T")
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Any, twin: Any) -> Any:
+    """`value`. Its twin is compiled away unless a derivative is asked for."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    return with_derivative_of(*primals), tangents[1]
+
+
+def refusing_derivatives(value: _T, sources: PyTree, message: str) -> _T:
+    """`value`, unless a derivative through one of `sources` is asked for."""
+
+    @jax.custom_jvp
+    def guarded(value: _T, sources: list) -> _T:
+        return value
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        if any(not isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents)):
+            raise TypeError(message)
+        return primals[0], tangents[0]
+
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(
+        value, [x for x in jax.tree.leaves(sources) if eqx.is_inexact_array(x)]
+    )

@@ -1,0 +1,65 @@
+"""Which readings each state of an ensemble filter listens to."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._checks.arguments import as_count, as_positive, check_type
+from .._checks.constraints import SCALE
+
+
+class GaspariCohn(eqx.Module):
+    """Weights (n, m) that fall smoothly from 1 to 0 with distance (Gaspari and Cohn, 1999).
+
+    Args:
+        half_width: (). The weight is 0.21 there, and 0 from twice as far. `tune` can
+            train it.
+        distance: A function of (i, j), the numbers of a state and of a reading, each (),
+            that returns how far apart they are.
+        neighbours: How many of the nearest readings each state may use. The filter
+            warns if more are within reach.
+    """
+
+    half_width: Float[Array, ""] = eqx.field(metadata=SCALE)
+    distance: Callable[[Array, Array], Array]
+    neighbours: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        half_width: ArrayLike,
+        distance: Callable[[Array, Array], Array],
+        *,
+        neighbours: int = 64,
+    ):
+        check_type(distance, Callable, "distance", "a function of (state i, reading j)")
+        self.half_width, self.distance = (
+            as_positive(half_width, "half_width", 0),
+            distance,
+        )
+        self.neighbours = as_count(neighbours, "neighbours")
+
+    def nearest(self, n: int, m: int) -> tuple[Int[Array, "n k"], Float[Array, "n k"]]:
+        """For each state, its k nearest readings and their distances."""
+
+        def one(i: Array) -> tuple[Array, Array]:
+            distances = jax.vmap(lambda j: self.distance(i, j))(jnp.arange(m))
+            near, readings = jax.lax.top_k(
+                -jnp.abs(distances).astype(jnp.float32), min(self.neighbours, m)
+            )
+            return readings, -near
+
+        return jax.lax.map(one, jnp.arange(n), batch_size=64)
+
+    def weights(self, distances: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The weight at each distance."""
+        r = distances / self.half_width
+        near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+        r = jnp.clip(r, 1, 2)
+        return jnp.where(
+            distances < self.half_width,
+            near,
+            (2 - r) ** 4 * (2 * r**2 + 4 * r - 1) / (24 * r),
+        )

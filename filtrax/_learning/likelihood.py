@@ -1,0 +1,101 @@
+"""Minus the log-likelihood, as a function of one flat vector for SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._checks.constraints import Constraint
+from .._checks.precision import compiled
+from .._engine import gradient_over_paths
+from .._running.forward import Job, one_path
+from .._running.setup import Data
+from .parameters import Coordinates, Parameters
+
+
+def _of_path(
+    at: Coordinates, problem: tuple[Parameters, Data, PRNGKeyArray | None], path: Array
+) -> Array:
+    parameters, data, key = problem
+    estimate = one_path(Job(data._replace(filter=parameters.at(at)), key), path)[0]
+    return jnp.where(estimate.result == 0, -estimate.log_likelihood, jnp.inf)  # type: ignore[operator]
+
+
+@compiled
+def _slopes(parameters: Parameters) -> Array:
+    def arrays(flat: Array) -> Array:
+        moved = parameters.picked(parameters.at(_split(parameters, flat)))
+        return jnp.concatenate([jnp.ravel(x) for x in moved])
+
+    return jax.jacfwd(arrays)(jnp.zeros(sum(x.size for x in parameters.origin)))
+
+
+def _split(parameters: Parameters, flat: Array | np.ndarray) -> Coordinates:
+    arrays = parameters.picked(parameters.start)
+    ends = np.cumsum([x.size for x in arrays])
+    return tuple(
+        flat[end - x.size : end].reshape(x.shape)
+        for x, end in zip(arrays, ends, strict=True)
+    )  # type: ignore
+
+
+_centred = compiled(Parameters.centred)
+
+
+class Surface:
+    """Its coordinates are those that move anything, and are zero at the present filter."""
+
+    def __init__(self, parameters: Parameters, data: Data, key: PRNGKeyArray | None):
+        self.parameters, self._data, self._key = parameters, data, key
+        self._live = self.slopes_of_all.any(axis=0)
+        arrays = zip(parameters.origin, parameters.chosen, strict=True)
+        logarithmic = [
+            np.full(x.size, _is_logarithmic(x, kind)) for x, (_, kind) in arrays
+        ]
+        self.is_scale = np.concatenate([np.ravel(x) for x in logarithmic])[self._live]
+        self.size = len(self.is_scale)
+
+    @property
+    def slopes_of_all(self) -> np.ndarray:
+        return np.asarray(_slopes(self.parameters))
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Of each chosen entry in each coordinate."""
+        return self.slopes_of_all[:, self._live]
+
+    def as_arrays(self, flat: np.ndarray) -> Coordinates:
+        return _split(self.parameters, flat)
+
+    def _coordinates(self, theta: np.ndarray) -> Coordinates:
+        flat = np.zeros(len(self._live))
+        flat[self._live] = theta
+        return self.as_arrays(flat)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, which is infinite where the run fails, and its gradient."""
+        problem = (self.parameters, self._data, self._key)
+        value, grads = gradient_over_paths(
+            _of_path, self._coordinates(theta), problem, len(self._data.ys)
+        )
+        grad = np.concatenate([np.ravel(x) for x in grads])[self._live]
+        if not (np.isfinite(value) and np.isfinite(grad).all()):
+            return np.inf, np.zeros(self.size)
+        return float(value), grad
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        """By central differences of the gradient."""
+        rows = [
+            (self(theta + h)[1] - self(theta - h)[1]) / 2e-5
+            for h in 1e-5 * np.eye(self.size)
+        ]
+        return (np.array(rows) + np.array(rows).T) / 2
+
+    def move(self, theta: np.ndarray) -> None:
+        self.parameters = _centred(self.parameters, self._coordinates(theta))
+
+
+def _is_logarithmic(array: Array, kind: Constraint) -> np.ndarray | bool:
+    if kind is Constraint.COVARIANCE and array.ndim >= 2:
+        return np.broadcast_to(np.eye(array.shape[-1], dtype=bool), array.shape).ravel()
+    return kind not in (Constraint.FREE, Constraint.STANDARD)

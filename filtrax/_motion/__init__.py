@@ -1,0 +1,1 @@
+"""The rules by which a signal crosses the gap between two rows."""

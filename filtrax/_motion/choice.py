@@ -1,0 +1,96 @@
+"""Which motion suits a model and its times."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model.maps import check_stacks, is_matrix
+from .._model.model import Model
+from .._model.motion import AbstractMotion, Approximation, Transition, Vector
+from .._model.signals import Discrete
+from .._model.times import Step, Times
+from .._numerics.factor import AbstractFactor, Factor
+from ..spaces import AbstractSpace
+from .flow import Flow
+from .simple import Euler, Exact, Jump
+
+_T = TypeVar("_T")
+
+
+class Gapped(AbstractMotion):
+    """Euler steps on the usual rows, and sub-steps over a gap that is longer."""
+
+    short: Euler
+    long: Flow
+
+    @property
+    def space(self) -> AbstractSpace:  # type: ignore[override]
+        return self.short.space
+
+    def _either(self, step: Step, use: Callable[[AbstractMotion], _T]) -> _T:
+        return jax.lax.cond(step.long, lambda: use(self.long), lambda: use(self.short))
+
+    def mean(self, x: Vector, step: Step) -> Vector:
+        return self._either(step, lambda motion: motion.mean(x, step))
+
+    def noise(self, x: Vector, step: Step) -> AbstractFactor:
+        return self._either(step, lambda motion: motion.noise(x, step).triangular())
+
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        def alike(motion: AbstractMotion) -> Transition:
+            moved = motion.propagate(law, mean, factor, step)
+            finished = jnp.asarray(True) if moved.finished is None else moved.finished
+            return moved._replace(noise=moved.noise.triangular(), finished=finished)
+
+        return self._either(step, alike)
+
+    def through_pieces(self, move: Callable, carry: _T, step: Step) -> _T:
+        return self._either(step, lambda motion: motion.through_pieces(move, carry, step))
+
+    def is_one_piece(self) -> bool:
+        return False
+
+    def words(self, x: Vector, step: Step) -> int:
+        return self.short.words(x, step)
+
+    def cautions(self, step: Step) -> dict[str, Array]:
+        flags = self.short.cautions(step)
+        return {
+            message: flag & ~step.long  # type: ignore
+            for message, flag in flags.items()
+        }
+
+
+def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMotion:
+    """`known` says that every path will take just these steps, so they can be tabulated."""
+    signal, space, prior = model.signal, model.space, model.prior
+    if isinstance(signal, Discrete):
+        return Jump(signal, space, prior)
+    flow = Flow(signal, space, prior)
+    if space.angles is None:
+        return flow
+    if is_matrix(signal.drift) and not callable(signal.diffusion):
+        return Exact(signal, space, model.size, times if known else None)
+    by_default = signal.substeps is None and signal.tolerance is None
+    if not (by_default and model.sensor.reads_increments):
+        return flow
+    euler = Euler(signal, space, prior)
+    return euler if times.long is None else Gapped(euler, flow)
+
+
+def prepare(tree: _T, times: Times, known: bool = True) -> _T:
+    """Check each model in the tree, and give it its motion over the given times."""
+
+    def one(node: Any) -> Any:
+        if not isinstance(node, Model):
+            return node
+        node.count_readings(times.input(0))
+        check_stacks(node.signal, node.sensor, len(times))
+        return node.with_motion(choose_motion(node, times, known))
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Model))

@@ -1,0 +1,252 @@
+"""One row at a time, as a pure function of a tree of arrays."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .._checks.arguments import as_key, as_positive
+from .._checks.errors import Result
+from .._checks.precision import cast, compiled, working_dtype
+from .._data.numbers import NumbersLike, as_inputs, as_numbers
+from .._filters.base import AbstractFilter, Notes, State
+from .._filters.kalman import Kalman
+from .._filters.stepping import advance, diagnose, start
+from .._model.maps import stack_lengths
+from .._model.times import FIRST_STEPS, LONG_GAP, Step, Times
+from .._motion.choice import prepare
+from .._numerics.totals import Total
+from .setup import check_filter, count_readings
+
+
+class StepperState(NamedTuple):
+    """All that a `Stepper` knows after a row. What the filter does not compute is `None`.
+
+    Attributes:
+        mean: The estimate, (n,).
+        cov: Its covariance (d, d). It is only for reading: the filter keeps a factor.
+        t: The time of the last row, ().
+        result: A `Result`, (). After a failure it stays, and the mean is NaN.
+        rows: How many steps have been taken, ().
+        log_likelihood: Of all the readings so far, ().
+        innovation: Of the last reading, (m,).
+        nis: Of the last reading, ().
+        carry: The rest, as a flat tuple of arrays.
+    """
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "d d"] | None
+    t: Float[Array, ""]
+    result: Int[Array, ""]
+    rows: Int[Array, ""]
+    log_likelihood: Float[Array, ""] | None
+    innovation: Float[Array, " m"] | None
+    nis: Float[Array, ""] | None
+    carry: tuple[Array, ...]
+
+
+jax.export.register_namedtuple_serialization(
+    StepperState, serialized_name="filtrax.StepperState"
+)
+
+
+class _Carry(NamedTuple):
+    cov: Any
+    memory: Any
+    u: Array | None  # Of the last row.
+    first_steps: Array  # The time that they took, by which a long gap is known.
+    lost: tuple[Array, Array]  # What rounding took from the time and the likelihood.
+
+
+class Stepper(eqx.Module):
+    """A filter as `state = step(state, dt, y, u)`, for `jit`, `vmap`, `scan`, `grad` and
+    `jax.export`. It gives what `run` would, on a state (n,) and readings (m,).
+
+    It never raises on a numerical failure: read `state.result`.
+
+    Args:
+        filter: Any filter.
+        u: An example of one row's input, if the model takes one.
+        key: For a filter that draws random numbers.
+        period: The usual time between rows. `Kalman(steady=True)` needs it.
+    """
+
+    filter: AbstractFilter
+    u: Array | None
+    key: PRNGKeyArray | None
+    period: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        filter: AbstractFilter,
+        u: NumbersLike = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        period: float | None = None,
+    ):
+        check_filter(filter)
+        check_live(filter, period)
+        dtype = working_dtype(filter.model)
+        self.filter = cast(filter, dtype)
+        self.u = None if u is None else jnp.asarray(as_inputs(u, dtype))
+        self.key = None if key is None else as_key(key)
+        self.period = (
+            None if period is None else as_positive(period, "period", 0).astype(dtype)
+        )
+        times = self._times(jnp.zeros((), dtype), self.u)
+        count_readings(self.filter.model, times)
+        self.filter.validate_run(times)
+
+    @property
+    def readings(self) -> int:
+        """m."""
+        return self.filter.model.count_readings(self.u)
+
+    def _times(self, t: Array, u: Array | None) -> Times:
+        period = jnp.ones_like(t) if self.period is None else self.period
+        return Times(
+            t[None],
+            jnp.zeros_like(t)[None],
+            None if u is None else u[None],
+            period,
+            False,
+            jnp.zeros(1, bool),
+        )
+
+    def _first(self, t: Array, u: Array | None) -> tuple[Array, _Carry]:
+        times, zero = self._times(t, u), jnp.zeros_like(t)
+        state = start(prepare(self.filter, times, known=False), times, self.key)
+        return state.mean, _Carry(state.cov, state.memory, u, zero, (zero, zero))
+
+    def init(self, t0: ArrayLike = 0.0) -> StepperState:
+        """The prior, of mean (n,), at the time t0. The first row then has dt = 0."""
+        return self._init(jnp.asarray(t0, self.filter.model.prior.mean.dtype))
+
+    @compiled
+    def _init(self, t0: Array) -> StepperState:
+        mean, carry = self._first(t0, self.u)
+        zero, cov = jnp.zeros((), jnp.int32), State(mean, carry.cov).cov_matrix
+        state = StepperState(mean, cov, t0, zero, zero, 0 * t0, None, None, _flat(carry))
+        y = jnp.zeros(self.readings, t0.dtype)
+        like = jax.eval_shape(lambda: self.noted_step(state, t0, y, self.u)[0])
+        names = ("log_likelihood", "innovation", "nis")
+        return state._replace(
+            **{k: jax.tree.map(jnp.zeros_like, getattr(like, k)) for k in names}
+        )
+
+    def step(
+        self, state: StepperState, dt: ArrayLike, y: NumbersLike, u: NumbersLike = None
+    ) -> StepperState:
+        """Move on by dt (), and take the reading y (m,) under the input u.
+
+        NaN marks a missing component, and `None` a row with no reading.
+        """
+        dtype = state.mean.dtype
+        if (u is None) != (self.u is None):
+            raise ValueError(
+                "Give an input u to Stepper and to every step, or to neither."
+            )
+        return self._step(
+            state,
+            jnp.asarray(dt, dtype),
+            jnp.asarray(as_numbers(y, "y"), dtype),
+            None if self.u is None else jnp.asarray(as_numbers(u, "u"), self.u.dtype),
+        )
+
+    @compiled
+    def _step(
+        self, state: StepperState, dt: Array, y: Array, u: Array | None
+    ) -> StepperState:
+        m = self.readings
+        if y.shape not in ((m,), ()) or dt.shape or jnp.shape(u) != jnp.shape(self.u):  # type: ignore[arg-type]
+            raise ValueError(
+                f"step takes dt (), y ({m},) and u like its example; got {dt.shape}, "
+                f"{y.shape} and {jnp.shape(u)}. For a batch, use jax.vmap."  # type: ignore[arg-type]
+            )
+        # One number can stand for several readings only as a gap.
+        y = y if y.size == m else jnp.full(m, jnp.where(jnp.isnan(y), y, jnp.inf))
+        return self.noted_step(state, dt, y.reshape(m), u)[0]
+
+    def noted_step(
+        self,
+        state: StepperState,
+        dt: Array,
+        y: Array,
+        u: Array | None,
+        t: Array | None = None,
+    ) -> tuple[StepperState, Notes]:
+        """As `step`, on arrays of just the right types, and with the filter's `Notes`.
+
+        If the row's time `t` is given, it is used in place of the running total.
+        """
+        carry = _unflat(jax.eval_shape(self._first, state.t, u)[1], state.carry)
+        dt = jnp.where(dt < 0, jnp.nan, dt)
+        clock = (
+            Total(state.t, carry.lost[0]).plus(dt)
+            if t is None
+            else Total(t, carry.lost[0])
+        )
+        earlier = jnp.clip(state.rows - 1, 0, FIRST_STEPS).astype(dt.dtype)
+        long = dt * earlier > LONG_GAP * carry.first_steps
+        first_steps = carry.first_steps + jnp.where(
+            (state.rows > 0) & (state.rows <= FIRST_STEPS), dt, 0
+        )
+        filter = prepare(self.filter, self._times(state.t, u), known=False)
+        seen = ~jnp.isnan(y) & ((dt != 0) | (not filter.model.sensor.reads_increments))
+        before = u if u is None else jnp.where(state.rows == 0, u, carry.u)  # type: ignore[arg-type]
+        step = Step(state.rows, clock.value, dt, u, state.t, before, seen, long)
+        new, (_, _, notes) = advance(
+            filter, State(state.mean, carry.cov, carry.memory), y, step
+        )
+        code = diagnose(new, notes.code, jnp.any(jnp.isinf(y) & seen))
+        code = jnp.where(jnp.isnan(dt), int(Result.NON_FINITE), code)
+        result = jnp.where(state.result != 0, state.result, code)
+        total = Total(state.log_likelihood, carry.lost[1])  # type: ignore[arg-type]
+        total = (
+            Total(None, carry.lost[1])
+            if notes.log_likelihood is None
+            else total.plus(notes.log_likelihood)
+        )  # type: ignore[arg-type]
+        carry = _Carry(new.cov, new.memory, u, first_steps, (clock.lost, total.lost))
+        mean = jnp.where(result != 0, jnp.nan, new.mean)
+        fields = (
+            result,
+            state.rows + 1,
+            total.value,
+            notes.innovation,
+            notes.nis,
+            _flat(carry),
+        )
+        return StepperState(mean, new.cov_matrix, clock.value, *fields), notes
+
+
+def check_live(filter: AbstractFilter, period: float | None) -> None:
+    if period is not None:
+        as_positive(period, "period", 0)
+    elif isinstance(filter, Kalman) and filter.steady:
+        raise ValueError("A steady filter depends on the step. Pass period=.")
+    if stack_lengths(filter.model.signal) or stack_lengths(filter.model.sensor):
+        raise ValueError(
+            "A live filter cannot use matrices stacked over time. Pass each as an input."
+        )
+
+
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _flat(carry: _Carry) -> tuple[Array, ...]:
+    return tuple(
+        jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(carry)
+    )
+
+
+def _unflat(like: _Carry, arrays: tuple[Array, ...]) -> _Carry:
+    leaves, structure = jax.tree.flatten(like)
+    pairs = zip(leaves, arrays, strict=True)
+    return structure.unflatten(
+        jax.random.wrap_key_data(x, impl="threefry2x32") if _is_key(own) else x
+        for own, x in pairs
+    )

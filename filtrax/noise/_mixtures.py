@@ -1,0 +1,153 @@
+"""Mixtures of Gaussians: one that is given, and one that is learned."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from .._checks.arguments import as_count, as_positive
+from .._checks.constraints import FROZEN, PROBABILITIES, SCALE, STANDARD
+from .._checks.derivatives import with_derivative_of
+from .._checks.tracing import concrete
+from .._numerics.random import to_normal
+from ._base import AbstractNoise, Components
+from ._normal import normal_log_density
+
+
+class AbstractMixture(AbstractNoise):
+    uniforms: ClassVar[int] = 2
+
+    @abc.abstractmethod
+    def components(self) -> Components: ...
+
+    def _each(self) -> list[tuple[Array, Array, Array]]:
+        return list(zip(*(x.T for x in self.components()), strict=True))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.components().scales.shape[:-1]
+
+    @property
+    def width(self) -> Array:
+        return jax.lax.rsqrt(self.fisher_information)
+
+    @property
+    def variance(self) -> Array:
+        centre = 0 if self.mean is None else self.mean
+        return jnp.asarray(
+            sum(w * (s**2 + (c - centre) ** 2) for w, c, s in self._each())
+        )
+
+    def _shares(self, z: ArrayLike) -> tuple[list[Array], Array]:
+        """Each part's share of the density over the largest, and the log of that."""
+        pairs = [
+            (w, normal_log_density(jnp.asarray(z) - c, s**2)) for w, c, s in self._each()
+        ]
+        top = jax.tree.reduce(jnp.maximum, [jnp.log(w) + log for w, log in pairs])
+        top = jax.lax.stop_gradient(top)
+        # The weights stay outside the logarithm, since one may be zero.
+        return [w * jnp.exp(jnp.minimum(log - top, 60)) for w, log in pairs], top
+
+    def log_prob(self, z: ArrayLike) -> Array:
+        shares, top = self._shares(z)
+        return top + jnp.log(sum(shares))
+
+    def score(self, z: ArrayLike) -> Array:
+        shares = self._shares(z)[0]
+        pairs = zip(shares, self._each(), strict=True)
+        return sum(p * (jnp.asarray(z) - c) / s**2 for p, (_, c, s) in pairs) / sum(
+            shares
+        )  # type: ignore
+
+    def from_uniform(self, u: Array) -> Array:
+        (total, centre, scale), *others = parts = self._each()
+        for weight, own_centre, own_scale in others:
+            past = u[1] > 2 * total - 1
+            centre, scale = (
+                jnp.where(past, own_centre, centre),
+                jnp.where(past, own_scale, scale),
+            )
+            total = total + weight
+        z = centre + scale * to_normal(u[0])
+        # The choice of a part has no derivative. For the weights, the draw moves so as
+        # to keep its place in the distribution (Figurnov, Mohamed and Mnih, 2018).
+        side = jnp.where(z < 0, jnp.ones_like(z), -1)
+        tail = (
+            sum(w * jax.lax.stop_gradient(ndtr(side * (z - c) / s)) for w, c, s in parts)
+            / total
+        )
+        return with_derivative_of(
+            z, z - side * tail * jax.lax.stop_gradient(jnp.exp(-self.log_prob(z)))
+        )
+
+    def finest(self) -> Array:
+        return jnp.min(self.components().scales, axis=-1)
+
+
+class Mixture(AbstractMixture):
+    """p(z) = Σ wₖ N(z; 0, sₖ²). Its `width` is 1 / sqrt(I), close to the core's scale.
+
+    Args:
+        weights: The probabilities w, of shape (K,), summing to one.
+        scales: The standard deviations s, of shape (K,), or (m, K) for m readings.
+    """
+
+    weights: Float[Array, " K"] = eqx.field(metadata=PROBABILITIES)
+    scales: Float[Array, "*m K"] = eqx.field(metadata=SCALE)
+
+    def __init__(self, weights: ArrayLike, scales: ArrayLike):
+        self.weights = as_positive(weights, "Mixture's weights", zero=True)
+        self.scales = as_positive(scales, "Mixture's scales", max_ndim=2)
+        if self.weights.ndim != 1 or self.scales.shape[-1:] != self.weights.shape:
+            raise ValueError(
+                "Mixture needs weights of shape (K,) and scales of shape (K,) or "
+                f"(m, K); got {self.weights.shape} and {self.scales.shape}."
+            )
+        known = concrete(weights)
+        if known is not None and not np.isclose(known.sum(), 1, atol=1e-5):
+            raise ValueError(
+                f"Mixture's weights must sum to 1; they sum to {known.sum():.6g}. "
+                "Divide them by their sum."
+            )
+
+    def components(self) -> Components:
+        return Components(self.weights, jnp.zeros_like(self.scales), self.scales)
+
+
+class Learned(AbstractMixture):
+    """A density that `tune` or `fit` learns: Gaussians whose weights, centres and
+    widths all move, so that it can have heavy tails, a skew or several peaks.
+
+    Pick it with `where=lambda f: f.model.sensor.noise`, in an `AssumedDensity`.
+
+    Args:
+        scale: Its standard deviation at the start, () or (m,).
+        components: How many Gaussians, K. Their widths start spread over a factor of 4.
+    """
+
+    weights: Float[Array, "*m K"] = eqx.field(metadata=PROBABILITIES)
+    scales: Float[Array, "*m K"] = eqx.field(metadata=SCALE)
+    # The centres, in units of the scale at the start.
+    offsets: Float[Array, "*m K"] = eqx.field(metadata=STANDARD)
+    _unit: Float[Array, "*m 1"] = eqx.field(metadata=FROZEN)
+
+    def __init__(self, scale: ArrayLike = 1.0, components: int = 4):
+        spread = np.geomspace(0.5, 2, as_count(components, "components"))
+        self._unit = as_positive(scale, "Learned's scale")[..., None]
+        self.scales = self._unit * (spread / np.sqrt(np.mean(spread**2))).astype(
+            self._unit.dtype
+        )
+        self.weights = jnp.full_like(self.scales, 1 / components)
+        self.offsets = jnp.zeros_like(self.scales)
+
+    def components(self) -> Components:
+        return Components(self.weights, self.offsets * self._unit, self.scales)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.sum(self.weights * self.offsets * self._unit, axis=-1)

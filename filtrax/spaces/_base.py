@@ -1,0 +1,89 @@
+"""What a space provides, and what follows from it."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import symmetrise
+
+Point = Float[Array, " n"]
+Tangent = Float[Array, " d"]
+
+
+class AbstractSpace(eqx.Module):
+    """A space. Subclasses give `plus` and `minus`, which must be smooth at no change.
+
+    Attributes:
+        size: n. Only a part of a `Product` must set it.
+    """
+
+    @property
+    def size(self) -> int | None:
+        return None
+
+    @abc.abstractmethod
+    def plus(self, x: Point, v: Tangent) -> Point:
+        """x ⊞ v: the state (n,) reached from x by the change v (d,)."""
+
+    @abc.abstractmethod
+    def minus(self, y: Point, x: Point) -> Tangent:
+        """y ⊟ x: the change (d,) for which x ⊞ (y ⊟ x) = y."""
+
+    @property
+    def angles(self) -> tuple[int, ...] | None:
+        """If ⊞ is plain addition, the entries that wrap. If the space is curved, `None`."""
+        return None
+
+    def dimension(self, x: Point) -> int:
+        """d, for a state like x."""
+        return len(jax.eval_shape(self.minus, x, x)) if self.angles is None else len(x)
+
+    def turning(self, x: Point) -> tuple[int, ...]:
+        """The components of a change that come full circle, for a state like x."""
+        return self.angles or ()
+
+    def canonical(self, x: Point) -> Point:
+        """x ⊞ 0, which wraps angles and gives a quaternion unit length."""
+        return self.plus(x, jnp.zeros(self.dimension(x), x.dtype))
+
+    def lift(self, x: Point, v: Tangent) -> Point:
+        """How fast the entries (n,) of x change, at the velocity v (d,)."""
+        if self.angles is not None:
+            return v
+        return jax.jvp(lambda v: self.plus(x, v), (jnp.zeros_like(v),), (v,))[1]
+
+    def in_entries(self, x: Point, sizes: Tangent) -> Point:
+        """How far the entries (n,) of x may move, for changes of these sizes (d,)."""
+        if self.angles is not None:
+            return sizes
+        return jnp.sum(
+            jnp.abs(jax.vmap(self.lift, (None, 0))(x, jnp.diag(sizes))), axis=0
+        )
+
+    def centre(self, points: Float[Array, "p n"], weights: Float[Array, " p"]) -> Point:
+        """A point near the weighted mean."""
+        centre = points[jnp.argmax(weights)]
+        for _ in range(2):
+            centre = self.plus(
+                centre, weights @ jax.vmap(self.minus, (0, None))(points, centre)
+            )
+        return centre
+
+    def spread(
+        self, points: Float[Array, "p n"], weights: Float[Array, " p"]
+    ) -> tuple[Point, Float[Array, "p d"]]:
+        """The weighted mean (n,), and each point's offset from it."""
+        centre = self.centre(points, weights)
+        offsets = jax.vmap(self.minus, (0, None))(points, centre)
+        shift = weights @ offsets
+        return self.plus(centre, shift), offsets - shift[None]
+
+    def moments(
+        self, points: Float[Array, "p n"], weights: Float[Array, " p"]
+    ) -> tuple[Point, Float[Array, "d d"]]:
+        """The weighted mean (n,) and covariance (d, d)."""
+        mean, offsets = self.spread(points, weights)
+        return mean, symmetrise((offsets.T * weights[None]) @ offsets)

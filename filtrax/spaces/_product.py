@@ -1,0 +1,74 @@
+"""Several spaces side by side."""
+
+import itertools
+
+import jax.numpy as jnp
+
+from .._checks.arguments import check_type
+from ._base import AbstractSpace, Point, Tangent
+
+
+class Product(AbstractSpace):
+    """The states of its `parts` joined in order (n,), and their changes likewise (d,)."""
+
+    parts: tuple[AbstractSpace, ...]
+
+    def __init__(self, *parts: AbstractSpace):
+        if not parts:
+            raise ValueError("Product needs at least one space.")
+        for part in parts:
+            check_type(part, AbstractSpace, "Each part", "a space such as Euclidean(3)")
+            if part.size is None:
+                raise ValueError(
+                    f"To be part of a Product, {type(part).__name__} must say how many "
+                    "entries its state has. Give the class an attribute `size`."
+                )
+        self.parts = parts
+
+    @property
+    def _edges(self) -> list[int]:
+        return list(
+            itertools.accumulate((part.size or 0 for part in self.parts), initial=0)
+        )
+
+    @property
+    def size(self) -> int:
+        return self._edges[-1]
+
+    @property
+    def angles(self) -> tuple[int, ...] | None:
+        if any(part.angles is None for part in self.parts):
+            return None
+        pairs = zip(self._edges, self.parts, strict=False)
+        return tuple(start + i for start, part in pairs for i in part.angles or ())
+
+    def _split(self, x: Point) -> list[Point]:
+        return [x[start:stop] for start, stop in itertools.pairwise(self._edges)]
+
+    def plus(self, x: Point, v: Tangent) -> Point:
+        moved, start = [], 0
+        for part, own in zip(self.parts, self._split(x), strict=True):
+            stop = start + part.dimension(own)
+            moved.append(part.plus(own, v[start:stop]))
+            start = stop
+        return jnp.concatenate(moved)
+
+    def turning(self, x: Point) -> tuple[int, ...]:
+        found, start = [], 0
+        for part, own in zip(self.parts, self._split(x), strict=True):
+            found += [start + i for i in part.turning(own)]
+            start += part.dimension(own)
+        return tuple(found)
+
+    def dimension(self, x: Point) -> int:
+        return sum(
+            p.dimension(own) for p, own in zip(self.parts, self._split(x), strict=True)
+        )
+
+    def canonical(self, x: Point) -> Point:
+        pairs = zip(self.parts, self._split(x), strict=True)
+        return jnp.concatenate([part.canonical(own) for part, own in pairs])
+
+    def minus(self, y: Point, x: Point) -> Tangent:
+        triples = zip(self.parts, self._split(y), self._split(x), strict=True)
+        return jnp.concatenate([part.minus(a, b) for part, a, b in triples])
