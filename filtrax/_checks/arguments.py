@@ -138,3 +138,13 @@ def check_type(value: Any, kind: Any, name: str, example: str) -> None:
             else f"a {type(value).__name__}"
         )
         raise TypeError(f"{name} must be {example}; got {got}.")
+
+
+def as_weights(weights: Any, d: int) -> Array:
+    """On each component's squared error."""
+    array = jnp.ones(d) if weights is None else as_positive(weights, "weights", zero=True)
+    if array.shape != (d,):
+        raise ValueError(
+            f"weights must have shape ({d},), one per component of the error; got {array.shape}."
+        )
+    return array

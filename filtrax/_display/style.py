@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -23,14 +25,84 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
+def literal(text: str) -> str:
+    """A user's text, which matplotlib must not read as mathematics or as hidden."""
+    text = str(text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
+
+
 def legend(ax: "Axes") -> "Axes":
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    """Above the axes, where it can cover no curve."""
+    labels = ax.get_legend_handles_labels()[1]
+    if labels:
+        room = (
+            ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 13
+        )  # In letters.
+        columns = int(np.clip(room // (max(map(len, labels)) + 6), 1, len(labels)))
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=columns,
+            fontsize="small",
+            frameon=False,
+            borderaxespad=0.1,
+        )
+        title(ax, ax.get_title())
     return ax
 
 
-def band(ax: "Axes", x: Any, y: Any, half_width: Any, label: str | None) -> None:
+def title(ax: "Axes", text: str) -> None:
+    """Above the legend."""
+    box = ax.get_legend()
+    ax.set_title(
+        text, pad=6 + (box.get_window_extent().height * 72 / ax.figure.dpi if box else 0)
+    )
+
+
+def unbroken(y: Any, turns: bool) -> np.ndarray:
+    """With a gap wherever an angle wraps, so that no line crosses the figure."""
+    y = np.array(y, float)
+    if turns:
+        y[1:][np.abs(np.diff(y)) > np.pi] = np.nan
+    return y
+
+
+def band(
+    ax: "Axes", x: Any, y: Any, half_width: Any, label: str | None, turns: bool = False
+) -> None:
     """A line inside a band of its own colour."""
-    (line,) = ax.plot(x, y, label=label, lw=1.4)
-    low, high = y - half_width, y + half_width
-    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
+    y, half_width = unbroken(y, turns), np.asarray(half_width, float)
+    (line,) = ax.plot(
+        x, y, label=label and literal(label), lw=1.4, marker="o" if len(y) == 1 else None
+    )
+    # An infinite band must still fill the figure.
+    most = 1e3 * np.abs(y[np.isfinite(y)]).max(initial=1)
+    half_width = np.where(np.isinf(half_width), most, half_width)
+    ax.fill_between(
+        x, y - half_width, y + half_width, color=line.get_color(), alpha=0.2, lw=0
+    )
+
+
+def frame(ax: "Axes", curves: list[np.ndarray], logarithmic: bool = False) -> None:
+    """Set the limits by the curves, less first rows that lie far outside all the rest.
+
+    With `logarithmic`, curves that span a wide range get such an axis.
+    """
+    rest = np.concatenate([curve[len(curve) // 10 :] for curve in curves])
+    every = np.concatenate(curves)
+    rest, every = (
+        x[np.isfinite(x) & ((x > 0) | (not logarithmic))] for x in (rest, every)
+    )
+    if not rest.size or not np.ptp(every):
+        return
+    low, high = rest.min(), rest.max()
+    if logarithmic and (every.max() > 8 * np.median(every) or high > 30 * low):
+        low, high = max(every.min(), low / 100) / 1.3, min(every.max(), high * 100) * 1.5
+        ax.set(yscale="log", ylim=(low, high))
+        for fill in ax.collections:  # A band that reaches below zero would vanish.
+            for path in fill.get_paths():
+                path.vertices[:, 1] = np.maximum(path.vertices[:, 1], low / 2)  # type: ignore[index]
+        return
+    reach = 8 * high if logarithmic else (high - low or np.ptp(every)) / 2
+    low, high = max(every.min(), low - reach), min(every.max(), high + reach)
+    ax.set_ylim(low - (high - low) / 12, high + (high - low) / 12)

@@ -32,6 +32,17 @@ def trace(function: Callable, signature: Signature) -> tuple[ClosedJaxpr, Any]:
     return jax.make_jaxpr(flat, return_shape=True)(*signature.shapes, PATH)
 
 
+def _as_function(program: ClosedJaxpr) -> Callable:
+    """A 64-bit array may outlive the setting that allowed it, and is narrowed here."""
+
+    def call(*arrays: Any) -> list[Any]:
+        pairs = zip(arrays, program.in_avals, strict=True)
+        narrowed = (x if x.dtype == y.dtype else x.astype(y.dtype) for x, y in pairs)
+        return jaxpr_as_fun(program)(*narrowed)
+
+    return call
+
+
 class Program:
     def __init__(
         self, function: Callable, signature: Signature, role: Literal["output", "sum"]
@@ -43,7 +54,7 @@ class Program:
         if any(dtype_of(x) == KEY != x.dtype for x in self.shapes):
             raise Unsupported("it returns random keys")
         setup, body, _ = split(jaxpr)
-        self._setup = jax.jit(jaxpr_as_fun(setup)) if setup.out_avals else None
+        self._setup = jax.jit(_as_function(setup)) if setup.out_avals else None
         self.kernel = Kernel(body, role)
 
     def inputs(self, arrays: Sequence[Any]) -> list[Any]:
@@ -80,7 +91,7 @@ class GradientProgram:
                 raise Unsupported(
                     f"its gradient cannot be traced for it ({error})"
                 ) from error
-        self._count, self._run_setup = count, jaxpr_as_fun(setup)
+        self._count, self._run_setup = count, _as_function(setup)
         self._setup = jax.jit(self._run_setup) if setup.out_avals else None
         self._back = jax.jit(
             functools.partial(_pull_back, self._run_setup, self._through, count)

@@ -22,7 +22,7 @@ from .signature import remembered, take_apart
 from .survey import Survey, even_block, kept_by_loops, survey
 from .threads import on_cpu, thread_count, threaded_map
 
-_PATHS, _DEVICES = "paths", "devices"
+_PATHS = "filtrax paths"
 _WORK_PER_CALL = 2**25  # Bytes that the steps of all its paths pass over.
 _BLOCKS_KEPT_FOR_GRADIENTS = 16
 
@@ -173,20 +173,28 @@ def sum_over_paths(
 ) -> PyTree:
     """The sum of `on_block(shared, ids, valid)` over blocks that cover all paths."""
     if mesh is None and jax.device_count() == 1:
-        return jax.tree.map(
-            jnp.asarray, _total(on_block, shared, paths, size, None, label)
-        )
-    if mesh is None and not is_tracing() and not jax.sharding.get_mesh().empty:
-        mesh = jax.sharding.get_mesh()
-    mesh = Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (_DEVICES,))
-    # The caller may have set a mesh of another shape.
-    with (
-        jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
-        if is_tracing()
-        else jax.set_mesh(mesh)
-    ):
+        total = _total(on_block, shared, paths, size, None, label)
+    elif is_tracing():
+        ambient = jax.sharding.get_abstract_mesh()
+        mesh = (mesh or _all_devices()) if ambient.empty else ambient  # type: ignore[assignment]
         total = _total(on_block, shared, paths, size, mesh, label)
+    else:
+        ambient = jax.sharding.get_mesh()
+        mesh = mesh or (_all_devices() if ambient.empty else ambient)
+        with jax.set_mesh(mesh):  # The caller may have set another.
+            total = _total(on_block, _on_mesh(shared, mesh), paths, size, mesh, label)
     return jax.tree.map(jnp.asarray, total)
+
+
+def _all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("devices",))
+
+
+def _on_mesh(tree: PyTree, mesh: Mesh) -> PyTree:
+    if mesh.is_multi_process:  # Each passes the same values, and jit replicates those.
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
 
 def _total(
@@ -201,11 +209,6 @@ def _total(
     starts = range(0, paths, at.paths)
     if is_tracing():
         return _calls(_sum_on_devices, on_block, shared, at)(0, paths)
-    if mesh is not None and not mesh.is_multi_process:
-        # Several processes each pass the same values, and jit replicates those.
-        arrays, rest = eqx.partition(shared, eqx.is_array)
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        shared = eqx.combine(jax.device_put(arrays, everywhere), rest)
     call = _calls(_sum_on_devices, on_block, shared, at)
     parts = (threaded_map if at.threaded else map)(lambda k: call(k, paths), starts)
     total = like = None
@@ -221,13 +224,13 @@ def _sum_on_devices(
 ) -> PyTree:
     if at.mesh is None:
         return _sum_of_blocks(on_block, shared, span[0], span[1], at)
-    arrays, rest = eqx.partition(shared, eqx.is_array)
+    (arrays, rest), axes = eqx.partition(shared, eqx.is_array), at.mesh.axis_names
 
     def on_device(arrays: PyTree, span: Array) -> PyTree:
-        rank = jax.lax.axis_index(_DEVICES).astype(jnp.uint32)
+        rank = jax.lax.axis_index(axes).astype(jnp.uint32)
         start = span[0] + rank * (at.size * at.blocks)
         part = _sum_of_blocks(on_block, eqx.combine(arrays, rest), start, span[1], at)
-        return jax.lax.psum(part, _DEVICES)
+        return jax.lax.psum(part, axes)
 
     same = PartitionSpec()
     return jax.shard_map(

@@ -6,12 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key
 from .._checks.errors import warn
 from .._checks.precision import cast
 from .._checks.tracing import concrete
+from .._data.clock import TimesLike
+from .._data.numbers import NumbersLike
 from .._engine import sum_over_paths
 from .._filters.base import AbstractFilter
 from .._model.additive import AbstractAdditive
@@ -19,21 +21,25 @@ from .._model.model import Model
 from .._model.times import Times
 from .._running.reporting import warn_of
 from .._running.setup import check_filter, count_readings, model_and_times
+from .bracket import Bracket
+from .scores import Performance
 from .study import Study
 from .tally import Job, summarise, tally
+
+_ABSURD = 50  # Times an honest NEES.
 
 
 def monte_carlo(
     model: Model,
     filters: Mapping[str, AbstractFilter] | Sequence[AbstractFilter] | AbstractFilter,
-    ts: Any,
+    ts: TimesLike,
     *,
     paths: int,
     key: PRNGKeyArray,
-    inputs: Any = None,
+    inputs: NumbersLike = None,
     save_every: int = 1,
-    bounds: Mapping[str, Any] | None = None,
-    reference: Any = None,
+    bounds: Mapping[str, ArrayLike | Bracket] | None = None,
+    reference: str | ArrayLike | Bracket | None = None,
     block_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Study:
@@ -47,9 +53,11 @@ def monte_carlo(
         key: Fixes the study, whatever the block size, `save_every` or the devices.
         inputs: Known inputs, (T, ...).
         save_every: Keep the curves at `ts[::save_every]`. Time averages use every row.
-        bounds: Curves to show beside the filters, by name: (T,), (T, n) or (T, n, n).
+        bounds: Curves to show beside the filters, by name: (T,), (T, d) or (T, d, d).
+            One may be the result of `bounds.optimal`.
         reference: The name of a filter or a bound, or a bound itself. The table and the
-            plot then show each filter's excess over it.
+            plot then show each filter's excess over it. Over the result of `bounds.optimal`,
+            that is a range, at its rows and with its weights.
         block_size: How many paths XLA moves together. By default it suits the backend.
         mesh: The devices to spread the paths over. By default, all.
 
@@ -61,27 +69,34 @@ def monte_carlo(
     model, times = model_and_times(model, ts, inputs)
     bounds = dict(bounds or {})
     if reference is not None and not isinstance(reference, str):
-        bounds["bound"], reference = reference, "bound"
-    curves = _check_bounds(bounds, tuple(named), reference, len(times), model.dimension)
+        name = "optimum" if isinstance(reference, Bracket) else "bound"
+        bounds[name], reference = reference, name
+    optimum = _take_bracket(bounds, times, model.dimension)
+    curves = _check_bounds(
+        bounds,
+        tuple(named),
+        None if optimum is not None and reference == "optimum" else reference,
+        len(times),
+        model.dimension,
+    )
     entrants = cast(tuple(named.values()), times.ts.dtype)
     for name, filter in zip(named, entrants, strict=True):
         check_entrant(model, filter, times, name)
 
     size = None if block_size is None else as_count(block_size, "block_size")
-    job = Job(model, entrants, times, as_key(key))
+    job = Job(model, entrants, times, as_key(key), _focus(optimum, times))
     sums = sum_over_paths(tally, job, paths, block=size, mesh=mesh, label="monte_carlo")
-    performances, gaps, mean_gaps = summarise(
-        sums, np.asarray(paths, times.ts.dtype), every
-    )
+    count, focused = np.asarray(paths, times.ts.dtype), None
+    performances, gaps, mean_gaps = summarise(sums, count, every)
+    if optimum is not None and sums.focused is not None:
+        over_time, overall = (powers.summary(count)[:2] for powers in sums.focused)
+        focused = (*(x[optimum.rows] for x in over_time), *overall)
+        optimum = optimum.tightened(*focused[:2])
     for name, performance, cautions in zip(
         named, performances, sums.cautions, strict=True
     ):
         warn_of(name, cautions, paths)
-        if diverged := concrete(performance.diverged):
-            warn(
-                f"{name} diverged or failed on {int(diverged):,} of {paths:,} paths, so "
-                "its MSE is infinite. To see why, run it on simulate's paths for this key."
-            )
+        _warn_of_score(name, performance, paths, model.dimension)
     return Study(
         ts=times.ts[::every],
         paths=paths,
@@ -92,7 +107,66 @@ def monte_carlo(
         _gap_stderr=gaps,
         _mean_gap_stderr=mean_gaps,
         _bounds=tuple((curve[::every], jnp.mean(curve)) for curve in curves.values()),
+        optimum=optimum,
+        _focused=focused,
     )
+
+
+def _warn_of_score(name: str, performance: Performance, paths: int, d: int) -> None:
+    known = concrete(
+        (performance.diverged, performance.mean_mse, performance.mean_stderr)
+    )
+    if known is None:
+        return
+    diverged, mean, stderr = known
+    if diverged:
+        warn(
+            f"{name} diverged or failed on {int(diverged):,} of {paths:,} paths, so "
+            "its MSE is infinite. To see why, run it on simulate's paths for this key."
+        )
+        return
+    if performance.mean_nees is not None and performance.mean_nees > _ABSURD * d:
+        warn(
+            f"{name} has a NEES of {performance.mean_nees:.3g}, where an honest covariance gives "
+            f"{d}. It loses tracks or its model is wrong, so do not trust its covariance."
+        )
+    # (Σ x)² / Σ x² counts the paths that make up the mean.
+    if mean > 0 and (carrying := 1 / (1 / paths + (stderr / mean) ** 2)) < min(
+        20, paths / 20
+    ):
+        warn(
+            f"About {carrying:.0f} of {paths:,} paths carry the MSE of {name}, so its standard "
+            "error and intervals are too small. Draw more paths, or look at the lost tracks."
+        )
+
+
+def _take_bracket(bounds: dict[str, Any], times: Times, d: int) -> Bracket | None:
+    brackets = [
+        bounds.pop(name) for name, x in list(bounds.items()) if isinstance(x, Bracket)
+    ]
+    if len(brackets) > 1:
+        raise ValueError(
+            "A study takes one result of bounds.optimal. Pass the narrowest."
+        )
+    for bracket in brackets:
+        rows, ts = concrete(bracket.rows), concrete(times.ts)
+        fits = rows is None or (
+            rows.max() < len(times)
+            and (ts is None or np.allclose(ts[rows], bracket.ts, 1e-6, 0))
+        )
+        if not fits or len(bracket.weights) != d:
+            raise ValueError(
+                "This bracket is for other times or another state. Compute it on the "
+                "same model and ts."
+            )
+    return brackets[0] if brackets else None
+
+
+def _focus(optimum: Bracket | None, times: Times) -> tuple[Array, Array] | None:
+    if optimum is None:
+        return None
+    shares = jnp.zeros_like(times.ts).at[optimum.rows].add(1 / len(optimum.rows))
+    return shares, optimum.weights.astype(shares.dtype)
 
 
 def _by_name(filters: Any) -> dict[str, AbstractFilter]:

@@ -1,17 +1,17 @@
 """What `monte_carlo` returns."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._display import style
 from .._display.tables import Table, show
+from .bracket import Bracket, Gap
+from .drawing import draw_study
 from .scores import Comparison, Performance
-from .statistics import Z95
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,8 @@ class Study(eqx.Module):
         reference: The filter or bound that the table measures the others against.
         names: The filters' names, in order.
         bound_names: The bounds' names.
+        optimum: The `bounds.Bracket` that was given, if any. Its upper side is brought
+            down to the best filter wherever that is lower.
     """
 
     ts: Float[Array, " S"]
@@ -37,6 +39,9 @@ class Study(eqx.Module):
     _gap_stderr: Float[Array, "S F F"]
     _mean_gap_stderr: Float[Array, "F F"]
     _bounds: tuple[tuple[Float[Array, " S"], Float[Array, ""]], ...]
+    optimum: Bracket | None = None
+    # The filters' MSE at the optimum's rows (S, F) and over them (F,), each with its error.
+    _focused: tuple[Array, Array, Array, Array] | None = None
 
     def __getitem__(self, name: str) -> Performance:
         if name not in self.names:
@@ -56,14 +61,17 @@ class Study(eqx.Module):
 
     def compare(
         self, name: str, other: str | None = None, *, over_time: bool = False
-    ) -> Comparison:
+    ) -> Any:
         """A filter against another filter or a bound, by default the reference.
 
+        This is a `Comparison`, or against "optimum" a `bounds.Gap`.
         The fields have shape () for the time averages, or (S,) with `over_time`.
         """
         other = self.reference if other is None else other
         if other is None:
             raise ValueError("This study has no reference. Name what to compare with.")
+        if other == "optimum" and self.optimum is not None and other not in self.names:
+            return self.gap(name, over_time=over_time)
 
         def score(name: str) -> tuple[Array, Array]:
             p = self[name]
@@ -82,10 +90,35 @@ class Study(eqx.Module):
         of_gap = gaps[..., self.names.index(name), self.names.index(other)]
         return Comparison.of(a, b, (of_a, of_b, of_gap))
 
+    def gap(self, name: str, *, over_time: bool = False) -> Gap:
+        """A filter's excess over the optimum: () over its rows, or (S,) at each."""
+        best = self.optimum
+        if best is None or self._focused is None:
+            raise ValueError(
+                "This study has no optimum. Pass reference=bounds.optimal(...)."
+            )
+        self[name]  # An unknown name is refused here.
+        scores = self._focused[:2] if over_time else self._focused[2:]
+        mse, stderr = (x[..., self.names.index(name)] for x in scores)
+        sides = [(best.upper, best.upper_stderr), (best.lower, best.lower_stderr)]
+        if not over_time:
+            sides = [
+                (best.upper.mean(), best.mean_stderr[1]),
+                (best.lower.mean(), best.mean_stderr[0]),
+            ]
+        return Gap(
+            *(
+                Comparison.of(mse, x, (stderr, error, jnp.hypot(stderr, error)))
+                for x, error in sides
+            )
+        )
+
     def _table(self) -> Table:
         # Without a reference, the best filter is the natural yardstick.
         against = self.reference
-        if against is None and len(self) > 1:
+        if against == "optimum" and self.optimum is not None:
+            against = None  # It has a column of its own.
+        elif against is None and len(self) > 1:
             against = min(self, key=lambda name: float(self[name].mean_mse))
         rows = [
             [
@@ -93,24 +126,43 @@ class Study(eqx.Module):
                 show(p.mean_mse, "#.5g"),
                 show(p.mean_stderr, ".2g"),
                 "" if against in (None, name) else str(self.compare(name, against)),
+                "" if self.optimum is None else str(self.gap(name)),
                 "" if p.mean_nees is None else show(p.mean_nees, "#.3g"),
                 show(p.diverged, "d"),
             ]
             for name, p in zip(self.names, self._performances, strict=True)
         ]
         for name, (_, mean) in zip(self.bound_names, self._bounds, strict=True):
-            rows.append([name, show(mean, "#.5g"), "", "", "", ""])
+            rows.append([name, show(mean, "#.5g"), "", "", "", "", ""])
         header = [
             "",
             "mean MSE",
             "stderr",
             f"excess over {against} [95%]",
+            "over the optimum [95%]",
             "NEES",
             "diverged",
         ]
         used = [i for i in range(len(header)) if any(row[i] for row in rows)]
         header, *rows = ([line[i] for i in used] for line in (header, *rows))
-        return Table(header, rows, f"{self.paths:,} paths")
+        return Table(header, rows, f"{self.paths:,} paths{self._about_optimum()}")
+
+    def _about_optimum(self) -> str:
+        best = self.optimum
+        if best is None:
+            return ""
+        where = (
+            f"at t = {best.ts[0]:g}"
+            if len(best.ts) == 1
+            else f"over {len(best.ts):,} rows"
+        )
+        weights = (
+            ""
+            if (best.weights == 1).all()
+            else f", with weights {np.asarray(best.weights).tolist()},"
+        )
+        sides = f"{best.lower.mean():#.4g} and {best.upper.mean():#.4g}"
+        return f". The optimum {where}{weights} lies between {sides}."
 
     def __repr__(self) -> str:
         if show(self._performances[0].mean_mse, "") == "?":
@@ -124,25 +176,6 @@ class Study(eqx.Module):
         """Draw the MSE (S,) over time, summed over the state, with bands and bounds.
 
         With `excess`, draw each filter's excess over the reference, with paired bands.
+        An optimum is drawn as a band, and its weights then apply to every curve.
         """
-        label = f"excess over {self.reference} (%)" if excess else "mean-square error"
-        ax = style.axes(ax, "time", label)
-        for name in self:
-            mean, stderr, label = self[name].mse.sum(-1), self[name].total_stderr, name
-            if self.reference not in (None, name):
-                gap = self.compare(name)
-                near = f"{gap.excess:+.1%} ± {Z95 * gap.excess_stderr:.1%}"
-                label = f"{name}: {near if gap.excess < 9 else gap}"
-            if excess:
-                gap = self.compare(name, over_time=True)
-                mean, stderr = 100 * gap.excess, 100 * gap.excess_stderr
-            style.band(ax, self.ts, mean, Z95 * stderr, label)
-        if not excess:
-            dashes = ("--", ":", "-.")
-            for i, (name, curve) in enumerate(self.bounds.items()):
-                ax.plot(self.ts, curve, dashes[i % 3], color="black", lw=1, label=name)
-            shown = np.concatenate([line.get_ydata() for line in ax.lines])
-            shown = shown[np.isfinite(shown) & (shown > 0)]
-            if shown.size and shown.max() > 8 * np.median(shown):
-                ax.set(yscale="log", ylim=(shown.min() / 1.2, shown.max() * 1.5))
-        return style.legend(ax)
+        return draw_study(self, ax, excess)

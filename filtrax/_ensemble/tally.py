@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._checks.precision import compiled
 from .._filters.base import AbstractFilter, State
 from .._model.model import Model
-from .._model.times import Step, Times
+from .._model.times import Step, Times, take
 from .._motion.choice import prepare
 from .._numerics.random import seed_from
 from .scores import Performance
@@ -24,6 +24,8 @@ class Job(NamedTuple):
     filters: tuple[AbstractFilter, ...]
     times: Times
     key: PRNGKeyArray
+    # Each row's share (T,) and each component's weight (d,), for the gap to the optimum.
+    focus: tuple[Array, Array] | None
 
 
 class Sums(NamedTuple):
@@ -36,6 +38,7 @@ class Sums(NamedTuple):
     mean_nees: tuple[Array | None, ...]
     diverged: Array
     cautions: tuple[dict[str, Array], ...]
+    focused: tuple[Powers, Powers] | None  # At each time, and over the rows in focus.
 
 
 def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
@@ -50,15 +53,26 @@ def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
             for f, *both in zip(filters, states, errors, strict=True)
         )
         components = tuple((e**2, (e**2) ** 2) for e in errors)
-        return (totals, nees), across((components, Powers.of(totals), nees))
+        weighted = shared = None
+        if job.focus is not None:
+            scores = [jnp.sum(job.focus[1] * error**2) for error in errors]
+            weighted, shared = (
+                Powers.of(scores),
+                [take(job.focus[0], step.index) * x for x in scores],
+            )
+        return ((totals, nees), shared), across(
+            (components, Powers.of(totals), nees, weighted)
+        )
 
     swept = sweep(
         Simulated(model, seed_from(job.key)), filters, times, path, job.key, measure
     )
-    averages, nees = jax.tree.map(lambda x: x / len(times), swept.total)
+    averages, nees = jax.tree.map(lambda x: x / len(times), swept.total[0])
     diverged = ~jnp.isfinite(jnp.stack(averages))
     counts = jax.tree.map(lambda x: x.astype(jnp.int32), (diverged, swept.cautions))
-    return Sums(*swept.rows, *across((Powers.of(averages), nees, *counts)))
+    *rows, weighted = swept.rows
+    focused = None if weighted is None else (weighted, across(Powers.of(swept.total[1])))
+    return Sums(*rows, *across((Powers.of(averages), nees, *counts)), focused)
 
 
 @compiled

@@ -11,7 +11,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._checks.arguments import as_count, as_key, as_positive
+from .._checks.arguments import as_count, as_key, as_weights
 from .._checks.errors import warn
 from .._checks.precision import compiled
 from .._checks.tracing import is_tracing
@@ -130,7 +130,9 @@ def tune(
         filter, model, ts, inputs, burn_in, as_key(key), as_count(paths, "paths")
     )
     dtype = splits.times.ts.dtype
-    weights = _as_weights(weights, loss, filter.model.dimension).astype(dtype)
+    if weights is not None and loss is not None:
+        raise ValueError("tune takes either weights or a loss. Weight inside the loss.")
+    weights = as_weights(weights, filter.model.dimension).astype(dtype)
 
     def plan(
         filter: AbstractFilter, optimizer: Any
@@ -186,19 +188,6 @@ def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tup
         int(descent.checks[-1]),
     )
     return *problem, adaptive, window, parameters.masks
-
-
-def _as_weights(weights: Any, loss: Any, n: int) -> Float[Array, " n"]:
-    if weights is None:
-        return jnp.ones(n)
-    if loss is not None:
-        raise ValueError("tune takes either weights or a loss. Weight inside the loss.")
-    array = as_positive(weights, "weights", zero=True)
-    if array.shape != (n,):
-        raise ValueError(
-            f"weights must have shape ({n},), one per state; got {array.shape}."
-        )
-    return array
 
 
 def _report(descent: AbstractDescent, end: Progress) -> Tuned:

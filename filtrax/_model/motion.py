@@ -82,6 +82,16 @@ class AbstractMotion(eqx.Module):
         """The step's Jacobian at x, and its noise."""
         return jacobian(self.space, lambda x: self.mean(x, step), x), self.noise(x, step)
 
+    def count(self, step: Step) -> Array:
+        """How many Gaussian moves make up the step, (). It is the same on every path."""
+        return jnp.ones((), jnp.int32)
+
+    def piece(
+        self, x: Vector, step: Step, j: Array, count: Array
+    ) -> tuple[Vector, AbstractFactor]:
+        """The mean (n,) and the noise (d, d) of move j out of `count`, from x."""
+        return self.mean(x, step), self.noise(x, step)
+
     def through_pieces(
         self, move: Callable[[_T, Piece, Array | int], _T], carry: _T, step: Step
     ) -> _T:

@@ -49,6 +49,18 @@ class Gapped(AbstractMotion):
 
         return self._either(step, alike)
 
+    def count(self, step: Step) -> Array:
+        return self._either(step, lambda motion: motion.count(step))
+
+    def piece(
+        self, x: Vector, step: Step, j: Array, count: Array
+    ) -> tuple[Vector, Factor]:
+        def alike(motion: AbstractMotion) -> tuple[Vector, Factor]:
+            mean, noise = motion.piece(x, step, j, count)
+            return mean, noise.with_columns(noise.columns)
+
+        return self._either(step, alike)
+
     def through_pieces(self, move: Callable, carry: _T, step: Step) -> _T:
         return self._either(step, lambda motion: motion.through_pieces(move, carry, step))
 

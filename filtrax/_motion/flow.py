@@ -150,21 +150,29 @@ class Flow(AbstractMotion):
         (m, columns, added), finished = self._cross(rate, start, step, scales)
         return m, columns, Factor.nearest(added), finished
 
+    def count(self, step: Step) -> Array:
+        if self.signal.substeps is not None:
+            return jnp.asarray(self.signal.substeps, jnp.int32)
+        arrays, rest = eqx.partition(self._field(step), eqx.is_array)
+        return count_pieces(eqx.combine(jax.lax.stop_gradient(arrays), rest))
+
+    def piece(
+        self, x: Vector, step: Step, j: Array, count: Array
+    ) -> tuple[Vector, Factor]:
+        return piece(self._field(step), x, j, count)
+
     def through_pieces(
         self, move: Callable[[_T, Piece, Array], _T], carry: _T, step: Step
     ) -> _T:
         """Too many pieces give NaN."""
-        field, fixed = self._field(step), self.signal.substeps
+        count = self.count(step)
 
         def one(j: Array, carry: _T) -> _T:
-            return move(carry, lambda x: piece(field, x, j, count), j)
+            return move(carry, lambda x: self.piece(x, step, j, count), j)
 
-        if fixed is not None:
-            count = jnp.asarray(fixed, jnp.int32)
-            pieces = jnp.arange(fixed, dtype=jnp.int32)
+        if self.signal.substeps is not None:
+            pieces = jnp.arange(self.signal.substeps, dtype=jnp.int32)
             return jax.lax.scan(lambda carry, j: (one(j, carry), None), carry, pieces)[0]
-        arrays, rest = eqx.partition(field, eqx.is_array)
-        count = count_pieces(eqx.combine(jax.lax.stop_gradient(arrays), rest))
         possible = count <= ode.MAX_SUBSTEPS
         carry = bounded_while(
             lambda c: possible & (c[0] < count),

@@ -1,15 +1,20 @@
 """How small a filter's mean-square error can be, and how large it is sure not to be."""
 
+from .._ensemble.bracket import Bracket, Gap
+from .._optimum.optimal import optimal
 from ._cone import ConeBounds, cone, estimate_cone, gain
 from ._information import information
 from ._simulated import bobrovsky_zakai, limiting_kalman
 
 __all__ = [
+    "Bracket",
     "ConeBounds",
+    "Gap",
     "bobrovsky_zakai",
     "cone",
     "estimate_cone",
     "gain",
     "information",
     "limiting_kalman",
+    "optimal",
 ]

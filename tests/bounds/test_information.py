@@ -98,9 +98,9 @@ def test_long_gaps_from_an_equilibrium(bend):
         )
 
 
-def test_a_jump_is_warned_of_and_is_not_linear():
+def test_a_jump_is_refused_and_is_not_linear():
     model = scalar(drift=lambda t, x, u: -x - 2 * jnp.sign(x))
-    with pytest.warns(fx.FilterWarning, match="jump"):
+    with pytest.raises(ValueError, match="jump"):
         fx.bounds.information(model, [0, 0.1], paths=8)
     with pytest.raises(ValueError, match="linear model"):
         fx.Kalman(model)

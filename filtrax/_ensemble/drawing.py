@@ -1,0 +1,90 @@
+"""A study's figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._display import style
+from .statistics import Z95
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DASHES = ("--", ":", "-.")
+
+
+def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
+    best = study.optimum
+    weighted = best is not None and not (best.weights == 1).all()
+    label = (
+        f"excess over {study.reference} (%)"
+        if excess
+        else "weighted " * weighted + "mean-square error"
+    )
+    ax = style.axes(ax, "time", label)
+    for name in study:
+        own, label = study[name], _label(study, name)
+        if excess and best is not None and study.reference == "optimum":
+            low, high = (
+                100 * np.asarray(x) for x in study.gap(name, over_time=True).excess
+            )
+            style.band(ax, best.ts, (low + high) / 2, (high - low) / 2, label)
+        elif excess:
+            gap = study.compare(name, over_time=True)
+            style.band(
+                ax, study.ts, 100 * gap.excess, Z95 * 100 * gap.excess_stderr, label
+            )
+        elif weighted:
+            style.band(
+                ax,
+                study.ts,
+                own.mse @ best.weights,
+                Z95 * own.stderr @ best.weights,
+                label,
+            )
+        else:
+            style.band(ax, study.ts, own.mse.sum(-1), Z95 * own.total_stderr, label)
+    if excess:
+        return style.legend(ax)
+    for i, (name, curve) in enumerate({} if weighted else study.bounds.items()):
+        ax.plot(
+            study.ts,
+            curve,
+            _DASHES[i % 3],
+            color="black",
+            lw=1,
+            label=style.literal(name),
+        )
+    curves = [np.asarray(line.get_ydata(), float) for line in ax.lines]
+    if best is not None:
+        order = np.argsort(best.ts)
+        ts, lower, upper = (
+            np.asarray(x)[order] for x in (best.ts, best.lower, best.upper)
+        )
+        if len(ts) > 12:
+            ax.fill_between(
+                ts, lower, upper, color="black", alpha=0.3, lw=0.8, label="optimum"
+            )
+        else:
+            ax.errorbar(
+                ts,
+                lower,
+                [0 * lower, upper - lower],
+                fmt="none",
+                color="black",
+                capsize=4,
+                label="optimum",
+            )
+        curves += [lower]
+    style.frame(ax, curves, logarithmic=True)
+    return style.legend(ax)
+
+
+def _label(study: Any, name: str) -> str:
+    if study.optimum is not None:
+        return f"{name}: {str(study.gap(name)).split(' [')[0]}"
+    if study.reference in (None, name):
+        return name
+    gap = study.compare(name)
+    near = f"{gap.excess:+.1%} ± {Z95 * gap.excess_stderr:.1%}"
+    return f"{name}: {near if gap.excess < 9 else gap}"

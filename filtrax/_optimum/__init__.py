@@ -1,0 +1,1 @@
+"""The best possible mean-square error, from both sides."""

@@ -1,0 +1,137 @@
+"""`bounds.optimal`."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .._checks.arguments import as_count, as_key, as_positive, as_weights
+from .._checks.errors import NumericalError, warn
+from .._checks.precision import cast
+from .._checks.tracing import is_tracing
+from .._data.clock import TimesLike
+from .._data.numbers import NumbersLike
+from .._ensemble.bracket import Bracket
+from .._filters.weighting import check_density
+from .._model.model import Model
+from .._running.setup import count_readings, model_and_times
+from .effort import Bench, Sides, plan
+from .sides import Task
+
+
+def optimal(
+    model: Model,
+    ts: TimesLike,
+    *,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    inputs: NumbersLike = None,
+    at: int | Sequence[int] | None = None,
+    weights: ArrayLike | None = None,
+    method: Literal["auto", "particles", "chains"] = "auto",
+    effort: int | None = None,
+    seconds: float = 50.0,
+    mesh: Mesh | None = None,
+) -> Bracket:
+    """The least mean-square error that any filter can have, from both sides, at S rows.
+
+    Both sides hold at any effort, up to their sampling error. Too little makes them
+    loose, never false, and a wide bracket is warned of.
+
+    Args:
+        model: Any model that can be simulated, and whose readings have a density.
+        ts: The times, (T,).
+        key: Fixes the result.
+        paths: How many to average over. By default, as many as the time allows.
+        inputs: Known inputs, (T, ...).
+        at: The rows wanted, counting from the end if negative. By default all. Chains
+            run once for each row, so naming few lets them run longer.
+        weights: On each component's squared error, (d,).
+        method: "particles" suit a signal with much noise, and "chains" one with little.
+            "auto" tries them briefly on other paths. It gives chains at most six rows.
+        effort: How many particles, or moves of each chain. By default, what a trial says
+            is needed and the time allows.
+        seconds: Roughly how long to take on two cores, where defaults decide. It is
+            turned into work by the problem's size, and never by a clock.
+        mesh: The devices to spread the paths over. By default, all.
+
+    Returns:
+        A `Bracket`, with `lower` (S,) and `upper` (S,). It serves as `reference=` in
+        `monte_carlo`.
+    """
+    if is_tracing():
+        raise TypeError(
+            "bounds.optimal plans its own work. Call it outside jit, vmap and grad."
+        )
+    if method not in ("auto", "particles", "chains"):
+        raise ValueError(
+            f'method must be "auto", "particles" or "chains"; got {method!r}.'
+        )
+    paths, effort = (
+        None if x is None else as_count(x, k, 2)
+        for k, x in (("paths", paths), ("effort", effort))
+    )
+    model, times = model_and_times(model, ts, inputs)
+    count_readings(model, times)
+    check_density(model, "bounds.optimal")
+    rows = _as_rows(at, len(times))
+    weights = as_weights(weights, model.dimension).astype(times.ts.dtype)
+    # Its paths are not those of a study with the same key, so their errors add.
+    task = Task(model, times, jax.random.fold_in(as_key(key), 2**31 - 2), weights)
+    with jax.enable_x64(True):
+        wide = cast(task, np.float64)
+    bench = Bench(task, wide, rows, mesh)
+    chosen = plan(bench, method, effort, paths, float(as_positive(seconds, "seconds", 0)))
+
+    sides, mean = Sides(np.zeros((len(rows), 3)), np.zeros((len(rows), 3))), None
+    if chosen.particles:
+        sides, mean = bench.particles(0, chosen.particles, chosen.paths, chosen.shake)
+    if chosen.chained.any():
+        found = bench.chains(0, chosen.moves, chosen.paths, rows[chosen.chained])
+        sides.means[chosen.chained], sides.stderrs[chosen.chained], mean = *found, None
+    if not np.isfinite(sides.means).all():
+        raise NumericalError(
+            "bounds.optimal met a path that is not finite. Check the model with simulate; "
+            "if the signal is stiff or a gap is long, add rows or set SDE(substeps=)."
+        )
+    # An average's error is at most the average of the errors.
+    mean_stderr = sides.stderrs.mean(axis=0) if mean is None else mean.stderrs
+    efforts = {
+        "particles": chosen.particles,
+        "moves of chains": chosen.moves * bool(chosen.chained.any()),
+    }
+    bracket = Bracket(
+        times.ts[rows],
+        *(
+            jnp.asarray(x, weights.dtype)
+            for x in (*sides.means.T[:2], *sides.stderrs.T, mean_stderr[:2])
+        ),
+        rows=jnp.asarray(rows),
+        weights=weights,
+        paths=chosen.paths,
+        method=" and ".join(
+            f"{count:,} {name}" for name, count in efforts.items() if count
+        ),
+    )
+    if bracket.advice:
+        warn(bracket.advice)
+    return bracket
+
+
+def _as_rows(at: int | Sequence[int] | None, count: int) -> np.ndarray:
+    rows = np.arange(count) if at is None else np.atleast_1d(at)
+    if (
+        rows.dtype.kind not in "iu"
+        or rows.ndim != 1
+        or not rows.size
+        or rows.max() >= count
+        or rows.min() < -count
+    ):
+        raise ValueError(
+            f"at must list row numbers from {-count} to {count - 1}, and not times; got {at}."
+        )
+    return rows % count

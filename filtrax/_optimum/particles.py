@@ -1,0 +1,120 @@
+"""Both sides by particles: one filter with the truth among them, and one without.
+
+The first is conditional sequential Monte Carlo (Andrieu, Doucet and Holenstein, 2010).
+Given its whole cloud, the truth is each particle with that particle's weight.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._engine import scan_rows, select
+from .._filters.particle import Particle
+from .._filters.stepping import advance, start
+from .._model.times import Step
+from .._motion.choice import prepare
+from .._numerics.loops import anywhere
+from .._numerics.random import Stream, own_seed, seed_from
+from .._numerics.resampling import sample_size, systematic
+from .._running.paths import Simulator
+from .sides import Task, or_else, powers_of, sides_of
+
+
+class _Cloud(NamedTuple):
+    points: Float[Array, "N n"]
+    log_weights: Float[Array, " N"]
+    place: Array  # Of the truth.
+
+
+def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
+    """Systematic resampling, given that one of the comb's teeth falls on the truth."""
+    weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
+    edges = jnp.cumsum(weights)
+    tooth = count * (edges[cloud.place] - uniform * weights[cloud.place]) / edges[-1]
+    place = jnp.clip(jnp.floor(tooth), 0, count - 1)
+    ancestors = systematic(weights, jnp.clip(tooth - place, 0, 1))
+    return _Cloud(
+        cloud.points[ancestors],
+        jnp.full_like(weights, -math.log(count)),
+        place.astype(jnp.int32),
+    )
+
+
+def by_particles(
+    job: tuple[Task, Particle, Array], path: Array, across: Callable
+) -> PyTree:
+    """The sides (T, 3) and their squares; and the same for their mean, by `shares` (T,)."""
+    task, filter, shares = job
+    times, (model, filter) = task.times, prepare((task.model, filter), task.times)
+    simulator, count = Simulator(model, seed_from(task.key)), filter.particles
+    keys = [jax.random.fold_in(jax.random.fold_in(task.key, k), path) for k in (1, 2)]
+    seed, ids = own_seed(keys[0], ""), jnp.arange(count)
+    seen, dtype = jnp.ones(model.count_readings(times.input(0)), bool), times.ts.dtype
+
+    def uniform(index: Array) -> Array:
+        return (Stream(seed, jnp.asarray(count), index).uniform(1, dtype)[0] + 1) / 2
+
+    def moved(cloud: _Cloud, step: Step) -> _Cloud:
+        depleted = sample_size(cloud.log_weights) < 0.5 * count
+        cloud = jax.lax.cond(
+            anywhere(depleted),
+            lambda: select(depleted, _resampled(cloud, uniform(step.index)), cloud),
+            lambda: cloud,
+        )
+        points = jax.vmap(
+            lambda x, i: model.motion.sample(x, step, Stream(seed, i, step.index))
+        )(cloud.points, ids)
+        return cloud._replace(points=points)
+
+    def weighed(cloud: _Cloud, y: Array, step: Step) -> _Cloud:
+        logs = jax.vmap(lambda x: model.log_likelihood(x, y, step))(cloud.points)
+        # A particle that has blown up cannot be the truth, which has not.
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        return cloud._replace(
+            log_weights=jax.nn.log_softmax(cloud.log_weights + (logs - jnp.max(logs)))
+        )
+
+    def row(carry: tuple, index: Array) -> tuple[tuple, PyTree]:
+        (x, cloud, state, total), step = carry, times.step(index, seen)
+        x, moves = simulator.move(x, path, step), step.dt != 0
+        state, (_, y, _) = advance(filter, state, simulator.read(x, path, step), step)
+        cloud = jax.lax.cond(moves, moved, lambda cloud, _: cloud, cloud, step)
+        cloud = cloud._replace(
+            points=jnp.where((ids == cloud.place)[:, None], x[None], cloud.points)
+        )
+        cloud = select(
+            moves | (not model.sensor.reads_increments), weighed(cloud, y, step), cloud
+        )
+        weights, estimate = (
+            jnp.exp(cloud.log_weights),
+            or_else(state.mean, model.prior.mean),
+        )
+        powers = jax.vmap(lambda x: powers_of(model, model.space.minus(x, estimate)))(
+            cloud.points
+        )
+        sides = sides_of(
+            task,
+            jnp.sum(
+                jnp.where(weights[:, None, None] > 0, weights[:, None, None] * powers, 0),
+                axis=0,
+            ),
+        )
+        return (x, cloud, state, total + shares[index] * sides), across((sides, sides**2))
+
+    points = jax.vmap(lambda i: model.draw_start(Stream(seed, i, 0 * i)))(ids)
+    place = jnp.minimum(uniform(jnp.zeros((), jnp.int32)) * count, count - 1).astype(
+        jnp.int32
+    )
+    cloud = _Cloud(points, jnp.full(count, -math.log(count), dtype), place)
+    first = (
+        simulator.first(path),
+        cloud,
+        start(filter, times, keys[1]),
+        jnp.zeros(3, dtype),
+    )
+    (*_, total), rows = scan_rows(row, first, len(times), stores=True)
+    return rows, across((total, total**2))
