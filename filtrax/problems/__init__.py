@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ._absolute_drift import absolute_drift
 from ._active_sonar import active_sonar
 from ._bird import bird
+from ._chaotic import growth, lorenz_63
 from ._limiter import (
     limiter_brief_losses,
     limiter_cauchy,
@@ -15,6 +16,7 @@ from ._passive_sonar import passive_sonar
 from ._problem import Problem
 from ._saydy import saydy_1, saydy_2
 from ._sdre import sdre_pendulum, sdre_sensor
+from ._tracking import bearings_only, coordinated_turn, re_entry
 
 __all__ = ["Problem", "get", "names"]
 
@@ -33,6 +35,11 @@ _PROBLEMS: dict[str, Callable[..., Problem]] = {
         sdre_pendulum,
         sdre_sensor,
         bird,
+        growth,
+        bearings_only,
+        re_entry,
+        coordinated_turn,
+        lorenz_63,
     )
 }
 

@@ -4,15 +4,19 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._cones.asymptotic import AsymptoticallyLinear
 from .._cones.cone import Cone
+from .._data.clock import TimesLike
+from .._data.numbers import NumbersLike
+from .._ensemble.bracket import Bracket
 from .._ensemble.monte_carlo import monte_carlo
 from .._ensemble.study import Study
 from .._filters.base import AbstractFilter
 from .._learning.tune import Tuned, tune
 from .._model.model import Model
+from .._optimum.optimal import optimal
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,20 +37,27 @@ class Problem:
         paths: A number of paths that suits a comparison.
         cone: The model's cone of slopes, if it has one.
         system: The model's terms, if it is asymptotically linear.
+        weights: On each component's squared error, (d,), for the gap to the optimum.
     """
 
     model: Model
-    ts: Any
+    ts: TimesLike
     filters: Mapping[str, AbstractFilter]
     bounds: Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None = None
     reference: str | None = None
-    inputs: Any = None
+    inputs: NumbersLike = None
     tunable: AbstractFilter | None = None
     where: Callable[[Any], Any] | None = None
     tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     paths: int = 10_000
     cone: Cone | None = None
     system: AsymptoticallyLinear | None = None
+    weights: ArrayLike | None = None
+
+    def optimal(self, *, key: PRNGKeyArray, **options: Any) -> Bracket:
+        """`bounds.optimal` over the times (T,), with the problem's inputs and weights."""
+        options = {"inputs": self.inputs, "weights": self.weights, **options}
+        return optimal(self.model, self.ts, key=key, **options)
 
     def compare(
         self,
@@ -54,10 +65,15 @@ class Problem:
         key: PRNGKeyArray,
         paths: int | None = None,
         extra: Mapping[str, AbstractFilter] | None = None,
+        optimum: Bracket | None = None,
         **options: Any,
     ) -> Study:
-        """`monte_carlo` over the times (T,), on the problem's filters and any `extra`."""
+        """`monte_carlo` over the times (T,), on the problem's filters and any `extra`.
+
+        With an `optimum`, the study also gives each filter's gap to it.
+        """
         bounds = self.bounds() if callable(self.bounds) else self.bounds
+        bounds = bounds if optimum is None else {**(bounds or {}), "optimum": optimum}
         defaults = {
             "inputs": self.inputs,
             "bounds": bounds,
