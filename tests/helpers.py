@@ -108,4 +108,11 @@ def saydy_filters():
         "Riccati": fx.StateDependentRiccati(model),
         "grid": fx.Grid(model, -2.5, 2.5, 128),
         "particle": fx.Particle(model, 64),
+        "guided": fx.Particle(model, 64, regularisation=0.5, proposal="guided"),
+        "matched": fx.AssumedDensity(model),
+        "iterated": fx.IteratedKalman(model, 2, 3),
+        "ensemble": fx.EnsembleKalman(model, 8, 1.02),
+        "interacting": fx.InteractingModels(
+            [fx.ExtendedKalman(model), fx.Kalman(system.limit)], [[0.9, 0.1], [0.2, 0.8]]
+        ),
     }

@@ -17,8 +17,10 @@ every_filter = pytest.mark.parametrize(
 
 
 def noisier(filter, factor):
-    noise = filter.model.sensor.noise
-    return eqx.tree_at(lambda f: f.model.sensor.noise.scale, filter, noise.scale * factor)
+    def scale(f):
+        return getattr(f, "filters", [f])[0].model.sensor.noise.scale
+
+    return eqx.tree_at(scale, filter, scale(filter) * factor)
 
 
 @every_filter
@@ -45,6 +47,22 @@ def test_run_step_batch_and_ensemble_agree(filter):
     failed = fx.run(filter, TS, ys, key=KEY, throw=False)
     assert failed.result.tolist() == [0, 0, 0, 0, fx.Result.INFINITE_READING, 0]
     assert failed.failed_at.tolist() == [-1, -1, -1, -1, 7, -1]
+
+
+@every_filter
+def test_both_engines_give_one_answer(filter):
+    ys = np.array(fx.simulate(MODEL, TS, key=KEY, paths=5).ys)
+    ys[1, 3:6], ys[4, 7] = np.nan, np.inf
+    large = isinstance(filter, fx.Grid | fx.Particle | fx.EnsembleKalman)
+    results = []
+    for engine in ("auto" if large else "kernel", "xla"):
+        with fx.engine(engine):
+            got = fx.run(filter, TS, ys, key=KEY, throw=False)
+            study = fx.monte_carlo(MODEL, {"f": filter}, TS, paths=6, key=KEY)
+        healthy = jax.tree.map(lambda x: x[:4], (got.mean, got.cov, got.log_likelihood))
+        results.append(jax.tree.leaves((healthy, got.result, got.failed_at, study)))
+    for ours, expected in zip(*results, strict=True):
+        close(ours, expected)
 
 
 @every_filter

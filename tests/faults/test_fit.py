@@ -1,0 +1,64 @@
+"""`fit` reaches the maximum, and says so only there."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import filtrax as fx
+from tests.helpers import close
+
+RNG = np.random.default_rng(0)
+TS, YS = np.arange(100.0), np.cumsum(RNG.normal(size=100)) + 3 * RNG.normal(size=100)
+
+
+def exact(scales):
+    """Minus the diffuse log-likelihood, from the readings' differences."""
+    q, r = np.square(scales)
+    cov = (q + 2 * r) * np.eye(99) - r * (np.eye(99, k=1) + np.eye(99, k=-1))
+    steps = np.diff(YS)
+    return (100 * np.log(2 * np.pi) + np.linalg.slogdet(cov)[1] + steps @ np.linalg.solve(cov, steps)) / 2
+
+
+BEST = scipy.optimize.minimize(exact, [1, 3], method="Nelder-Mead", tol=1e-9)
+
+
+def level(q, r, dtype="f8"):
+    q, r, zero = (np.asarray(x, dtype) for x in (q, r, 0))
+    return fx.Kalman(fx.Model(fx.SDE(0.0, q), fx.Sampled(1.0, fx.noise.Normal(r)), fx.Gaussian(zero, np.inf)))
+
+
+def scales(f):
+    return f.model.signal.diffusion, f.model.sensor.noise.scale
+
+
+@pytest.mark.parametrize("unit, dtype", [(1, "f8"), (1e6, "f4"), (1e-6, "f8")])
+@pytest.mark.parametrize("start", [(1e-4, 3), (1e4, 3e-4), (1e-4, 3e4), (1, 3e-4)])
+def test_from_far_off_in_any_units(start, unit, dtype):
+    fitted = fx.fit(level(*(unit * np.array(start)), dtype), TS, (unit * YS).astype(dtype), where=scales)
+    assert fitted.converged
+    close(np.array(scales(fitted.filter)) / unit, BEST.x, 2e-3)
+    assert fitted.log_likelihood == pytest.approx(-BEST.fun - 99 * np.log(unit), abs=1e-3)
+
+
+def test_standard_errors_and_aic():
+    fitted, steps = fx.fit(level(1, 1), TS, YS, where=scales), 1e-3 * np.eye(2)
+    hessian = [
+        [sum(a * b * exact(BEST.x + a * h + b * k) for a in (1, -1) for b in (1, -1)) / 4e-6 for h in steps]
+        for k in steps
+    ]
+    close(fitted.stderr, np.sqrt(np.diag(np.linalg.inv(hessian))), 1e-3)
+    assert fitted.aic == pytest.approx(2 * BEST.fun + 6)
+
+
+def test_stopping_short_is_not_convergence():
+    with pytest.warns(fx.FilterWarning, match="short of a maximum"):
+        assert not fx.fit(level(1e-3, 100), TS, YS, where=scales, steps=2).converged
+
+
+def test_one_entry_of_a_matrix():
+    sensor = fx.Sampled([[1.0], [0.1]], fx.noise.Normal(1.0))
+    start = fx.Kalman(fx.Model(fx.Discrete(1.0, 1.0), sensor, fx.Gaussian(0.0, 1.0)))
+    fitted = fx.fit(start, TS, np.c_[YS, YS / 2], where=lambda f: f.model.sensor.function[1, 0])
+    assert fitted.filter.model.sensor.function[0, 0] == 1
+    assert fitted.filter.model.sensor.function[1, 0] == pytest.approx(0.5, abs=0.1)
+    assert np.shape(fitted.stderr) == () and fitted.parameters == 1
