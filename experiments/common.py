@@ -29,13 +29,16 @@ class Experiment:
         return figure, np.ravel(figure.subplots(rows, columns))
 
     def save(self, figure: Figure, name: str) -> None:
-        """Earlier figures are kept: a name that is taken gains a number."""
-        folder = self.options.out
-        folder.mkdir(parents=True, exist_ok=True)
-        names = itertools.chain([name], (f"{name}.{i}" for i in itertools.count(2)))
-        path = next(p for n in names if not (p := folder / f"{n}.png").exists())
+        path = free_name(self.options.out, name, "png")
         figure.savefig(path, dpi=110)
         print(f"Wrote {path}")
+
+
+def free_name(folder: Path, stem: str, suffix: str) -> Path:
+    """Earlier results are kept: a name that is taken gains a number."""
+    folder.mkdir(parents=True, exist_ok=True)
+    names = itertools.chain([stem], (f"{stem}.{i}" for i in itertools.count(2)))
+    return next(p for n in names if not (p := folder / f"{n}.{suffix}").exists())
 
 
 def heading(text: str) -> None:

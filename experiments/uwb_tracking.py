@@ -5,8 +5,6 @@ FOLDER is one run of the data set of the ADIP laboratory, Hanyang University
 """
 
 import argparse
-import csv
-import io
 from pathlib import Path
 
 import jax
@@ -21,44 +19,13 @@ RANGE_COLUMNS = ("field.stamp", "field.x", "field.y", "field.z", "field.distance
 
 
 def read_columns(path: Path, names: tuple[str, ...]) -> np.ndarray:
-    """The named columns of a CSV file. An empty cell in the last one is NaN."""
-    raw = path.read_bytes()
-    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    lines = text.splitlines()
-    first = next(
-        (i for i, line in enumerate(lines) if names[0].lower() in line.lower()), None
-    )
-    if first is None:
-        raise ValueError(f"{path} has no header line with the column {names[0]}.")
-    delimiter = max(",;\t|", key=lines[first].count)
-    header, *rows = csv.reader(io.StringIO("\n".join(lines[first:])), delimiter=delimiter)
-    header = [cell.strip().lower() for cell in header]
-    if missing := [name for name in names if header.count(name.lower()) != 1]:
-        raise ValueError(f"{path} needs exactly one column {missing[0]}.")
-    table = []
-    for number, row in enumerate(rows, start=first + 2):
-        if not any(cell.strip() for cell in row):
-            continue
-        try:
-            if len(row) < len(header) or any(row[len(header) :]):
-                raise ValueError(f"it has {len(row)} cells, and the header {len(header)}")
-            cells = [row[header.index(name.lower())].strip() for name in names]
-            table.append([*map(float, cells[:-1]), float(cells[-1] or "nan")])
-            if not np.isfinite(table[-1][:-1]).all():
-                raise ValueError(f"only {names[-1]} may be missing")
-        except ValueError as error:
-            raise ValueError(
-                f"{path}, line {number}: {error}. Write plain numbers with a decimal point."
-            ) from None
-    if not table:
-        raise ValueError(f"{path} has no rows.")
-    columns = np.array(table)
-    if len(columns) > 10 and len(np.unique(columns[:, 0])) < len(columns) / 2:
+    """The named columns of a CSV file, in order of the first. Only the last may have gaps."""
+    found = fx.read_csv(path, names[0], names[1:], sort=True)
+    if (gaps := np.isnan(found.values[:, :-1]).any(axis=1)).any():
         raise ValueError(
-            f"{path}: the times repeat, as when a spreadsheet rounds them. Use the original."
+            f"{path}, row {found.lines[gaps][0]}: only {names[-1]} may be missing."
         )
-    return columns[np.argsort(columns[:, 0], kind="stable")]
+    return np.column_stack([found.ts, found.values])
 
 
 def distance(t, x, anchor):
@@ -75,6 +42,9 @@ def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=Path)
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument(
+        "--assumed-density", action="store_true", help="run that filter too"
+    )
     parser.add_argument(
         "--window",
         type=float,
@@ -95,11 +65,8 @@ def main() -> None:
     except (OSError, ValueError) as error:
         raise SystemExit(error) from None
     ranges = ranges[np.argsort(ranges[:, 0], kind="stable")]
-    ts, anchors, ys = (
-        ranges[:, 0] / 1e9,
-        ranges[:, 1:4],
-        ranges[:, 4],
-    )  # Raw Unix seconds.
+    ts = ranges[:, 0] / 1e9  # Raw Unix seconds.
+    anchors, ys = ranges[:, 1:4], ranges[:, 4]
     truth = truth[np.isfinite(truth).all(axis=1)]
     truth_ts, start = truth[:, 0] / 1e9, truth[0, 1:]
     true = np.stack(
@@ -119,7 +86,11 @@ def main() -> None:
         "EKF with limiter": fx.run(robust, ts, ys, inputs=anchors),
         "smoothed, with limiter": fx.smooth(robust, ts, ys, inputs=anchors),
     }
-    figure, axes = experiment.figure(1, 3)
+    if options.assumed_density:
+        matched = fx.AssumedDensity(robust.model)
+        tracks["assumed density"] = fx.run(matched, ts, ys, inputs=anchors)
+        tracks["smoothed, assumed density"] = fx.smooth(matched, ts, ys, inputs=anchors)
+    figure, axes = experiment.figure(1, len(tracks))
     for (name, estimate), ax in zip(tracks.items(), axes, strict=True):
         track = np.asarray(estimate.mean[:, :2], float)
         rmse = np.sqrt(np.mean(np.sum((track - true)[scored] ** 2, axis=1)))

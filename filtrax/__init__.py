@@ -19,10 +19,12 @@ from . import (
 from ._checks.errors import FilterWarning, NumericalError, Result
 from ._cones.asymptotic import AsymptoticallyLinear, Term
 from ._cones.cone import Cone
+from ._data.files import read_csv
 from ._engine import engine
 from ._ensemble.monte_carlo import monte_carlo
 from ._ensemble.scores import Comparison, Performance
 from ._ensemble.study import Study
+from ._export.export import export_c
 from ._filters.assumed_density import AssumedDensity
 from ._filters.base import AbstractFilter, Notes, State
 from ._filters.ensemble_kalman import EnsembleKalman
@@ -104,6 +106,7 @@ __all__ = [
     "bounds",
     "conditions",
     "engine",
+    "export_c",
     "fit",
     "forecast",
     "gains",
@@ -115,6 +118,7 @@ __all__ = [
     "plot",
     "problems",
     "quadrature",
+    "read_csv",
     "riccati",
     "run",
     "save",

@@ -1,11 +1,12 @@
 """Figures in one style. Each function takes matplotlib axes, or makes them, and returns them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
+from ._data.numbers import NumbersLike, as_numbers
 from ._display import style
 from ._ensemble.study import Study
 from ._filters.grid import Grid
@@ -26,7 +27,8 @@ def estimate(
     estimate: Estimate,
     *,
     component: int = 0,
-    truth: Any = None,
+    truth: NumbersLike = None,
+    readings: NumbersLike = None,
     label: str = "estimate",
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -36,6 +38,7 @@ def estimate(
         estimate: Of one path.
         component: Which state.
         truth: The true states, (T, n) or (T,), to draw behind it.
+        readings: Readings (T,) of this component, to draw as dots.
         label: For the legend.
         ax: The axes to draw on.
     """
@@ -44,18 +47,32 @@ def estimate(
         raise ValueError(
             f"component must be below {estimate.mean.shape[1]}; got {component}."
         )
-    ax, std = style.axes(ax, "time", f"state {component}"), estimate.std
-    ts = (
-        estimate.ts.to_timestamp()
-        if hasattr(estimate.ts, "to_timestamp")
-        else estimate.ts
-    )
+    ax, std = style.axes(ax, "time", f"state {component}"), estimate.entry_std
+    ts = getattr(estimate.ts, "to_timestamp", lambda: estimate.ts)()
+    turns = estimate.space is not None and component in (estimate.space.angles or ())
+    mean = np.asarray(estimate.mean[:, component], float)
+    half_width = 0 * mean if std is None else 2 * np.asarray(std[:, component], float)
+    curves = [mean - half_width, mean + half_width, mean]
+    if readings is not None:
+        readings = np.asarray(as_numbers(readings, "readings"), float).squeeze()
+        if readings.shape != mean.shape:
+            raise ValueError(
+                f"readings must be one column, of shape {mean.shape}; got {readings.shape}."
+            )
+        every = max(len(mean) // 20_000, 1)
+        dots = np.asarray(ts)[::every], readings[::every]
+        ax.plot(*dots, ".", color="0.6", ms=3, label="readings", rasterized=True)
+        if np.isfinite(readings).any():  # A few wild ones must not squeeze the rest.
+            curves.append(np.clip(readings, *np.nanpercentile(readings, [1, 99])))
     if truth is not None:
         truth = np.asarray(truth)
-        truth = truth[:, component] if truth.ndim == 2 else truth
-        ax.plot(ts, truth, color="black", lw=0.8, label="truth")
-    half_width = 0 if std is None else 2 * std[:, component]
-    style.band(ax, ts, estimate.mean[:, component], half_width, label)
+        curves.append(truth[:, component] if truth.ndim == 2 else truth)
+        ax.plot(
+            ts, style.unbroken(curves[-1], turns), color="black", lw=0.8, label="truth"
+        )
+    earlier = [np.array(ax.get_ylim())] if ax.collections else []
+    style.band(ax, ts, mean, half_width, label, turns)
+    style.frame(ax, curves + earlier)
     return style.legend(ax)
 
 
@@ -89,7 +106,7 @@ def limiters(
     for name, limiter in limiters.items():
         centre, gain, _ = limiter.calibrate(noise)
         values = gain * (limiter(z, noise) - centre)
-        ax.plot(z[:, component], values[:, component], label=name)
+        ax.plot(z[:, component], values[:, component], label=style.literal(name))
     return style.legend(ax)
 
 
@@ -100,6 +117,7 @@ def learning(tuned: Tuned, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(
         tuned.validation_steps, tuned.validation, "o-", ms=3, label="validation paths"
     )
+    style.frame(ax, [tuned.history, tuned.validation], logarithmic=True)
     return style.legend(ax)
 
 

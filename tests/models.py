@@ -11,13 +11,17 @@ Rotation = fx.spaces.Rotation
 
 
 def walk(noise=UNIT, decay=0.9, cov=0.19, **sensor):
-    return fx.Model(fx.Discrete(decay, cov), fx.Sampled(1.0, noise, **sensor), fx.Gaussian(0.0, 1.0))
+    return fx.Model(
+        fx.Discrete(decay, cov), fx.Sampled(1.0, noise, **sensor), fx.Gaussian(0.0, 1.0)
+    )
 
 
 def constant_velocity(noise, density=3.0):
     cov = density * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
     signal = fx.Discrete([[1.0, 1], [0, 1]], cov)
-    return fx.Model(signal, fx.Sampled([1.0, 0], noise), fx.Gaussian([0.0, 10], [100.0, 10]))
+    return fx.Model(
+        signal, fx.Sampled([1.0, 0], noise), fx.Gaussian([0.0, 10], [100.0, 10])
+    )
 
 
 def _binomial(t, x, u, y):
@@ -29,7 +33,9 @@ def _neurons(t, x, u, key):
 
 
 def counts(decay=0.99, cov=0.11):
-    return fx.Model(fx.Discrete(decay, cov), fx.Likelihood(_binomial, _neurons), fx.Gaussian(0.0, 1.0))
+    return fx.Model(
+        fx.Discrete(decay, cov), fx.Likelihood(_binomial, _neurons), fx.Gaussian(0.0, 1.0)
+    )
 
 
 def _spin(t, x, u):
@@ -43,7 +49,9 @@ def _directions(t, x, u):
 
 def spinning(start=(1.0, 0, 0, 0)):
     sensor = fx.Sampled(_directions, fx.noise.Normal(0.1))
-    return fx.Model(fx.Discrete(_spin, 1e-3), sensor, fx.Gaussian(start, 0.02), space=Rotation())
+    return fx.Model(
+        fx.Discrete(_spin, 1e-3), sensor, fx.Gaussian(start, 0.02), space=Rotation()
+    )
 
 
 def _lorenz_96(t, x, u):

@@ -17,7 +17,16 @@ PAGES = [
 ]
 SCRIPTS = sorted(
     set(ROOT.glob("experiments/*.py"))
-    - {ROOT / "experiments" / f for f in ("common.py", "uwb_tracking.py")}
+    - {
+        ROOT / "experiments" / f
+        for f in (
+            "common.py",
+            "uwb_tracking.py",
+            "attitude.py",
+            "attitude_model.py",
+            "exported.py",
+        )
+    }
 )
 
 

@@ -7,6 +7,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import chaos
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ import numpy as np
 from contest import Workload
 
 import filtrax as fx
+from filtrax._learning.objective import Objective
+from filtrax._learning.parameters import Parameters
+from filtrax._learning.splits import make_splits
 
 PATHS = 32_768
 
@@ -126,7 +130,35 @@ def _c_loop():
     return call
 
 
+def _objective(name, gradient):
+    """The two calls that `tune` repeats."""
+    model, filter, where, ts = chaos.case(name)
+    splits = make_splits(filter, model, ts, None, 0.0, chaos.KEY, 4096, None)
+    parameters = Parameters(filter, where, np.float32)
+    objective = Objective(
+        parameters, splits.times, jnp.ones(model.size), None, False, None
+    )
+    arguments = parameters.origin, splits.draw("train")
+    return lambda: (
+        objective.value_and_grad(*arguments)
+        if gradient
+        else (objective.value(*arguments),)
+    )
+
+
 WORKLOADS = {
+    **{
+        name: Workload(
+            False,
+            4096 * rows,
+            1e-3,
+            {
+                "filtrax": partial(_objective, name, False),
+                "its gradient": partial(_objective, name, True),
+            },
+        )
+        for name, rows in (("lorenz-63", 1001), ("learned-law", 151))
+    },
     "saydy-1": Workload(
         x64=False,
         work=PATHS * 1001,

@@ -13,10 +13,12 @@ import sys
 
 import ensembles
 import jax
+import live
+import particles
 import tracks
 from contest import peak_megabytes, race, timed
 
-WORKLOADS = ensembles.WORKLOADS | tracks.WORKLOADS
+WORKLOADS = ensembles.WORKLOADS | tracks.WORKLOADS | particles.WORKLOADS | live.WORKLOADS
 
 
 def in_fresh_process(*arguments: str):

@@ -27,21 +27,45 @@ def lorenz_96(x):
     return x + 0.01 * ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8)
 
 
+def strapdown(x):
+    """Position, velocity, Euler angles and both biases, in a steady turn."""
+    velocity, (roll, pitch, yaw) = x[3:6], x[6:9]
+    force, (p, q, r) = jnp.array([0, 1, 9.81]) - x[9:12], jnp.array([0, 0, 0.1]) - x[12:]
+    for angle, i, j in ((roll, 1, 2), (pitch, 2, 0), (yaw, 0, 1)):
+        a, b, cos, sin = force[i], force[j], jnp.cos(angle), jnp.sin(angle)
+        force = force.at[i].set(cos * a - sin * b).at[j].set(sin * a + cos * b)
+    turn = q * jnp.sin(roll) + r * jnp.cos(roll)
+    angles = [
+        p + turn * jnp.tan(pitch),
+        q * jnp.cos(roll) - r * jnp.sin(roll),
+        turn / jnp.cos(pitch),
+    ]
+    rates = [velocity, force - jnp.array([0, 0, 9.81]), jnp.stack(angles), -0.01 * x[9:]]
+    return x + DT / 10 * jnp.concatenate(rates)
+
+
 def _system(kind):
-    """(f, Q, h, R, the prior's mean). The prior's covariance is I."""
+    """(f, Q, h, R, the prior's mean)."""
     if kind == "radar":
         return lambda x: x + DT * velocity(x), Q, radar, R, START
     if kind == "linear":
         return np.eye(4) + DT * np.eye(4, k=2), Q, np.eye(2, 4), R, START
+    if kind == "inertial":
+        q = np.repeat([1e-6, 1e-4, 1e-6, 1e-6, 1e-6], 3)
+        return strapdown, q, lambda x: x[:3], np.ones(3), np.zeros(15)
     n = kind
     return lorenz_96, np.full(n, 0.01), lambda x: x[::2], np.ones(n // 2), np.ones(n)
+
+
+def _spread(kind):
+    return 1e-2 if kind == "inertial" else 1.0
 
 
 def _model(kind):
     f, q, h, r, mean = _system(kind)
     f, h = (g if not callable(g) else lambda t, x, u, g=g: g(x) for g in (f, h))
     sensor = fx.Sampled(h, fx.noise.Normal(cov=r))
-    return fx.Model(fx.Discrete(f, q), sensor, fx.Gaussian(mean, 1.0))
+    return fx.Model(fx.Discrete(f, q), sensor, fx.Gaussian(mean, _spread(kind)))
 
 
 def _data(model, paths, steps):
@@ -75,7 +99,14 @@ def _dynamax(kind, size, method, block):
     from dynamax import nonlinear_gaussian_ssm as nonlinear
 
     f, q, h, r, mean = _system(kind)
-    parts = (jnp.asarray(mean), jnp.eye(len(mean)), f, jnp.diag(q), h, jnp.diag(r))
+    parts = (
+        jnp.asarray(mean),
+        _spread(kind) * jnp.eye(len(mean)),
+        f,
+        jnp.diag(q),
+        h,
+        jnp.diag(r),
+    )
     params = nonlinear.ParamsNLGSSM(*parts)
     fields = ["filtered_means", "filtered_covariances"]
 
@@ -237,6 +268,10 @@ WORKLOADS = {
             **_forms("cd-dynamax", partial(_cd_dynamax, SOME, "Bosh3")),
         },
     ),
+    "inertial": _workload(
+        "inertial", (128, 200), fx.ExtendedKalman, "extended", block=16
+    ),
+    "long-inertial": _workload("inertial", (None, 5000), fx.ExtendedKalman, "extended"),
     **{
         f"ekf-{n}": _workload(n, (paths, 100), fx.ExtendedKalman, "extended", block=block)
         for n, paths, block in ((8, 512, 64), (16, 128, 16), (32, 64, 8), (64, 32, 4))

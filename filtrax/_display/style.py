@@ -6,9 +6,13 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+
+
+_MOST_CORNERS = 4000
 
 
 def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
@@ -23,6 +27,15 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     ax.grid(alpha=0.25)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
+
+
+def figure(rows: int, columns: int, height: float = 4) -> tuple["Figure", list["Axes"]]:
+    """A figure that belongs to no window, for a file."""
+    from matplotlib.figure import Figure
+
+    size = (7.5 if columns == 1 else 6 * columns, height * rows)
+    whole = Figure(figsize=size, layout="constrained")
+    return whole, list(whole.subplots(rows, columns, squeeze=False).flat)
 
 
 def literal(text: str) -> str:
@@ -78,8 +91,14 @@ def band(
     # An infinite band must still fill the figure.
     most = 1e3 * np.abs(y[np.isfinite(y)]).max(initial=1)
     half_width = np.where(np.isinf(half_width), most, half_width)
+    # More corners than the figure has pixels would only take time.
+    starts = np.arange(0, len(y), max(len(y) // _MOST_CORNERS, 1))
+    low, high = (
+        np.fmin.reduceat(y - half_width, starts),
+        np.fmax.reduceat(y + half_width, starts),
+    )
     ax.fill_between(
-        x, y - half_width, y + half_width, color=line.get_color(), alpha=0.2, lw=0
+        np.asarray(x)[starts], low, high, color=line.get_color(), alpha=0.2, lw=0
     )
 
 

@@ -98,6 +98,8 @@ def _settled(index: Any) -> np.ndarray:
 def clamp(index: Any, highest: int) -> Any:
     """An index, or an array of them, brought into [0, highest]."""
     index = _settled(index)
+    if not highest:
+        return np.zeros(index.shape, int)
     if index.dtype != object:
         return np.clip(index, 0, highest)
     return each(lambda i: i.at_least(0).at_most(highest), index)

@@ -76,12 +76,17 @@ def _select(condition: Node, yes: Node, no: Node) -> Node | None:
 
 
 def _less(a: Node, b: Node) -> Node | None:
-    if a.dtype.kind != "i":
+    if a.dtype.kind not in "iu":
         return None
     (a_low, a_high), (b_low, b_high) = limits(a), limits(b)
     if a_high < b_low or a_low >= b_high:
         return a.graph.constant(a_high < b_low, np.dtype(bool))
     return None
+
+
+def _at_most(a: Node, b: Node) -> Node | None:
+    more = _less(b, a)
+    return None if more is None else ~more
 
 
 _IDENTITIES: dict[str, Callable[..., Node | None]] = {
@@ -95,6 +100,7 @@ _IDENTITIES: dict[str, Callable[..., Node | None]] = {
     "xor": _add,
     "select": _select,
     "lt": _less,
+    "le": _at_most,
     "min": lambda a, b: a if limits(a)[1] <= limits(b)[0] else None,
     "max": lambda a, b: a if limits(a)[0] >= limits(b)[1] else None,
 }

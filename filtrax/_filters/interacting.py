@@ -97,11 +97,8 @@ class InteractingModels(AbstractFilter):
         moved = []
         for j, (filter, own) in enumerate(zip(self.filters, members, strict=True)):
             # A model that nothing leads to keeps its own estimate.
-            shares = (
-                joint[:, j]
-                + (jnp.sum(joint[:, j]) == 0)
-                * jnp.eye(len(members), dtype=joint.dtype)[j]
-            )
+            own_only = jnp.eye(len(members), dtype=joint.dtype)[j]
+            shares = jnp.where(jnp.sum(joint[:, j]) == 0, own_only, joint[:, j])
             moved.append(
                 filter.predict(
                     State(*self._mixed(members, shares / jnp.sum(shares)), own.memory),
@@ -118,7 +115,7 @@ class InteractingModels(AbstractFilter):
         notes = [member.notes or Notes() for member in members]
         logs = jnp.stack([x.log_likelihood for x in notes])  # type: ignore[arg-type]
         top = jax.lax.stop_gradient(jnp.max(jnp.where(before > 0, logs, -jnp.inf)))
-        joint = before * jnp.exp(jnp.minimum(logs - top, 0))
+        joint = before * jnp.exp(jnp.minimum(logs - top, 1))
         weights, innovation = joint / jnp.sum(joint), None
         if all(x.innovation is not None for x in notes):
             innovation = before @ jnp.stack([x.innovation for x in notes])  # type: ignore[arg-type]

@@ -117,7 +117,8 @@ class IteratedKalman(AbstractSmoother):
         factor, arrival = _row((factors, arrivals), self.iterations - 1)
         memory = _Window(arrival, *jax.tree.map(lambda x: x[1:], (rows, path)))
         # The first pass has not yet looked at this reading, so its likelihood is honest.
-        return State(path[-1], factor, memory, _row(notes, 0))
+        mean = jnp.where(jnp.any(step.seen), path[-1], state.mean)
+        return State(mean, factor, memory, _row(notes, 0))
 
     def retrace(self, states: State, rows: Rows) -> State:
         prior = self.model.prior

@@ -58,6 +58,7 @@ class Kalman(AbstractKalman):
 
     def _check_linear(self, u: Any) -> None:
         self.model.check_flat("Kalman", "ExtendedKalman or UnscentedKalman")
+        self.model.additive("Kalman")
         self.model.count_readings(u)
         if not self.model.is_linear(u):
             raise ValueError(

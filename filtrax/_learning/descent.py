@@ -41,6 +41,8 @@ class AbstractDescent(abc.ABC):
     def run(self, file: Checkpoint | None) -> Progress:
         origin, steps = self.objective.parameters.origin, int(self.checks[-1])
         history, validation = np.full(steps, np.nan), np.full(len(self.checks), np.inf)
+        # A gradient needs the most memory, so a request that is too large fails here, at once.
+        self.objective.value_and_grad(origin, self.splits.draw("train"))
         validation[0] = first = self.validate(origin)
         unit = abs(first) if 0 < abs(first) < np.inf else 1.0
         now = Progress(

@@ -23,6 +23,7 @@ from .objective import Sample
 from .recordings import as_recorded, is_recorded
 
 Purpose = Literal["train", "validate", "test"]
+_HELD, _HELD_OF_FEW = 0.3, 0.4
 _PURPOSES = ("train", "validate", "test")
 
 
@@ -68,25 +69,30 @@ class Recordings(AbstractSplits):
     """The last runs are held out. With too few, the last stretches of time are."""
 
     runs: Recorded
+    hold_out: float | None = eqx.field(static=True, default=None)
 
     def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
         count, which = len(self.runs.xs), _PURPOSES.index(purpose)
         ids, rows = np.arange(count, dtype=np.int32), self.counted
-        if count >= 5:
-            held = math.ceil(0.15 * count)
+        share = _HELD if self.hold_out is None else self.hold_out
+        if share and count >= 5:
+            held = min(math.ceil(share / 2 * count), (count - 1) // 2)
             ids = np.split(ids, [count - 2 * held, count - held])[which]
-        else:
-            rows = _stretch(self.counted, self.runs.xs, which)
+        elif share:
+            share = _HELD_OF_FEW if self.hold_out is None else share
+            rows = _stretch(self.counted, self.runs.xs, which, share)
         if purpose == "train" and len(ids) > self.paths:
             ids = jax.random.choice(key, ids, (self.paths,), replace=False)
         return [Sample(dataclasses.replace(self.runs, runs=ids), rows, key, len(ids))]
 
 
 @jax.jit
-def _stretch(counted: Array, xs: Array, which: int) -> Array:
+def _stretch(counted: Array, xs: Array, which: int, held: float) -> Array:
     scored = counted * jnp.any(~jnp.isnan(xs), axis=(0, 2)).astype(counted.dtype)
     share = jnp.cumsum(scored) / jnp.sum(scored)
-    part = jnp.digitize(share, jnp.asarray([0.6, 0.8], counted.dtype), right=True)
+    part = jnp.digitize(
+        share, jnp.asarray([1 - held, 1 - held / 2], counted.dtype), right=True
+    )
     return jnp.where(part == which, counted, 0)
 
 
@@ -98,6 +104,7 @@ def make_splits(
     burn_in: float,
     key: PRNGKeyArray,
     paths: int,
+    hold_out: float | None,
 ) -> AbstractSplits:
     if is_recorded(world):
         times, runs = as_recorded(filter, world, ts, inputs)
@@ -107,7 +114,12 @@ def make_splits(
                 runs, xs=jnp.where(counted[..., None] > 0, runs.xs, jnp.nan)
             )
         return Recordings(
-            times, _counted(times.dts, 0 if runs.own else burn_in), key, paths, runs
+            times,
+            _counted(times.dts, 0 if runs.own else burn_in),
+            key,
+            paths,
+            runs,
+            hold_out,
         )
     models = tuple(world) if isinstance(world, list | tuple) else (world,)
     if not models:

@@ -86,6 +86,7 @@ def tune(
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
     window: int | None = None,
+    hold_out: float | None = None,
 ) -> Tuned:
     """Lower a filter's mean-square error by gradient descent through an ensemble.
 
@@ -116,6 +117,9 @@ def tune(
         mesh: The devices to spread the paths over. By default, all.
         window: How many rows a gradient may look back. The filter itself always runs
             through. By default there is no limit unless gradients are too wild without.
+        hold_out: The share of recorded runs that is kept back, half to choose by and half
+            to report on. By default 0.3, or with fewer than five runs 0.4 of their rows.
+            With 0, for when you keep runs back yourself, `after` is a training score.
     """
     check_filter(filter)
     if is_tracing():
@@ -124,10 +128,19 @@ def tune(
         )
     if combine not in ("mean", "worst"):
         raise ValueError(f'combine must be "mean" or "worst"; got {combine!r}.')
+    if hold_out is not None and not 0 <= hold_out < 1:
+        raise ValueError(f"hold_out must be a share in [0, 1); got {hold_out}.")
     steps = None if steps is None else as_count(steps, "steps")
     window = None if window is None else as_count(window, "window")
     splits = make_splits(
-        filter, model, ts, inputs, burn_in, as_key(key), as_count(paths, "paths")
+        filter,
+        model,
+        ts,
+        inputs,
+        burn_in,
+        as_key(key),
+        as_count(paths, "paths"),
+        hold_out,
     )
     dtype = splits.times.ts.dtype
     if weights is not None and loss is not None:

@@ -158,7 +158,7 @@ class Flow(AbstractMotion):
 
     def piece(
         self, x: Vector, step: Step, j: Array, count: Array
-    ) -> tuple[Vector, Factor]:
+    ) -> tuple[Vector, AbstractFactor]:
         return piece(self._field(step), x, j, count)
 
     def through_pieces(

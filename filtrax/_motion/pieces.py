@@ -10,15 +10,21 @@ from jaxtyping import Array
 
 from .._model.motion import Vector
 from .._numerics import ode
-from .._numerics.factor import Factor
+from .._numerics.factor import AbstractFactor, Diagonal, Factor
 from .._numerics.linalg import divide, safe_sqrt
 from .field import Field
 
+_LARGE = 512  # From this many states on, nothing of size d by d is formed.
+_FEW_PROBES = 8
 
-def piece(field: Field, x: Vector, j: Array, count: Array) -> tuple[Vector, Factor]:
+
+def piece(
+    field: Field, x: Vector, j: Array, count: Array
+) -> tuple[Vector, AbstractFactor]:
     """The Gaussian transition over piece j, of weak order two for additive noise.
 
-    The correction terms are those of Platen's derivative-free scheme.
+    The correction terms are those of Platen's derivative-free scheme. A large state
+    with diagonal noise goes without them, which leaves the noise of order one.
     """
     step, space = field.step, field.space
     h = step.dt / count.astype(x.dtype)
@@ -27,6 +33,8 @@ def piece(field: Field, x: Vector, j: Array, count: Array) -> tuple[Vector, Fact
     middle, root = (x + mean) / 2, safe_sqrt(h)
     middle = middle if space.angles is not None else space.canonical(middle)
     density = field.density(t + h / 2, middle)
+    if isinstance(density, Diagonal) and len(x) >= _LARGE:
+        return mean, Diagonal(density.scales, density.weights * h)
     along = jax.vmap(lambda g: field.apart(t + h / 2, middle, root * g), 1, 1)
     ahead, behind = along(density.columns), along(-density.columns)
     columns = density.columns + root / 4 * (ahead - behind)
@@ -42,7 +50,11 @@ def count_pieces(field: Field) -> Array:
     the diffusion changes along its own noise. So is how it changes with time.
     """
     step, space, spread = field.step, field.space, field.typical_spread()
-    t, centre, offsets = step.t_before, field.prior.mean, 2 * jnp.diag(spread)
+    t, centre, d = step.t_before, field.prior.mean, len(spread)
+    waves = np.cos(np.arange(1, _FEW_PROBES + 1)[:, None] * np.arange(d) ** 2)
+    offsets = 2 * (
+        jnp.diag(spread) if d < _LARGE else waves.astype(spread.dtype) * spread[None]
+    )
     shifted = jnp.add if space.angles is not None else space.plus
     probes = jax.vmap(shifted, (None, 0))(centre, jnp.concatenate([offsets, -offsets]))
     size = space.in_entries(centre, spread)

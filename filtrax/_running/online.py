@@ -18,9 +18,18 @@ from .._filters.base import AbstractFilter
 from .packing import Packing, packed_step
 from .reporting import raise_on_failure, warn_of
 from .setup import check_filter
-from .stepper import Stepper, StepperState, check_live
+from .stepper import Stepper, StepperState, caution_messages, check_live
 
 _PLAIN = (float, int, np.float64, np.int64)
+
+
+class Origin(NamedTuple):
+    """How a live filter was begun."""
+
+    key: PRNGKeyArray | None
+    period: float | None
+    first: Any = None  # The first time.
+    u: np.ndarray | None = None  # An example of the input.
 
 
 class _Engine(NamedTuple):
@@ -30,8 +39,6 @@ class _Engine(NamedTuple):
     packing: Packing
     messages: list[str]
     y: np.ndarray  # A row of gaps.
-    u: np.ndarray | None
-    first: Any  # The first time.
 
 
 class Online:
@@ -39,7 +46,7 @@ class Online:
 
     `step` returns a new object and leaves this one as it was, also when it raises. So
     a step without a reading is a forecast that can be thrown away. `fx.save` stores one,
-    and `fx.load(path, like=Online(filter))` resumes it.
+    and `fx.load(path, like=filter)` resumes it.
 
     Args:
         filter: Any filter.
@@ -50,12 +57,13 @@ class Online:
         filter: The filter.
         t: The time of the last step, or `None`.
         rows: How many steps have been taken.
+        origin: Its key, its period, its first time and an example of its input.
     """
 
     filter: AbstractFilter
     t: Any
     rows: int
-    _options: dict[str, Any]
+    origin: Origin
     _engine: _Engine | None
     _arrays: Any  # The packed state, and the mean.
 
@@ -68,9 +76,9 @@ class Online:
     ):
         check_filter(filter)
         check_live(filter, period)
-        options = {"key": None if key is None else as_key(key), "period": period}
+        origin = Origin(None if key is None else as_key(key), period)
         self.__dict__.update(
-            filter=filter, t=None, rows=0, _options=options, _engine=None, _arrays=None
+            filter=filter, t=None, rows=0, origin=origin, _engine=None, _arrays=None
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -86,14 +94,16 @@ class Online:
         The first step is where the prior stands.
         """
         if self._engine is None:
+            if t is None:
+                raise ValueError("t must be a number or a date; got None.")
             return self._begun(t, y, u).step(t, y, u)
-        engine = self._engine
+        engine, example = self._engine, self.origin.u
         if type(t) in _PLAIN and type(self.t) in _PLAIN:
             dt, now = t - self.t, t
         else:
             t = t.copy()[()] if isinstance(t, np.ndarray) else t
             _, before, now = in_seconds(
-                np.concatenate([as_instants([x]) for x in (engine.first, self.t, t)])
+                np.concatenate([as_instants([x]) for x in (self.origin.first, self.t, t)])
             )
             dt = now - before
         if not 0 < dt < math.inf:
@@ -104,8 +114,8 @@ class Online:
             or y.dtype != engine.y.dtype
         ):
             y = _as_reading(y, engine.y)
-        inputs = () if u is None and engine.u is None else (_as_input(u, engine.u),)
-        if inputs and inputs[0].dtype.kind == "f" != engine.u.dtype.kind:  # type: ignore
+        inputs = () if u is None and example is None else (_as_input(u, example),)
+        if inputs and inputs[0].dtype.kind == "f" != example.dtype.kind:  # type: ignore[union-attr]
             return self._with_float_inputs().step(t, y, u)
         *arrays, flags = engine.call(
             self._arrays[0], self._arrays[1], (dt, now), y, *inputs
@@ -123,12 +133,8 @@ class Online:
 
     def _with_float_inputs(self) -> "Online":
         """The first input was written as a whole number, and this one is not."""
-        first, u, options = self.origin
-        stepper = Stepper(self.filter, np.asarray(u, float), **options)
-        state = jax.tree.map(
-            lambda x, like: x.astype(like.dtype), self.state, stepper.init()
-        )
-        return self.resumed(stepper, state, first, self.t)
+        origin = self.origin._replace(u=np.asarray(self.origin.u, float))
+        return self.resumed(self.filter, origin, self.state, self.t)
 
     def _check_standstill(self, t: Any, dt: float) -> None:
         if dt < 0:
@@ -147,33 +153,40 @@ class Online:
     def _begun(self, t: Any, y: NumbersLike, u: NumbersLike) -> "Online":
         like = y if isinstance(y, np.ndarray | jax.Array) and y.ndim else None
         filter = cast(self.filter, working_dtype(self.filter.model, like))
-        stepper = Stepper(filter, u, **self._options)
         t = t.copy()[()] if isinstance(t, np.ndarray) else t
-        return self.resumed(stepper, stepper.init(float(in_seconds([t])[0])), t, t)
+        return self.resumed(filter, self.origin._replace(first=t, u=u), None, t)
 
+    @staticmethod
     def resumed(
-        self, stepper: Stepper, state: StepperState, first: Any, t: Any
+        filter: AbstractFilter, origin: Origin, state: StepperState | None, t: Any
     ) -> "Online":
-        """The live filter that stands at `state`, at time t, having begun at `first`."""
-        packing = Packing.of(state)
-        y, u = np.full(stepper.readings, np.nan, state.mean.dtype), stepper.u
-        arrays = [np.asarray(x) for x in (*packing.pack(state), state.mean)]
-        like = [
-            *arrays[:2],
-            np.zeros(2, y.dtype),
-            y,
-            *([] if u is None else [np.asarray(u)]),
-        ]
-        messages = from_shapes(_messages, (stepper, state, y))
-        call = repeated(packed_step, (stepper, packing), like)
-        engine = _Engine(
-            call, packing, messages, y, None if u is None else np.asarray(u), first
+        """The live filter that stands at `state`, of mean (n,), or at the prior, at time t."""
+        fresh = Online(filter, key=origin.key, period=origin.period)
+        if origin.first is None:
+            return fresh
+        stepper = Stepper(filter, origin.u, key=origin.key, period=origin.period)
+        start = stepper.init(float(in_seconds([origin.first])[0]))
+        state = (
+            start
+            if state is None
+            else jax.tree.map(lambda x, like: x.astype(like.dtype), state, start)
         )
-        return self._with(
+        packing, u = (
+            Packing.of(start),
+            None if stepper.u is None else np.asarray(stepper.u),
+        )
+        y = np.full(stepper.readings, np.nan, start.mean.dtype)
+        arrays = [np.asarray(x) for x in (*packing.pack(state), state.mean)]
+        like = [*arrays[:2], np.zeros(2, y.dtype), y, *([] if u is None else [u])]
+        call = repeated(packed_step, (stepper, packing), like)
+        return fresh._with(  # noqa: SLF001
             filter=stepper.filter,
             t=t,
             rows=int(state.rows),
-            _engine=engine,
+            origin=origin._replace(u=u),
+            _engine=_Engine(
+                call, packing, from_shapes(caution_messages, (stepper, start, y)), y
+            ),
             _arrays=arrays,
         )
 
@@ -213,42 +226,12 @@ class Online:
         total = self._field("log_likelihood")
         return None if total is None else float(total)
 
-    @property
-    def origin(self) -> tuple[Any, np.ndarray | None, dict[str, Any]]:
-        """The first time, an example of the input, and the options: what `save` needs."""
-        return (
-            (None, None, self._options)
-            if self._engine is None
-            else (self._engine.first, self._engine.u, self._options)
-        )
-
     def __reduce__(self) -> tuple:
-        return _restored, (self.filter, *self.origin, self.state, self.t)
+        return Online.resumed, (self.filter, self.origin, self.state, self.t)
 
     def __repr__(self) -> str:
         name = type(self.filter).__name__
         return f"Online({name}, rows={self.rows}, t={self.t}, mean={self.mean})"
-
-
-def _restored(
-    filter: AbstractFilter,
-    first: Any,
-    u: Any,
-    options: dict[str, Any],
-    state: StepperState | None,
-    t: Any,
-) -> Online:
-    fresh = Online(filter, **options)
-    return (
-        fresh
-        if state is None
-        else fresh.resumed(Stepper(filter, u, **options), state, first, t)
-    )
-
-
-def _messages(job: tuple[Stepper, StepperState, Array]) -> list[str]:
-    stepper, state, y = job
-    return sorted(stepper.noted_step(state, state.t, y, stepper.u)[1].cautions)
 
 
 def _as_reading(y: NumbersLike, gaps: np.ndarray) -> np.ndarray:

@@ -148,11 +148,18 @@ class Stepper(eqx.Module):
             raise ValueError(
                 "Give an input u to Stepper and to every step, or to neither."
             )
+        if self.u is not None:
+            u = as_numbers(u, "u")
+            if u.dtype.kind == "f" != self.u.dtype.kind:
+                raise TypeError(
+                    "Stepper was given whole numbers as its example of u, and this u holds "
+                    "floats. Write the example with floats, as in u=0.0."
+                )
         return self._step(
             state,
             jnp.asarray(dt, dtype),
             jnp.asarray(as_numbers(y, "y"), dtype),
-            None if self.u is None else jnp.asarray(as_numbers(u, "u"), self.u.dtype),
+            None if self.u is None else jnp.asarray(u, self.u.dtype),
         )
 
     @compiled
@@ -220,6 +227,12 @@ class Stepper(eqx.Module):
             _flat(carry),
         )
         return StepperState(mean, new.cov_matrix, clock.value, *fields), notes
+
+
+def caution_messages(job: tuple[Stepper, StepperState, Array]) -> list[str]:
+    """All that a step on a reading like this one may warn of, in the order of their flags."""
+    stepper, state, y = job
+    return sorted(stepper.noted_step(state, state.t, y, stepper.u)[1].cautions)
 
 
 def check_live(filter: AbstractFilter, period: float | None) -> None:

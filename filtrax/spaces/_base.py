@@ -20,9 +20,7 @@ class AbstractSpace(eqx.Module):
         size: n. Only a part of a `Product` must set it.
     """
 
-    @property
-    def size(self) -> int | None:
-        return None
+    size = None
 
     @abc.abstractmethod
     def plus(self, x: Point, v: Tangent) -> Point:

@@ -35,26 +35,27 @@ class Wrapped(AbstractFlat):
     angles: tuple[int, ...] = eqx.field(static=True, default=())
 
 
-class Euclidean(AbstractFlat):
-    """Plain vectors (size,): x ⊞ v = x + v."""
-
-    size: int = eqx.field(static=True)  # type: ignore[assignment]
+class AbstractSized(AbstractFlat):
+    entries: int = eqx.field(static=True)
 
     def __init__(self, size: int = 1):
-        self.size = as_count(size, "Euclidean's size")
+        self.entries = as_count(size, f"{type(self).__name__}'s size")
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.entries
+
+
+class Euclidean(AbstractSized):
+    """Plain vectors (size,): x ⊞ v = x + v."""
 
     @property
     def angles(self) -> tuple[int, ...]:  # type: ignore[override]
         return ()
 
 
-class Angle(AbstractFlat):
+class Angle(AbstractSized):
     """Angles (size,) in radians, whose sums and differences wrap to [-π, π]."""
-
-    size: int = eqx.field(static=True)  # type: ignore[assignment]
-
-    def __init__(self, size: int = 1):
-        self.size = as_count(size, "Angle's size")
 
     @property
     def angles(self) -> tuple[int, ...]:  # type: ignore[override]

@@ -24,7 +24,9 @@ TS = np.arange(12.0) / 4
 
 def pendulum(noise=0.3):
     sensor = fx.Sampled(sine, fx.noise.Normal(noise))
-    return fx.Model(fx.SDE(swing, [0.0, 0.5], substeps=2), sensor, fx.Gaussian([1.0, 0], 0.2))
+    return fx.Model(
+        fx.SDE(swing, [0.0, 0.5], substeps=2), sensor, fx.Gaussian([1.0, 0], 0.2)
+    )
 
 
 def sine(t, x, u):
@@ -32,7 +34,9 @@ def sine(t, x, u):
 
 
 def score(noise, key=KEY):
-    return fx.monte_carlo(pendulum(), {"f": fx.ExtendedKalman(pendulum(noise))}, TS, paths=37, key=key)["f"].mean_mse
+    return fx.monte_carlo(
+        pendulum(), {"f": fx.ExtendedKalman(pendulum(noise))}, TS, paths=37, key=key
+    )["f"].mean_mse
 
 
 @pytest.fixture
@@ -79,6 +83,7 @@ def test_what_it_cannot_take_goes_to_xla_or_raises_with_the_reason():
         fx.run(filters[0], TS, TS)
 
 
+@pytest.mark.slow
 def test_under_a_users_own_transformations(built):
     with fx.engine("xla"):
         expected = jax.jit(jax.value_and_grad(score))(0.4)
@@ -95,7 +100,11 @@ def test_both_engines_report_the_same_failures():
     def fragile(t, x, u):
         return jnp.stack([x[0], 0 * jnp.sqrt(3 - x[0]) + jnp.log(4 - x[0])])
 
-    model = fx.Model(fx.Discrete(fragile, 1.0), fx.Sampled([1, 0], fx.noise.Normal(0.1)), fx.Gaussian([0, 0], 1.0))
+    model = fx.Model(
+        fx.Discrete(fragile, 1.0),
+        fx.Sampled([1, 0], fx.noise.Normal(0.1)),
+        fx.Gaussian([0, 0], 1.0),
+    )
     ys = np.zeros((4, 12, 1))
     ys[1, 3], ys[2, 5], ys[3, 7] = 9, np.inf, 3.5
     verdicts = []
@@ -121,7 +130,9 @@ def test_it_compiles_for_arm(built, triple):
     binding.initialize_all_asmprinters()
     module = binding.parse_assembly(native.module_text(Printer(*built[0][:2], 4), triple))
     module.triple = triple
-    assert "fmla" in binding.Target.from_triple(triple).create_target_machine().emit_assembly(module)
+    assert "fmla" in binding.Target.from_triple(
+        triple
+    ).create_target_machine().emit_assembly(module)
 
 
 ENDLESS = """
@@ -143,7 +154,12 @@ def test_an_interrupt_stops_a_study_of_hours():
     def hearing():
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    with subprocess.Popen([sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, text=True, preexec_fn=hearing) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", ENDLESS],
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=hearing,
+    ) as child:
         try:
             assert child.stdout.readline() == "ready\n"
             time.sleep(0.5)

@@ -13,7 +13,9 @@ import filtrax as fx
 from tests.helpers import KEY, close, oscillator, scalar
 from tests.models import UNIT, walk
 
-CONSTANT = fx.Kalman(fx.Model(fx.Discrete(1.0, 0.0), fx.Sampled(1.0, UNIT), fx.Gaussian([0, 0], 1.0)))
+CONSTANT = fx.Kalman(
+    fx.Model(fx.Discrete(1.0, 0.0), fx.Sampled(1.0, UNIT), fx.Gaussian([0, 0], 1.0))
+)
 FRAME = pd.DataFrame({name: pd.Series([1, None, 1], dtype="Float64") for name in "ab"})
 MASKED = np.ma.masked_equal([[1.0, 1], [-999, -999], [1, 1]], -999)
 GAPS = {
@@ -34,14 +36,20 @@ def test_every_marker_of_a_gap_at_any_nesting(ys):
 
 @pytest.mark.parametrize("gap", [pd.NA, None, np.ma.masked, [pd.NA, None], MASKED[1]])
 def test_a_live_filter_knows_the_same_markers(gap):
-    close(fx.Online(CONSTANT).step(0, [1, 1]).step(1, gap).step(2, [1, 1]).mean, [2 / 3] * 2)
+    close(
+        fx.Online(CONSTANT).step(0, [1, 1]).step(1, gap).step(2, [1, 1]).mean, [2 / 3] * 2
+    )
 
 
 @pytest.mark.parametrize("month, day", [(3, 30), (10, 26)])
 def test_time_zones_mean_elapsed_time(month, day):
-    filter = fx.Kalman(fx.Model(fx.SDE(0.0, 1.0), fx.Sampled(1.0, UNIT), fx.Gaussian(0.0, 0.0)))
+    filter = fx.Kalman(
+        fx.Model(fx.SDE(0.0, 1.0), fx.Sampled(1.0, UNIT), fx.Gaussian(0.0, 0.0))
+    )
     start = datetime(2025, month, day, 0, 30, tzinfo=UTC)
-    ts = [(start + timedelta(hours=k)).astimezone(ZoneInfo("Europe/Berlin")) for k in (0, 1)]
+    ts = [
+        (start + timedelta(hours=k)).astimezone(ZoneInfo("Europe/Berlin")) for k in (0, 1)
+    ]
     for form in (ts, pd.DatetimeIndex(ts), pd.Series(ts)):
         assert fx.run(filter, form, [None, None]).cov[1, 0, 0] == pytest.approx(3600)
     assert fx.Online(filter).step(ts[0]).step(ts[1]).cov[0, 0] == pytest.approx(3600)
@@ -54,7 +62,11 @@ def test_a_missing_input_is_never_invented():
 
 def test_no_buffer_of_the_callers_is_kept():
     matrix, buffer = np.ones((1, 1)), np.zeros(1)
-    model = fx.Model(fx.Discrete(fx.Linear(matrix, 1.0), 0.1), fx.Sampled(1.0, UNIT), fx.Gaussian(0.0, 1.0))
+    model = fx.Model(
+        fx.Discrete(fx.Linear(matrix, 1.0), 0.1),
+        fx.Sampled(1.0, UNIT),
+        fx.Gaussian(0.0, 1.0),
+    )
     online, matrix[:] = fx.Online(fx.Kalman(model)), 5
     for t, buffer[0] in enumerate([1.0, 10, 100, 1000]):
         online = online.step(t, None, buffer)
@@ -84,7 +96,8 @@ def test_each_path_may_have_its_own_times(verb):
 def test_a_long_forecast_under_a_continuous_sensor():
     ts, ys = np.linspace(0, 1, 101), np.full(101, 0.02)
     ours, exact = (
-        fx.forecast(fx.ExtendedKalman(scalar(drift=drift)), ts, ys, 4.0) for drift in (lambda t, x, u: -x, -1.0)
+        fx.forecast(fx.ExtendedKalman(scalar(drift=drift)), ts, ys, 4.0)
+        for drift in (lambda t, x, u: -x, -1.0)
     )
     close(ours.mean, exact.mean, 0.02)
     close(ours.cov, exact.cov, 1e-3)

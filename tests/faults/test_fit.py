@@ -16,7 +16,11 @@ def exact(scales):
     q, r = np.square(scales)
     cov = (q + 2 * r) * np.eye(99) - r * (np.eye(99, k=1) + np.eye(99, k=-1))
     steps = np.diff(YS)
-    return (100 * np.log(2 * np.pi) + np.linalg.slogdet(cov)[1] + steps @ np.linalg.solve(cov, steps)) / 2
+    return (
+        100 * np.log(2 * np.pi)
+        + np.linalg.slogdet(cov)[1]
+        + steps @ np.linalg.solve(cov, steps)
+    ) / 2
 
 
 BEST = scipy.optimize.minimize(exact, [1, 3], method="Nelder-Mead", tol=1e-9)
@@ -24,7 +28,11 @@ BEST = scipy.optimize.minimize(exact, [1, 3], method="Nelder-Mead", tol=1e-9)
 
 def level(q, r, dtype="f8"):
     q, r, zero = (np.asarray(x, dtype) for x in (q, r, 0))
-    return fx.Kalman(fx.Model(fx.SDE(0.0, q), fx.Sampled(1.0, fx.noise.Normal(r)), fx.Gaussian(zero, np.inf)))
+    return fx.Kalman(
+        fx.Model(
+            fx.SDE(0.0, q), fx.Sampled(1.0, fx.noise.Normal(r)), fx.Gaussian(zero, np.inf)
+        )
+    )
 
 
 def scales(f):
@@ -34,7 +42,12 @@ def scales(f):
 @pytest.mark.parametrize("unit, dtype", [(1, "f8"), (1e6, "f4"), (1e-6, "f8")])
 @pytest.mark.parametrize("start", [(1e-4, 3), (1e4, 3e-4), (1e-4, 3e4), (1, 3e-4)])
 def test_from_far_off_in_any_units(start, unit, dtype):
-    fitted = fx.fit(level(*(unit * np.array(start)), dtype), TS, (unit * YS).astype(dtype), where=scales)
+    fitted = fx.fit(
+        level(*(unit * np.array(start)), dtype),
+        TS,
+        (unit * YS).astype(dtype),
+        where=scales,
+    )
     assert fitted.converged
     close(np.array(scales(fitted.filter)) / unit, BEST.x, 2e-3)
     assert fitted.log_likelihood == pytest.approx(-BEST.fun - 99 * np.log(unit), abs=1e-3)
@@ -43,7 +56,11 @@ def test_from_far_off_in_any_units(start, unit, dtype):
 def test_standard_errors_and_aic():
     fitted, steps = fx.fit(level(1, 1), TS, YS, where=scales), 1e-3 * np.eye(2)
     hessian = [
-        [sum(a * b * exact(BEST.x + a * h + b * k) for a in (1, -1) for b in (1, -1)) / 4e-6 for h in steps]
+        [
+            sum(a * b * exact(BEST.x + a * h + b * k) for a in (1, -1) for b in (1, -1))
+            / 4e-6
+            for h in steps
+        ]
         for k in steps
     ]
     close(fitted.stderr, np.sqrt(np.diag(np.linalg.inv(hessian))), 1e-3)
@@ -58,7 +75,9 @@ def test_stopping_short_is_not_convergence():
 def test_one_entry_of_a_matrix():
     sensor = fx.Sampled([[1.0], [0.1]], fx.noise.Normal(1.0))
     start = fx.Kalman(fx.Model(fx.Discrete(1.0, 1.0), sensor, fx.Gaussian(0.0, 1.0)))
-    fitted = fx.fit(start, TS, np.c_[YS, YS / 2], where=lambda f: f.model.sensor.function[1, 0])
+    fitted = fx.fit(
+        start, TS, np.c_[YS, YS / 2], where=lambda f: f.model.sensor.function[1, 0]
+    )
     assert fitted.filter.model.sensor.function[0, 0] == 1
     assert fitted.filter.model.sensor.function[1, 0] == pytest.approx(0.5, abs=0.1)
     assert np.shape(fitted.stderr) == () and fitted.parameters == 1

@@ -27,7 +27,9 @@ def test_across_key_types_blocks_threads_and_settings(monkeypatch):
     filters = {"particle": fx.Particle(walk(), 8)}
 
     def score(key=KEY, **options):
-        return fx.monte_carlo(walk(), filters, range(4), paths=16, key=key, **options)["particle"].mse
+        return fx.monte_carlo(walk(), filters, range(4), paths=16, key=key, **options)[
+            "particle"
+        ].mse
 
     expected = score()
     close(score(jax.random.key(0, impl="rbg"), block_size=2), expected)

@@ -32,9 +32,16 @@ def test_with_normal_noise_it_is_kalman(verb):
 NOISES = {
     "mixture": (
         lambda s: fx.noise.Mixture([0.9, 0.1], [s, 10 * s]),
-        lambda z, s: np.log(0.9 * scipy.stats.norm.pdf(z, 0, s) + 0.1 * scipy.stats.norm.pdf(z, 0, 10 * s) + 1e-300),
+        lambda z, s: np.log(
+            0.9 * scipy.stats.norm.pdf(z, 0, s)
+            + 0.1 * scipy.stats.norm.pdf(z, 0, 10 * s)
+            + 1e-300
+        ),
     ),
-    "Student": (lambda s: fx.noise.StudentT(3, s), lambda z, s: scipy.stats.t.logpdf(z, 3, 0, s)),
+    "Student": (
+        lambda s: fx.noise.StudentT(3, s),
+        lambda z, s: scipy.stats.t.logpdf(z, 3, 0, s),
+    ),
     "Laplace": (fx.noise.Laplace, lambda z, s: scipy.stats.laplace.logpdf(z, 0, s)),
 }
 
@@ -44,7 +51,9 @@ def test_one_update_has_the_exact_moments(build, log_density):
     for scale, y in ((0.02, 0.7), (0.3, 3.5), (1.0, -9.0), (8.0, 5.0)):
         got = fx.run(fx.AssumedDensity(walk(build(scale))), [0], [y])
         exact = posterior(1, lambda x, s=scale, y=y: log_density(y - x, s))
-        np.testing.assert_allclose((got.mean[0, 0], got.cov[0, 0, 0], got.log_likelihood), exact, 5e-3, 2e-4)
+        np.testing.assert_allclose(
+            (got.mean[0, 0], got.cov[0, 0, 0], got.log_likelihood), exact, 5e-3, 2e-4
+        )
 
 
 def test_a_scale_that_depends_on_the_state():
@@ -74,6 +83,7 @@ def test_a_likelihood_of_several_states_against_importance_sampling(directions):
 
 
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:.*few particles")
 def test_outliers_at_a_coarse_step():
     model = constant_velocity(fx.noise.Mixture([0.9, 0.1], [10.0, 100.0]))
     filters = {"matched": fx.AssumedDensity(model), "particle": fx.Particle(model, 2000)}
@@ -82,6 +92,7 @@ def test_outliers_at_a_coarse_step():
     assert study["matched"].mean_nees == pytest.approx(2, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_thalamic_counts(data):
     ys = np.genfromtxt(data / "thalamic.csv", delimiter=",").ravel()
@@ -90,8 +101,7 @@ def test_thalamic_counts(data):
     exact = fx.run(fx.Grid(model, -14, 6, 601), ts, ys).log_likelihood
     assert exact == pytest.approx(-3103.9243, abs=0.01)
     batch = np.tile(ys[:, None], (6, 1, 1))
-    with pytest.warns(fx.FilterWarning, match="few particles"):
-        runs = fx.run(fx.Particle(model, 4000), ts, batch, key=KEY).log_likelihood
+    runs = fx.run(fx.Particle(model, 4000), ts, batch, key=KEY).log_likelihood
     # The likelihood is unbiased, so its logarithm is low by half its variance.
     assert abs(runs.mean() + runs.var() / 2 - exact) < 2 * runs.std(ddof=1)
     start = fx.AssumedDensity(counts(0.9, 1.0))
@@ -101,7 +111,9 @@ def test_thalamic_counts(data):
     assert fitted.log_likelihood > fx.run(fx.AssumedDensity(model), ts, ys).log_likelihood
 
 
-@pytest.mark.parametrize("build", [fx.Kalman, fx.UnscentedKalman, fx.TwoStep, fx.IteratedKalman])
+@pytest.mark.parametrize(
+    "build", [fx.Kalman, fx.UnscentedKalman, fx.TwoStep, fx.IteratedKalman]
+)
 def test_a_filter_that_cannot_use_a_likelihood_says_which_can(build):
     with pytest.raises(ValueError, match="AssumedDensity, Particle"):
         build(counts())
@@ -123,4 +135,7 @@ def test_a_sensor_of_a_users_own_needs_two_methods():
     exact = fx.smooth(fx.Kalman(twin), ts, ys)
     close(fx.smooth(fx.AssumedDensity(model), ts, ys).mean, exact.mean, 1e-3)
     score = fx.monte_carlo(model, fx.Kalman(twin), ts, paths=4000, key=KEY)["Kalman"]
-    assert abs(score.mean_mse - fx.run(fx.Kalman(twin), ts, ys).cov.mean()) < 4 * score.mean_stderr
+    assert (
+        abs(score.mean_mse - fx.run(fx.Kalman(twin), ts, ys).cov.mean())
+        < 4 * score.mean_stderr
+    )

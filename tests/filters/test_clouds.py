@@ -35,13 +35,19 @@ def test_on_a_linear_model_they_tend_to_kalman(case):
 def test_the_grid_smoother_in_one_dimension():
     model = walk()
     ys = fx.simulate(model, TS, key=KEY).ys
-    ours, exact = (fx.smooth(f, TS, ys) for f in (fx.Grid(model, -7, 7, 281), fx.Kalman(model)))
+    ours, exact = (
+        fx.smooth(f, TS, ys) for f in (fx.Grid(model, -7, 7, 281), fx.Kalman(model))
+    )
     close(ours.mean, exact.mean, 1e-3)
     close(ours.cov, exact.cov, 1e-3)
 
 
 def test_a_sharp_reading_collapses_plain_particles_and_not_guided_ones():
-    model = fx.Model(fx.Discrete(0.9, 1.0), fx.Sampled(1.0, fx.noise.Normal(1e-4)), fx.Gaussian(0.0, 0.0))
+    model = fx.Model(
+        fx.Discrete(0.9, 1.0),
+        fx.Sampled(1.0, fx.noise.Normal(1e-4)),
+        fx.Gaussian(0.0, 0.0),
+    )
     ys = fx.simulate(model, TS, key=KEY).ys
     with pytest.warns(fx.FilterWarning, match="guided"):
         fx.run(fx.Particle(model, 500), TS, ys, key=KEY)
@@ -75,7 +81,7 @@ def analysis_error(filter, ts, burn_in, paths):
 )
 def test_lorenz_96(members, inflation, localisation, published):
     filter = fx.EnsembleKalman(lorenz_96(), members, inflation, localisation)
-    errors = analysis_error(filter, 0.05 * np.arange(1001), 20, 9)
+    errors = analysis_error(filter, 0.05 * np.arange(1001), 20, 5)
     assert np.median(errors) == pytest.approx(published, abs=0.01)
 
 

@@ -16,7 +16,9 @@ YS = TRUTH + 3 * np.random.default_rng(0).normal(size=(200, 80))
 
 def merged(weights, means, covs):
     mean = weights @ means
-    return mean, np.einsum("k,kij->ij", weights, covs + np.einsum("ki,kj->kij", means - mean, means - mean))
+    return mean, np.einsum(
+        "k,kij->ij", weights, covs + np.einsum("ki,kj->kij", means - mean, means - mean)
+    )
 
 
 def by_numpy(ys):
@@ -28,10 +30,18 @@ def by_numpy(ys):
             weights = joint.sum(0)
             mixed = [merged(column, means, covs) for column in (joint / weights).T]
             means = np.array([f @ m for m, _ in mixed])
-            covs = np.array([f @ p @ f.T + model.signal.cov for (_, p), model in zip(mixed, MODELS, strict=True)])
+            covs = np.array(
+                [
+                    f @ p @ f.T + model.signal.cov
+                    for (_, p), model in zip(mixed, MODELS, strict=True)
+                ]
+            )
         s, miss = covs[:, 0, 0] + 9, y - means[:, 0]
         gains = covs[:, 0] / s[:, None]
-        means, covs = means + gains * miss[:, None], covs - gains[:, :, None] * covs[:, None, 0]
+        means, covs = (
+            means + gains * miss[:, None],
+            covs - gains[:, :, None] * covs[:, None, 0],
+        )
         weights = weights * scipy.stats.norm.pdf(miss, 0, s**0.5)
         total, weights = weights.sum(), weights / weights.sum()
         yield *merged(weights, means, covs), weights, np.log(total)
@@ -48,7 +58,9 @@ def test_against_numpy():
 
 def test_it_beats_each_member_on_a_manoeuvre():
     def errors(filter):
-        return np.mean((fx.run(filter, TS, YS[..., None]).mean[..., 0] - TRUTH) ** 2, axis=1)
+        return np.mean(
+            (fx.run(filter, TS, YS[..., None]).mean[..., 0] - TRUTH) ** 2, axis=1
+        )
 
     for member in BANK.filters:
         gain = errors(member) - errors(BANK)

@@ -14,7 +14,10 @@ def test_on_a_linear_model_it_is_kalman():
     ys = np.array(fx.simulate(model, TS, key=KEY).ys)
     ys[2, 0] = ys[5] = np.nan
     for verb, window in ((fx.run, 1), (fx.smooth, 3)):
-        ours, exact = verb(fx.IteratedKalman(model, 2, window), TS, ys), verb(fx.Kalman(model), TS, ys)
+        ours, exact = (
+            verb(fx.IteratedKalman(model, 2, window), TS, ys),
+            verb(fx.Kalman(model), TS, ys),
+        )
         for name in ("mean", "cov", "log_likelihood"):
             close(getattr(ours, name), getattr(exact, name))
 
@@ -41,6 +44,13 @@ def test_it_finds_the_most_probable_path():
 @pytest.mark.filterwarnings("ignore::filtrax.FilterWarning")
 def test_bearings_only():
     problem = fx.problems.get("bearings-only")
-    filters = {"iterated": fx.IteratedKalman(problem.model), "UKF": problem.filters["UKF"]}
-    study = fx.monte_carlo(problem.model, filters, problem.ts, paths=2000, key=KEY, inputs=problem.inputs)
-    assert study["iterated"].mse[-1, :2].sum() < 0.02 < 0.08 < study["UKF"].mse[-1, :2].sum()
+    filters = {
+        "iterated": fx.IteratedKalman(problem.model),
+        "UKF": problem.filters["UKF"],
+    }
+    study = fx.monte_carlo(
+        problem.model, filters, problem.ts, paths=2000, key=KEY, inputs=problem.inputs
+    )
+    assert (
+        study["iterated"].mse[-1, :2].sum() < 0.02 < 0.08 < study["UKF"].mse[-1, :2].sum()
+    )

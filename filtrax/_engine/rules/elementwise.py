@@ -161,7 +161,8 @@ LIBM: dict[str, Callable[..., Node]] = {
 
 def _elementary(name: str, *args: Node) -> Node:
     graph = args[0].graph
-    return graph.apply(name, *args) if graph.has_libm else LIBM[name](*args)
+    called = graph.has_libm and any(x.op != "constant" for x in args)
+    return graph.apply(name, *args) if called else LIBM[name](*args)
 
 
 def _power(x: Node, y: Node) -> Node:

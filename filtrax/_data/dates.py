@@ -1,0 +1,110 @@
+"""Dates and times of day as people write them. pandas loads on the first use."""
+
+import re
+import unicodedata
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .sheets import Column
+
+_TIME_OF_DAY = re.compile(
+    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AP]M)?", re.IGNORECASE
+)
+_NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
+_YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})")
+_ZONE = re.compile(r"\d:\d\d.*(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
+_FORMAT = "Correct it, or pass its form, as in --dates '%d/%m/%Y %H:%M'."
+
+
+def as_dates(column: Column, order: str | None) -> np.ndarray:
+    """NumPy's dates, in UTC if they have zones, or durations for bare times of day.
+
+    `order` is "day-first", "month-first", a format for `strptime`, or `None`.
+    """
+    import pandas
+
+    cells = [x if x.isascii() else unicodedata.normalize("NFKC", x) for x in column.cells]
+    if order not in (None, "day-first", "month-first"):
+        forms = [order]
+    elif _TIME_OF_DAY.fullmatch(cells[0]):
+        return _durations(column, cells)
+    else:
+        cells = _year_first(column, cells, order)
+        forms = ["ISO8601", _guess(pandas, cells[0]), "mixed"]
+    zoned = [_ZONE.search(cell) is not None for cell in cells]
+    if any(zoned) != all(zoned):
+        column.refuse(
+            zoned.index(not zoned[0]),
+            "differs from the first row in having a time zone or not",
+            "Give all the times one.",
+        )
+    text, dates = np.array(cells, object), np.full(len(cells), "NaT", "datetime64[us]")
+    for form in filter(None, forms):
+        # Left to itself, the parser would take "May" or "today" for a whole date.
+        left = np.flatnonzero(np.isnat(dates))
+        left = [
+            i
+            for i in left
+            if len(re.findall(r"\d", cells[i])) >= (4 if form == "mixed" else 1)
+        ]
+        with warnings.catch_warnings(action="ignore"):
+            found = pandas.to_datetime(text[left], format=form, errors="coerce", utc=True)
+        found = found.tz_localize(None).to_numpy()
+        if len(left) and not np.isnat(found).all():
+            dates = dates.astype(np.result_type(dates, found))
+            dates[left] = found
+    if np.isnat(dates).any():
+        column.refuse(int(np.argmax(np.isnat(dates))), "is no time or date", _FORMAT)
+    return dates
+
+
+def _guess(pandas: Any, cell: str) -> str | None:
+    """One format for all is many times as quick as reading each date afresh."""
+    with warnings.catch_warnings(action="ignore"):
+        return pandas.tseries.api.guess_datetime_format(cell)
+
+
+def _year_first(column: Column, cells: list[str], order: str | None) -> list[str]:
+    """With every date that is all numbers in the order of ISO 8601."""
+    matches = [_NUMERIC.search(cell) for cell in cells]
+    matches = [
+        m if m and not m.string[: m.start()][-1:].isdigit() else None for m in matches
+    ]
+    dated = [(i, int(m[1]), int(m[3])) for i, m in enumerate(matches) if m]
+    if order is None and dated:
+        telling = next(((a, b) for _, a, b in dated if max(a, b) > 12), None)
+        doubtful = next((i for i, a, b in dated if a != b), None)
+        if telling is None and doubtful is not None:
+            column.refuse(
+                doubtful,
+                "may have its day or its month first",
+                "Pass --dates day-first or --dates month-first.",
+            )
+        order = "day-first" if telling and telling[0] > 12 else "month-first"
+
+    def rewritten(i: int, cell: str, m: re.Match | None) -> str:
+        if m is None:
+            return _YEAR_FIRST.sub(r"\1-\2-\3", cell)
+        day, month = (m[1], m[3]) if order == "day-first" else (m[3], m[1])
+        if int(month) > 12:
+            column.refuse(i, f"is not {order}", "Correct it, or pass --dates.")
+        year = m[4] if len(m[4]) == 4 else ("20" if int(m[4]) < 69 else "19") + m[4]
+        return f"{year}-{month:0>2}-{day:0>2} {cell[: m.start()]}{cell[m.end() :].lstrip(' ,T')}"
+
+    return [
+        re.sub(r"(?<=:\d\d),(?=\d)", ".", rewritten(i, *pair)).strip()
+        for i, pair in enumerate(zip(cells, matches, strict=True))
+    ]
+
+
+def _durations(column: Column, cells: list[str]) -> np.ndarray:
+    def nanoseconds(i: int, cell: str) -> int:
+        if not (m := _TIME_OF_DAY.fullmatch(cell)):
+            column.refuse(i, "is no time of day", _FORMAT)
+        hours = int(m[1]) % 12 + 12 * (m[4].upper() == "PM") if m[4] else int(m[1])
+        seconds = float((m[3] or "0").replace(",", "."))
+        return (60 * hours + int(m[2])) * 60 * 10**9 + round(seconds * 1e9)
+
+    return np.array([nanoseconds(*x) for x in enumerate(cells)], "timedelta64[ns]")

@@ -1,0 +1,119 @@
+"""A recording from a CSV file, and a table to one."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .dates import as_dates
+from .numerals import as_numerals, is_numeral
+from .sheets import Column, read_columns
+
+
+class Recording(NamedTuple):
+    ts: np.ndarray  # Numbers, dates or durations, (T,).
+    values: np.ndarray  # (T, columns), with NaN for gaps.
+    lines: np.ndarray  # Where each row stood in the file, (T,).
+
+
+def read_csv(
+    file: str | Path,
+    time: str,
+    columns: Sequence[str],
+    *,
+    dates: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    encoding: str | None = None,
+    sort: bool = False,
+) -> Recording:
+    """The times (T,) and the named columns (T, k) of a CSV file, however it was saved.
+
+    What is ambiguous, or is no number, is refused with its row and column. The messages
+    name the options as `filtrax run` spells them.
+
+    Args:
+        file: The file.
+        time: The name of the column of times: numbers, dates or times of day.
+        columns: The names of the columns of numbers.
+        dates: "day-first", "month-first", or a format for `strptime`.
+        decimal: "point" or "comma".
+        missing: More ways in which a gap is written, such as "-999".
+        encoding: By default it is found from the file.
+        sort: Whether to sort rows that are out of order, in place of refusing them.
+
+    Returns:
+        `ts` (T,), `values` (T, k) with NaN for gaps, and `lines` (T,), the rows' numbers
+        in the file.
+    """
+    if decimal not in (None, "point", "comma"):
+        raise ValueError(f'decimal must be "point" or "comma"; got {decimal!r}.')
+    names = [columns] if isinstance(columns, str) else columns
+    clock, *others = read_columns(Path(file), [time, *names], encoding)
+    if "" in clock.cells:
+        clock.refuse(
+            clock.cells.index(""), "is no time", "Fill it in, or delete the row."
+        )
+    mark = {"point": ".", "comma": ",", None: None}[decimal]
+    if is_numeral(clock.cells[0]) and "%" not in (dates or ""):
+        ts, *values = as_numerals([clock, *others], mark, missing)
+        _check_numbers(clock, ts)
+    else:
+        ts, values = as_dates(clock, dates), as_numerals(others, mark, missing)
+    late = ts[1:] < ts[:-1]
+    if late.any() and not sort:
+        clock.refuse(
+            int(np.argmax(late)) + 1,
+            "is earlier than the row above",
+            "Correct it, or pass --sort.",
+        )
+    order = np.argsort(ts, kind="stable")
+    table = np.array(values, float).reshape(len(values), len(ts)).T
+    return Recording(ts[order], table[order], np.array(clock.lines)[order])
+
+
+def _check_numbers(clock: Column, ts: np.ndarray) -> None:
+    if np.isnan(ts).any():
+        clock.refuse(
+            int(np.argmax(np.isnan(ts))), "is no time", "Fill it in, or delete the row."
+        )
+    if "e+" in clock.cells[0].lower() and 2 * len(np.unique(ts)) < len(ts) > 10:
+        clock.refuse(
+            0,
+            "and the times after it repeat, as when a spreadsheet rounds them",
+            "Use the original.",
+        )
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet must not take it for a formula."""
+    return (
+        f"'{name}"
+        if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r"
+        else name
+    )
+
+
+def _cells(values: np.ndarray) -> list:
+    if values.dtype.kind == "M":
+        units = (
+            u
+            for u in ("D", "s", "ms", "us")
+            if (values.astype(f"M8[{u}]") == values).all()
+        )
+        return np.datetime_as_string(values, next(units, "ns")).tolist()  # type: ignore[arg-type]
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
+    return values.astype(str).tolist() if values.dtype == np.float32 else values.tolist()
+
+
+def write_csv(file: Path, columns: Sequence[tuple[str, np.ndarray]]) -> None:
+    """To a new file. Only its byte-order mark tells a spreadsheet that text is UTF-8."""
+    names = [as_text(name) for name, _ in columns]
+    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
+    with file.open("x", newline="", encoding=encoding) as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(names)
+        writer.writerows(zip(*(_cells(x) for _, x in columns), strict=True))
