@@ -44,7 +44,12 @@ def repeated(function: Callable, shared: PyTree, like: Arrays) -> Callable[..., 
 
         jitted = remembered((function, signature, "jitted"), lambda: jax.jit(whole))
         fixed = jax.device_put(arrays[:first])
-        return lambda *own: [np.asarray(x) for x in jitted(*fixed, *own)]
+
+        def by_xla(*own: np.ndarray) -> Arrays:
+            typed = (np.asarray(x, y.dtype) for x, y in zip(own, like, strict=True))
+            return [np.asarray(x) for x in jitted(*fixed, *typed)]
+
+        return by_xla
 
     arrays[first:] = slots = [np.array(x) for x in arrays[first:]]
     call, outputs = program.kernel.bound(program.inputs(arrays))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -11,6 +12,10 @@ from .maps import Linear, Map, first_row, is_matrix, value_at
 
 class FunctionError(TypeError):
     """One of the model's functions raised, perhaps for want of inputs."""
+
+
+class _Absent(eqx.Module):
+    """An input that cannot be used for anything."""
 
 
 def shape_of(
@@ -51,5 +56,9 @@ def output_size(
             return n if jnp.ndim(given) < 2 else given.shape[-2]
     shape = shape_of(function, name, x, u, form)
     if len(shape) > 1:
+        if (
+            u is None
+        ):  # As an index, None adds an axis where a missing input should raise.
+            shape_of(function, name, x, _Absent(), form)
         raise ValueError(f"The {name} must return a vector; got shape {shape}. Ravel it.")
     return shape[0] if shape else 1
