@@ -9,30 +9,30 @@ from contest import Workload
 
 import filtrax as fx
 
-KEY, PARTICLES, PATHS = jax.random.key(0), 2000, 32
+KEY = jax.random.key(0)
 
 
-def _data(name):
+def _data(name, paths):
     problem = fx.problems.get(name)
     return (
         problem.model,
         problem.ts,
-        fx.simulate(problem.model, problem.ts, key=KEY, paths=PATHS).ys,
+        fx.simulate(problem.model, problem.ts, key=KEY, paths=paths).ys,
     )
 
 
-def _filtrax(name):
-    model, ts, ys = _data(name)
-    filter = fx.Particle(model, PARTICLES)
+def _filtrax(name, paths, particles):
+    model, ts, ys = _data(name, paths)
+    filter = fx.Particle(model, particles)
     return lambda: (jnp.median(fx.run(filter, ts, ys, key=KEY).log_likelihood),)
 
 
-def _cuthbert(name, block):
+def _cuthbert(name, paths, particles, block):
     import cuthbert
     from cuthbert.smc import particle_filter
     from cuthbertlib.resampling import adaptive, systematic
 
-    model, ts, ys = _data(name)
+    model, ts, ys = _data(name, paths)
     n, prior = model.size, model.prior
     roots = [
         np.linalg.cholesky(x if x.ndim else x * np.eye(n))
@@ -51,7 +51,7 @@ def _cuthbert(name, block):
         lambda key: prior.mean + roots[0] @ jax.random.normal(key, (n,)),
         move,
         lambda _, x, row: jnp.sum(model.sensor.log_prob(row[0], x, None, row[1])),
-        PARTICLES,
+        particles,
         adaptive.ess_decorator(systematic.resampling, 0.5),
     )
 
@@ -68,19 +68,23 @@ def _cuthbert(name, block):
         likelihoods, means = jax.lax.map(one, (ys, keys), batch_size=block)
         return jnp.median(likelihoods), means
 
-    return partial(call, ys, jax.random.split(KEY, PATHS))
+    return partial(call, ys, jax.random.split(KEY, paths))
+
+
+def _workload(problem, rows, paths, particles):
+    case = (problem, paths, particles)
+    contenders = {
+        "filtrax": partial(_filtrax, *case),
+        "cuthbert/vmap": partial(_cuthbert, *case, paths),
+        "cuthbert/loop": partial(_cuthbert, *case, None),
+    }
+    return Workload(
+        True, paths * particles * rows, 0.02 if problem == "growth" else 0.2, contenders
+    )
 
 
 WORKLOADS = {
-    f"particle-{name}": Workload(
-        True,
-        PARTICLES * PATHS * rows,
-        0.02,
-        {
-            "filtrax": partial(_filtrax, name),
-            "cuthbert/vmap": partial(_cuthbert, name, PATHS),
-            "cuthbert/loop": partial(_cuthbert, name, None),
-        },
-    )
-    for name, rows in (("growth", 50), ("coordinated-turn", 60))
+    "particle": _workload("growth", 50, 32, 2000),
+    "long-particle": _workload("growth", 50, 1, 50_000),
+    "particle-5": _workload("coordinated-turn", 60, 32, 2000),
 }

@@ -12,7 +12,7 @@ from .graph import Unsupported
 from .outputs import adopt_small
 from .paths import each_path, gradient_over_paths, sum_over_paths
 from .repeated import repeated
-from .rows import scan_rows, select
+from .rows import map_rows, scan_rows, select
 from .signature import from_shapes
 from .threads import on_cpu
 
@@ -26,6 +26,7 @@ __all__ = [
     "for_kernel_gradient",
     "from_shapes",
     "gradient_over_paths",
+    "map_rows",
     "needs_xla",
     "on_cpu",
     "repeated",

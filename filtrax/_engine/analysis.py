@@ -62,7 +62,8 @@ def _varying(items: list[Node | Store]) -> set[Node | Buffer]:
         before = len(varying)
         for item in items:
             if isinstance(item, Store):
-                if not varying.isdisjoint(item.values):
+                scattered = item.offset in varying and item.buffer.role != "sum"  # type: ignore[union-attr]
+                if scattered or not varying.isdisjoint(item.values):
                     varying.add(item.buffer)
             elif item.op == "path" or (item.op == "load" and item.value[0] in varying):
                 varying.add(item)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .._checks.memory import check_fits
+from .._checks.memory import capacity, check_fits
 from .analysis import analyse
 from .graph import Graph
 from .interpreter import on_host
@@ -20,6 +20,9 @@ from .threads import thread_count, threaded_map
 BUDGET = 150_000  # Nodes built, of which not all turn out to be needed.
 _WORK_PER_CALL = 2**22  # Vector operations: a millisecond or two, to hide a dispatch.
 _MOST_CALLS = 4096
+_ROOMY = (
+    2**22
+)  # Bytes of scratch, beyond which spare lanes are worth another compilation.
 
 Memory = dict[Buffer, np.ndarray]
 
@@ -32,6 +35,10 @@ class Kernel:
         self._graph = Graph(BUDGET)
         self._inputs, self._outputs = lower(self._graph, program, role)
         self.analysis = analyse(self._graph)
+        scratch = (b for b in self._graph.buffers if b.role in ("scratch", "rows"))
+        self._scratch = sum(
+            b.size * b.dtype.itemsize for b in scratch if b in self.analysis.live
+        )
         self._compiled: dict[int, Native] = {}
         self._lanes = 1 if self._graph.has_tiles else self._best_lanes()
 
@@ -47,12 +54,14 @@ class Kernel:
         return (min(width, 64) if self.role == "output" else width) // itemsize
 
     def _native(self, paths: int) -> Native:
-        lanes = self._lanes if paths > 2 else 1
+        size, lanes = self._scratch, self._lanes if paths > 2 else 1
+        while (
+            lanes > 1
+            and size * lanes > _ROOMY
+            and (lanes >= 2 * paths or size * lanes > capacity() / 32)
+        ):
+            lanes //= 2
         if lanes not in self._compiled:
-            scratch = (b for b in self._graph.buffers if b.role in ("scratch", "rows"))
-            size = sum(
-                b.size * b.dtype.itemsize for b in scratch if b in self.analysis.live
-            )
             threads = min(thread_count(), math.ceil(paths / lanes))
             check_fits(
                 size * lanes * threads, "The working space", "Use fewer rows or threads."

@@ -240,28 +240,38 @@ class Printer:
             address = self._address(buffer, self._ref(base), offset, row)
             value = f"load {kind}, ptr {address}, align {dtype.itemsize}"
         else:
-            many, pointers = type_of(INDEX, self.lanes), f"<{self.lanes} x ptr>"
-            start = self._address(buffer, "0", offset, row)
-            places = self._emit(
-                f"getelementptr {row}, ptr {start}, {many} {self._ref(base)}"
-            )
-            if buffer in self.varying:
-                places = self._emit(
-                    f"getelementptr {type_of(dtype)}, {pointers} {places}, {many} %lanes"
-                )
-            flags = type_of(BOOL, self.lanes)
-            entry = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-            name = f"@llvm.masked.gather.v{self.lanes}{entry}.v{self.lanes}p0"
-            self.declarations[name] = (
-                f"declare {kind} {name}({pointers}, i32, {flags}, {kind})"
-            )
-            value = (
-                f"call {kind} {name}({pointers} {places}, i32 {dtype.itemsize}, "
-                f"{flags} splat (i1 true), {kind} poison)"
-            )
+            places = self._places(buffer, base, offset)
+            value = self._masked("gather", dtype, f"{places}, {{}}, {kind} poison")
         if node.dtype != BOOL:
             return value
         return f"icmp ne {kind} {self._emit(value)}, zeroinitializer"
+
+    def _places(self, buffer: Buffer, base: Node, offset: int) -> str:
+        """A pointer for each lane, with its type in front."""
+        dtype, many = _in_memory(buffer.dtype), type_of(INDEX, self.lanes)
+        row, pointers = type_of(dtype, self.width(buffer)), f"<{self.lanes} x ptr>"
+        start = self._address(buffer, "0", offset, row)
+        places = self._emit(f"getelementptr {row}, ptr {start}, {many} {self._ref(base)}")
+        if buffer in self.varying:
+            places = self._emit(
+                f"getelementptr {type_of(dtype)}, {pointers} {places}, {many} %lanes"
+            )
+        return f"{pointers} {places}"
+
+    def _masked(self, verb: str, dtype: np.dtype, arguments: str) -> str:
+        """A gather or a scatter on every lane. `arguments` leaves a place for the mask."""
+        kind, flags = type_of(dtype, self.lanes), type_of(BOOL, self.lanes)
+        entry = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        name = f"@llvm.masked.{verb}.v{self.lanes}{entry}.v{self.lanes}p0"
+        shared = f"<{self.lanes} x ptr>, i32, {flags}"
+        result, types = (
+            (kind, f"{shared}, {kind}")
+            if verb == "gather"
+            else ("void", f"{kind}, {shared}")
+        )
+        self.declarations[name] = f"declare {result} {name}({types})"
+        mask = f"i32 {dtype.itemsize}, {flags} splat (i1 true)"
+        return f"call {result} {name}({arguments.format(mask)})"
 
     def _typed(self, node: Node, dtype: np.dtype, lanes: int) -> str:
         """The node's value, converted, with its type in front."""
@@ -275,7 +285,16 @@ class Printer:
         buffer = store.buffer
         assert buffer is not None
         lanes, dtype = self.width(buffer), _in_memory(buffer.dtype)
-        if buffer.role in ("scratch", "rows"):
+        if buffer.role == "scratch" and store.offset in self.varying:
+            for k, node in enumerate(store.values):
+                both = (
+                    self._typed(node, dtype, lanes),
+                    self._places(buffer, store.offset, k),
+                )
+                self.lines.append(
+                    self._masked("scatter", dtype, ", ".join([*both, "{}"]))
+                )
+        elif buffer.role in ("scratch", "rows"):
             for k, node in enumerate(store.values):
                 address = self._address(
                     buffer, self._ref(store.offset), k, type_of(dtype, lanes)

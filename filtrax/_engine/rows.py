@@ -49,6 +49,13 @@ def scan_rows(
     )
 
 
+def map_rows(function: Callable[..., _T], *arrays: PyTree) -> _T:
+    """`vmap` over many rows. The kernel loops instead, and keeps each row in registers."""
+    if for_kernel():
+        return jax.lax.map(lambda row: function(*row), arrays)
+    return jax.vmap(function)(*arrays)
+
+
 def select(condition: Array, yes: _T, no: _T) -> _T:
     """`jnp.where` over trees. A shared leaf passes through, and so stays a constant."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._checks.arguments import as_count, as_positive
 from .._checks.constraints import SCALE
 from .._checks.memory import check_fits
-from .._engine import needs_xla, select
+from .._engine import for_kernel_gradient, map_rows, needs_xla, select
 from .._model.gaussian import draw
 from .._model.model import Model
 from .._model.times import Step, Times
@@ -98,14 +98,15 @@ class Particle(AbstractSmoother):
         return State(mean, cov, cloud, notes)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        needs_xla("Particle works on all its particles at once")
+        if for_kernel_gradient():
+            needs_xla("it differentiates through resampling")
         model, seed, moves = (
             self.model,
             own_seed(key, "Particle"),
             jnp.zeros((), jnp.int32),
         )
-        points = jax.vmap(lambda i: model.draw_start(Stream(seed, i, moves)))(
-            jnp.arange(self.particles)
+        points = map_rows(
+            lambda i: model.draw_start(Stream(seed, i, moves)), jnp.arange(self.particles)
         )
         cloud = Cloud(
             points, jnp.full_like(points[:, 0], -math.log(self.particles)), seed, moves
@@ -135,7 +136,7 @@ class Particle(AbstractSmoother):
                     x, width * draw(spread, Stream(cloud.seed, i, moves), _JITTER_FOLD)
                 )
 
-            points = jax.vmap(shaken)(points, jnp.arange(count))
+            points = map_rows(shaken, points, jnp.arange(count))
         return points, jnp.full_like(cloud.log_weights, -math.log(count)), ancestors
 
     def predict(self, state: State, step: Step) -> State:
@@ -152,9 +153,11 @@ class Particle(AbstractSmoother):
             if self._guided
             else lambda model, *at: (model.motion.sample(*at), None)
         )
-        points, draft = jax.vmap(
-            lambda x, i: move(self.model, x, step, Stream(cloud.seed, i, moves))
-        )(points, numbers)
+        points, draft = map_rows(
+            lambda x, i: move(self.model, x, step, Stream(cloud.seed, i, moves)),
+            points,
+            numbers,
+        )
         kept = None if cloud.ancestors is None else ancestors
         return self._state(Cloud(points, log_weights, cloud.seed, moves, draft, kept))
 
@@ -163,8 +166,8 @@ class Particle(AbstractSmoother):
         points, log_weights = cloud.points, cloud.log_weights
         log_weights, notes = reweigh(self.model, points, log_weights, y, step)
         if cloud.draft is not None:
-            points, ratios = jax.vmap(lambda draft: guided(self.model, draft, y, step))(
-                cloud.draft
+            points, ratios = map_rows(
+                lambda draft: guided(self.model, draft, y, step), cloud.draft
             )
             log_weights, redone = reweigh(
                 self.model, points, cloud.log_weights + ratios, y, step
@@ -183,6 +186,7 @@ class Particle(AbstractSmoother):
         )
 
     def recording(self, state: State) -> State:
+        needs_xla("it smooths a cloud of particles")
         own = jnp.arange(self.particles, dtype=jnp.int32)
         return dataclasses.replace(state, memory=state.memory._replace(ancestors=own))
 

@@ -26,10 +26,8 @@ class Row(NamedTuple):
 
 def start(filter: AbstractFilter, times: Times, key: PRNGKeyArray | None) -> State:
     state, _ = _settle(filter, filter.init(times, key), None, "init")
-    if (entries := sum(x.size for x in jax.tree.leaves(state))) > _LARGEST_IN_KERNEL:
-        needs_xla(
-            f"{type(filter).__name__} carries {entries:,} numbers from step to step"
-        )
+    if (entries := sum(x.size for x in jax.tree.leaves(state.cov))) > _LARGEST_IN_KERNEL:
+        needs_xla(f"{type(filter).__name__} carries a covariance of {entries:,} numbers")
     return state
 
 

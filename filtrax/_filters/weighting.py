@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from .._checks.errors import Result
 from .._checks.tracing import concrete
+from .._engine import map_rows
 from .._model.additive import AbstractAdditive
 from .._model.model import Model
 from .._model.times import Step
@@ -21,7 +22,7 @@ def reweigh(
     step: Step,
 ) -> tuple[Float[Array, " p"], Notes]:
     """Works in logarithms, so that a reading far in the tails underflows nothing."""
-    log_likelihoods = jax.vmap(lambda x: model.log_likelihood(x, y, step))(points)
+    log_likelihoods = map_rows(lambda x: model.log_likelihood(x, y, step), points)
     # Taking the best fit out first keeps the weights' digits beside a huge misfit.
     best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
     joint = log_weights + (log_likelihoods - best)
@@ -38,7 +39,7 @@ def reweigh(
 def function_moments(
     model: Model, points: Float[Array, "p n"], weights: Float[Array, " p"], step: Step
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    readings = jax.vmap(lambda x: model.read(x, step))(points)
+    readings = map_rows(lambda x: model.read(x, step), points)
     return Wrapped(model.sensor.angles).moments(readings, weights)
 
 

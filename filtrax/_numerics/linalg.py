@@ -32,9 +32,9 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
-    if for_kernel() or not 0 < len(x) <= _WRITTEN_OUT:
+    if for_kernel() or not 0 < len(x) <= _SMALL:
         return matmul(a, x[:, None])[:, 0]
-    return add_up(a.T * x[:, None])
+    return functools.reduce(operator.add, a.T * x[:, None])
 
 
 def add_up(x: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:

@@ -19,7 +19,8 @@ from .._ensemble.bracket import Bracket
 from .._filters.weighting import check_density
 from .._model.model import Model
 from .._running.setup import count_readings, model_and_times
-from .effort import Bench, Sides, plan
+from .bench import Bench, Sides
+from .effort import plan
 from .sides import Task
 
 

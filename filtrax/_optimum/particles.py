@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._engine import scan_rows, select
+from .._engine import map_rows, scan_rows, select
 from .._filters.particle import Particle
 from .._filters.stepping import advance, start
 from .._model.times import Step
@@ -65,13 +65,15 @@ def by_particles(
             lambda: select(depleted, _resampled(cloud, uniform(step.index)), cloud),
             lambda: cloud,
         )
-        points = jax.vmap(
-            lambda x, i: model.motion.sample(x, step, Stream(seed, i, step.index))
-        )(cloud.points, ids)
+        points = map_rows(
+            lambda x, i: model.motion.sample(x, step, Stream(seed, i, step.index)),
+            cloud.points,
+            ids,
+        )
         return cloud._replace(points=points)
 
     def weighed(cloud: _Cloud, y: Array, step: Step) -> _Cloud:
-        logs = jax.vmap(lambda x: model.log_likelihood(x, y, step))(cloud.points)
+        logs = map_rows(lambda x: model.log_likelihood(x, y, step), cloud.points)
         # A particle that has blown up cannot be the truth, which has not.
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
         return cloud._replace(
@@ -105,7 +107,7 @@ def by_particles(
         )
         return (x, cloud, state, total + shares[index] * sides), across((sides, sides**2))
 
-    points = jax.vmap(lambda i: model.draw_start(Stream(seed, i, 0 * i)))(ids)
+    points = map_rows(lambda i: model.draw_start(Stream(seed, i, 0 * i)), ids)
     place = jnp.minimum(uniform(jnp.zeros((), jnp.int32)) * count, count - 1).astype(
         jnp.int32
     )

@@ -66,5 +66,6 @@ def passive_sonar(degrees: float = 3.0) -> Problem:
         ),
         tuning={"steps": 60, "paths": 256, "weights": np.array([1.0, 1, 0, 0])},
         paths=4096,
+        at=-1,
         weights=np.array([1.0, 1, 0, 0]),
     )

@@ -1,7 +1,7 @@
 """A problem: everything that a comparison or a tuning run needs."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -38,6 +38,7 @@ class Problem:
         cone: The model's cone of slopes, if it has one.
         system: The model's terms, if it is asymptotically linear.
         weights: On each component's squared error, (d,), for the gap to the optimum.
+        at: The rows at which that gap is wanted. By default all.
     """
 
     model: Model
@@ -53,10 +54,16 @@ class Problem:
     cone: Cone | None = None
     system: AsymptoticallyLinear | None = None
     weights: ArrayLike | None = None
+    at: int | Sequence[int] | None = None
 
     def optimal(self, *, key: PRNGKeyArray, **options: Any) -> Bracket:
         """`bounds.optimal` over the times (T,), with the problem's inputs and weights."""
-        options = {"inputs": self.inputs, "weights": self.weights, **options}
+        options = {
+            "inputs": self.inputs,
+            "weights": self.weights,
+            "at": self.at,
+            **options,
+        }
         return optimal(self.model, self.ts, key=key, **options)
 
     def compare(

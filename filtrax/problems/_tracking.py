@@ -36,6 +36,7 @@ def _problem(
         tuning={"weights": np.array(weights)},
         paths=2000,
         weights=np.array(weights),
+        at=[len(ts) // 2, -1],
         **rest,  # type: ignore[arg-type]
     )
 

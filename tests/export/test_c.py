@@ -185,8 +185,8 @@ def test_nothing_is_overwritten_or_half_written(tmp_path):
     (tmp_path / "tracker.c").write_text("mine")
     with pytest.raises(FileExistsError):
         fx.export_c(fx.Kalman(walk()), tmp_path)
-    with pytest.raises(ValueError, match="all its particles"):
-        fx.export_c(fx.Particle(walk(), 50), tmp_path, "other", key=KEY)
+    with pytest.raises(ValueError, match="all its points"):
+        fx.export_c(fx.Grid(walk(), -5, 5, 50), tmp_path, "other")
     assert [x.read_text() for x in tmp_path.iterdir()] == ["mine"]
     fx.export_c(fx.Kalman(walk()), tmp_path, overwrite=True)
     assert "tracker_step" in (tmp_path / "tracker.c").read_text()

@@ -53,7 +53,7 @@ def test_run_step_batch_and_ensemble_agree(filter):
 def test_both_engines_give_one_answer(filter):
     ys = np.array(fx.simulate(MODEL, TS, key=KEY, paths=5).ys)
     ys[1, 3:6], ys[4, 7] = np.nan, np.inf
-    large = isinstance(filter, fx.Grid | fx.Particle | fx.EnsembleKalman)
+    large = isinstance(filter, fx.Grid | fx.EnsembleKalman)
     results = []
     for engine in ("auto" if large else "kernel", "xla"):
         with fx.engine(engine):

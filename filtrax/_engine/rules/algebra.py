@@ -17,6 +17,20 @@ from . import blocked
 from .elementwise import convert, entrywise, literally
 from .layout import reshape, transpose
 
+_DEEP = 80  # Terms in a sum over rows of data, rather than over a state's entries.
+
+
+def _long_sums(out: Result, a: Array, b: Array) -> Array:
+    graph, (batch, i, j) = out.graph, np.indices((*a.shape[:2], b.shape[1]), sparse=True)
+
+    def add_term(k: Node, sums: list[Node]) -> list[Node]:
+        terms = each(operator.mul, a.read([batch, i, k]), b.read([batch, j, k]))
+        return list(map(operator.add, sums, terms.flat))
+
+    zeros = [graph.constant(0, out.dtype)] * math.prod(out.shape)
+    sums = np.array(graph.repeat(a.shape[2], add_term, zeros), object)
+    return dense(graph, sums.reshape(out.shape), out.dtype)
+
 
 @rule("dot_general")
 def _(out: Result, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
@@ -30,6 +44,12 @@ def _(out: Result, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> A
 
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a, b = as_stack(a, a_summed, a_batch), as_stack(b, b_summed, b_batch)
+    if (
+        (a.is_bulky or b.is_bulky)
+        and a.shape[2] > _DEEP
+        and math.prod(out.shape) <= SMALL
+    ):
+        return _long_sums(out, a, b)
     large = a.size * b.shape[1] > SMALL * 16 or math.prod(out.shape) > SMALL
     if large and (a.is_bulky or b.is_bulky):
         return reshape(blocked.product(a, b), out.shape)

@@ -8,12 +8,26 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ..arrays import Array, Index, Nodes, at_least, choose, clamp, computed, dense, each
+from ..arrays import (
+    Array,
+    Index,
+    Nodes,
+    at_least,
+    choose,
+    clamp,
+    computed,
+    dense,
+    each,
+    in_memory,
+    stored,
+)
 from ..graph import Unsupported
 from ..interpreter import RULES, Result, rule
 from ..ledger import Ledger, deposit, is_large_zero, offset_of
 from ..nodes import BOOL, INDEX, Node, where
 from .elementwise import maximum, minimum
+
+_MOST_SELECTS = 1024
 
 
 def _widened(nodes: Nodes) -> Nodes:
@@ -118,12 +132,23 @@ def _scatter(
     sizes = [
         1 if a in (*collapsed, *batched) else next(widths) for a in range(len(x.shape))
     ]
-    at = np.indices(updates.shape, sparse=True)
-    place, inside = _locate(x, indices, at, dimension_numbers, sizes)
-    if mode == GatherScatterMode.CLIP:
-        inside = np.asarray(out.graph.constant(True, BOOL), object)
-    offsets = np.asarray(offset_of(place, x.shape), object)
-    changes = list(np.broadcast(offsets, inside, updates.nodes))
+
+    def changes_at(at: Index) -> list[tuple]:
+        place, inside = _locate(x, indices, at, dimension_numbers, sizes)
+        if mode == GatherScatterMode.CLIP:
+            inside = np.asarray(out.graph.constant(True, BOOL), object)
+        offsets = np.asarray(offset_of(place, x.shape), object)
+        return list(np.broadcast(offsets, inside, updates.read(at)))
+
+    moves = indices.is_bulky or any(i.op != "constant" for i in indices.nodes.flat)
+    if (
+        moves
+        and updates.shape
+        and x.size * updates.shape[0] > _MOST_SELECTS
+        and not is_large_zero(x)
+    ):
+        return _in_a_loop(combine, x, updates.shape, changes_at)
+    changes = changes_at(np.indices(updates.shape, sparse=True))
     if combine is operator.add and is_large_zero(x):
         return Ledger(
             x, [deposit(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
@@ -135,6 +160,24 @@ def _scatter(
             hit = ok & offset.equals(k) if moving else ok
             flat[k] = where(hit, combine(flat[k], value), flat[k])
     return dense(out.graph, flat.reshape(x.shape), x.dtype)
+
+
+def _in_a_loop(
+    combine: Callable[[Node, Node], Node],
+    x: Array,
+    shape: tuple[int, ...],
+    changes_at: Callable[[Index], list[tuple]],
+) -> Array:
+    graph, buffer = x.graph, stored(x).buffer
+    assert buffer is not None
+
+    def change(i: Node, _: Any) -> None:
+        for offset, ok, value in changes_at([i, *np.indices(shape[1:], sparse=True)]):
+            old = in_memory(graph, buffer, [x.size]).read([offset]).item()
+            graph.store(buffer, offset, [where(ok, combine(old, value), old)])
+
+    graph.repeat(shape[0], change)
+    return in_memory(graph, buffer, x.shape)
 
 
 def _replace(old: Node, new: Node) -> Node:

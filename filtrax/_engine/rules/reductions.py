@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import SMALL, Array, computed, dense, each, fold, stored
+from ..arrays import SMALL, Array, computed, dense, each, fold, in_memory, stored
 from ..interpreter import RULES, Result, rule
-from ..nodes import BOOL, Node, where
+from ..nodes import BOOL, INDEX, Node, where
 from .elementwise import maximum, minimum
 from .layout import transpose
 
@@ -62,6 +62,18 @@ def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int], **_: Any) 
 
 
 def _running(name: str, out: Result, x: Array, *, axis: int, reverse: bool) -> Array:
+    if x.is_bulky and len(x.shape) == 1:
+        graph, (combine, identity) = out.graph, _MONOIDS[name]
+        buffer = graph.buffer(x.size, x.dtype)
+
+        def add(i: Node, total: list[Node]) -> list[Node]:
+            i = x.size - 1 - i if reverse else i
+            total = [combine(total[0], x.read([i]).item())]
+            graph.store(buffer, i, total)
+            return total
+
+        graph.repeat(x.size, add, [graph.constant(identity(x.dtype), x.dtype)])
+        return in_memory(graph, buffer, x.shape)
     nodes = np.flip(x.nodes, axis) if reverse else x.nodes
     totals = np.frompyfunc(_MONOIDS[name][0], 2, 1).accumulate(nodes, axis)
     return dense(out.graph, np.flip(totals, axis) if reverse else totals, out.dtype)
@@ -74,12 +86,32 @@ for _name in _MONOIDS:
 
 def _position(beats: Combine, out: Result, x: Array, *, axes: Any, **_: Any) -> Array:
     """Of the first extreme entry, or of the first NaN."""
-    best, *rest = (np.asarray(row, object) for row in np.moveaxis(x.nodes, axes[0], 0))
-    at = np.full(out.shape, out.graph.constant(0, out.dtype), object)
-    for k, row in enumerate(rest, start=1):
-        wins = each(lambda a, b: (beats(a, b) | a.differs(a)) & b.equals(b), row, best)
-        best, at = each(where, wins, row, best), each(where, wins, k, at)
-    return dense(out.graph, at, out.dtype)
+    graph, axis = out.graph, axes[0]
+    index = list(np.indices(out.shape, sparse=True))
+
+    def row(k: Node | int) -> list[Node]:
+        return list(x.read([*index[:axis], k, *index[axis:]]).flat)
+
+    def compare(k: Node, carried: list[Node]) -> list[Node]:
+        best, at, new = carried[:count], carried[count:], row(k)
+        wins = [
+            (beats(a, b) | a.differs(a)) & b.equals(b)
+            for a, b in zip(new, best, strict=True)
+        ]
+        place = k.then("convert", out.dtype)
+        return [
+            *map(where, wins, new, best),
+            *(where(w, place, i) for w, i in zip(wins, at, strict=True)),
+        ]
+
+    count = math.prod(out.shape)
+    carried = [*row(0), *[graph.constant(0, out.dtype)] * count]
+    if x.is_bulky:
+        carried = graph.repeat(x.shape[axis], compare, carried)
+    else:
+        for k in range(1, x.shape[axis]):
+            carried = compare(graph.constant(k, INDEX), carried)
+    return dense(graph, np.array(carried[count:], object).reshape(out.shape), out.dtype)
 
 
 RULES["argmax"] = functools.partial(_position, operator.gt)

@@ -1,0 +1,55 @@
+"""Bracket the best possible error at the last row of each built-in problem."""
+
+import argparse
+import time
+import warnings
+
+import jax
+from common import Experiment
+
+import filtrax as fx
+
+HARD = (
+    "growth",
+    "bearings-only",
+    "re-entry",
+    "coordinated-turn",
+    "passive-sonar",
+    "lorenz-63",
+)
+parser = argparse.ArgumentParser()
+parser.add_argument("names", nargs="*", help="by default, every problem")
+experiment = Experiment(__doc__, parser)
+names = experiment.options.names or (
+    HARD[:1] if experiment.quick else fx.problems.names()
+)
+warnings.simplefilter("always", fx.FilterWarning)
+key = jax.random.key(0)
+
+print("| Problem | Lower | Upper | Width | Method | Seconds | Each filter's excess |")
+print("|---" * 7 + "|")
+for name in names:
+    problem, began = fx.problems.get(name), time.perf_counter()
+    options = (
+        {"seconds": 1} if experiment.quick else {} if name in HARD else {"seconds": 8}
+    )
+    best = problem.optimal(key=key, at=-1, **options)
+    seconds, extra = time.perf_counter() - began, {}
+    if name == "passive-sonar":
+        extra["tuned"] = problem.tune(key=key).filter
+    paths = experiment.size(min(problem.paths, 4000), 100)
+    study = problem.compare(key=key, optimum=best, extra=extra, paths=paths)
+    (lower,), (upper,) = best.lower, best.upper
+    cells = [
+        f"`{name}`",
+        f"{lower:.4g} ± {best.lower_stderr[0]:.2g}",
+        f"{upper:.4g} ± {best.upper_stderr[0]:.2g}",
+        f"{upper / lower - 1:.1%} ± {best.width_stderr[0] / lower:.1%}",
+        f"{best.method}, {best.paths:,} paths",
+        f"{seconds:.0f}",
+        "; ".join(f"{k} {study.gap(k)}" for k in study),
+    ]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    figure, (ax,) = experiment.figure()
+    study.plot(ax)
+    experiment.save(figure, f"optimum-{name}")
