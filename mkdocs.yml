@@ -12,10 +12,14 @@ nav:
   - Start: index.md
   - Manual:
       - models.md
+      - rotations.md
       - filters.md
-      - ensembles.md
-      - tuning.md
       - real-data.md
+      - ensembles.md
+      - optimum.md
+      - tuning.md
+      - records.md
+      - shipping.md
       - papers.md
       - performance.md
       - extending.md

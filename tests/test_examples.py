@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
 
 pytestmark = pytest.mark.example
 ROOT = Path(__file__).parents[1]
@@ -73,3 +75,24 @@ def test_uwb_tracking_in_both_precisions(data, tmp_path):
     plain, limited, smoothed = wide = errors()
     assert plain == pytest.approx(7.251, rel=0.01) and smoothed < limited <= 0.86
     assert errors("--float32") == pytest.approx(wide, rel=0.01)
+
+
+def test_attitude_needs_only_the_sensors_and_never_looks_ahead(data, tmp_path):
+    trial = scipy.io.loadmat(min(data.glob("broad/*.mat")))
+    names = ("imu_gyr", "imu_acc", "imu_mag")
+    early = {name: trial[name][:20_000] for name in names}
+    scipy.io.savemat(
+        tmp_path / "early.mat", early | {"sampling_rate": trial["sampling_rate"]}
+    )
+    scipy.io.savemat(
+        tmp_path / "whole.mat", {k: x for k, x in trial.items() if k[0] != "_"}
+    )
+    output = python(
+        ROOT / "experiments" / "attitude.py", tmp_path, folder=tmp_path
+    ).stdout
+    early, whole = (
+        np.load(tmp_path / "results" / f"{x}.npy") for x in ("early", "whole")
+    )
+    assert whole.shape == (len(trial["imu_gyr"]), 4)
+    np.testing.assert_allclose(early, whole[:20_000], atol=1e-6)
+    assert float(re.search(r"whole: filtrax ([\d.]+)", output)[1]) < 2.1

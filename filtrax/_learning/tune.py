@@ -218,7 +218,8 @@ def _report(descent: AbstractDescent, end: Progress) -> Tuned:
             f"tune skipped {skipped} of {steps} steps, whose loss or gradient "
             "was not finite. Check the filter for divergence, or lower the learning rate."
         )
-    if not (change.interval[1] if jnp.isfinite(gap) else change.difference) < 0:
+    worst = (change.excess_interval if before > 0 else change.interval)[1]
+    if not (worst if jnp.isfinite(gap) else change.difference) < 0:
         warn(
             f"The tuned filter is no better than the start on held-out paths: {change}. "
             "The start may be optimal already. If not, try more steps or more paths."

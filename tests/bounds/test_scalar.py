@@ -101,6 +101,7 @@ def test_cone_bounds_under_jit_and_grad():
         jax.block_until_ready(jax.jit(total)(-1.5))
 
 
+@pytest.mark.slow
 def test_estimated_cone_recovers_the_declared_one():
     problem = fx.problems.get("saydy-1")
     ts = problem.ts[:400]

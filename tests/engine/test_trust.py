@@ -150,6 +150,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal.")
+@pytest.mark.slow
 def test_an_interrupt_stops_a_study_of_hours():
     def hearing():
         signal.signal(signal.SIGINT, signal.default_int_handler)

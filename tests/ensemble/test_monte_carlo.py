@@ -87,6 +87,7 @@ def test_diverged_paths_are_counted_and_never_dropped():
     assert found["sound"].diverged == 0 and "not finite" in str(found)
 
 
+@pytest.mark.filterwarnings("ignore:.*(NEES|carry)")
 def test_a_linear_filter_on_cauchy_data_is_warned_of():
     with pytest.warns(fx.FilterWarning, match="no finite variance"):
         fx.monte_carlo(

@@ -17,7 +17,7 @@ from tests.models import constant_velocity, counts, spinning, walk
 
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Werror".split()
 SANITISED = "-fsanitize=address,undefined -fno-sanitize-recover=all".split()
-REPLAY = Path(__file__).with_name("replay.c")
+REPLAY = Path(__file__).parents[2] / "experiments" / "replay.c"
 
 
 def tool(name):

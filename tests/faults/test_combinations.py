@@ -173,6 +173,10 @@ def test_requests_too_large_for_a_jobs_memory_are_refused(monkeypatch):
     try:
         filter = fx.Particle(model, 1_000_000)
         with pytest.raises(ValueError, match="GB of memory"):
+            fx.monte_carlo(
+                model, fx.Particle(model, 7_000_000), range(5), paths=4, key=KEY
+            )
+        with fx.engine("xla"), pytest.raises(ValueError, match="GB of memory"):
             fx.monte_carlo(model, filter, range(5), paths=512, key=KEY, block_size=512)
         with pytest.raises(ValueError, match="GB of memory"):
             fx.tune(

@@ -110,6 +110,7 @@ def test_sub_steps_add_no_variance_to_an_oscillator():
 
 
 @pytest.mark.filterwarnings("ignore:.*(NEES|carry)")
+@pytest.mark.slow
 def test_the_information_bound_without_process_noise():
     problem = fx.problems.get("re-entry")
     floor = fx.bounds.information(problem.model, problem.ts, paths=256)[-1, 0, 0]

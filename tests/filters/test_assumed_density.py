@@ -66,6 +66,7 @@ def test_a_scale_that_depends_on_the_state():
 
 
 @pytest.mark.parametrize("directions", [[[0.5, -1, 0.3]], [[1.0, 0, 0], [0, 0.5, 0.5]]])
+@pytest.mark.slow
 def test_a_likelihood_of_several_states_against_importance_sampling(directions):
     def rate(x):
         return jnp.sum(jnp.exp(x @ np.transpose(directions)), axis=-1, keepdims=True)

@@ -32,6 +32,7 @@ def test_on_a_linear_model_they_tend_to_kalman(case):
     assert abs(ours.log_likelihood - exact.log_likelihood) < 3 * tolerance
 
 
+@pytest.mark.slow
 def test_the_grid_smoother_in_one_dimension():
     model = walk()
     ys = fx.simulate(model, TS, key=KEY).ys
@@ -55,6 +56,7 @@ def test_a_sharp_reading_collapses_plain_particles_and_not_guided_ones():
     assert got.extras["ess"].min() > 490
 
 
+@pytest.mark.slow
 def test_the_ensembles_gradient_survives_repeated_eigenvalues():
     model, ts, distance = lorenz_96(8), np.arange(5) * 0.05, ring(8)
     ys = fx.simulate(model, ts, key=KEY).ys

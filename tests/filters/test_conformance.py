@@ -66,6 +66,7 @@ def test_both_engines_give_one_answer(filter):
 
 
 @every_filter
+@pytest.mark.slow
 def test_gradient_is_right_and_lowers_for_cuda(filter):
     @jax.jit
     @jax.value_and_grad

@@ -22,6 +22,7 @@ def test_on_a_linear_model_it_is_kalman():
             close(getattr(ours, name), getattr(exact, name))
 
 
+@pytest.mark.slow
 def test_it_finds_the_most_probable_path():
     model = fx.Model(
         fx.Discrete(lambda t, x, u: x + jnp.sin(x) / 2, 0.1),

@@ -9,6 +9,7 @@ from tests.helpers import KEY, close, oscillator, scalar, swing
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_grid_matches_the_benes_filter():
     # A prior this far inside one mode is proportional to cosh(x) N(x; μ, P) already.
     sensor, ts = fx.Continuous(1.0, fx.noise.Normal(1.0)), 0.002 * np.arange(1501)

@@ -22,6 +22,7 @@ def test_reference_solutions(factorisation):
     close(filter.solution([2.5, 0])[upper], [0.02893974, 0.04187544, 0.13648938], 1e-7)
 
 
+@pytest.mark.slow
 def test_warm_starts_match_scipy_at_every_step():
     a = np.array([[-1, 1, 0], [0, -0.5, 1], [0.3, 0, 0.2]])
     signal = fx.SDE(lambda t, x, u: (a - jnp.diag(x**2)) @ x, 1.0)
