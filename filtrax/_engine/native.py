@@ -105,8 +105,9 @@ class Native:
             )
             if graph.has_tiles:
                 module.data_layout = str(machine.target_data)
-                options = llvm.create_pipeline_tuning_options(speed_level=2)
-                options.slp_vectorization, options.loop_unrolling = True, False
+                options = llvm.create_pipeline_tuning_options(speed_level=1)
+                options.slp_vectorization = True
+                options.loop_vectorization = options.loop_unrolling = False
                 passes = llvm.create_pass_builder(machine, options)
                 passes.getModulePassManager().run(module, passes)
             engine = llvm.create_mcjit_compiler(module, machine)

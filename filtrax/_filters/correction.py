@@ -18,7 +18,7 @@ from .._model.times import Step
 from .._numerics.conditioning import condition
 from .._numerics.diffuse import flushed
 from .._numerics.factor import AbstractFactor, Factor
-from .._numerics.linalg import add_up, divide, matvec, solve_unit_lower
+from .._numerics.linalg import add_up, divide, is_small, matvec, solve_unit_lower
 from ..laws import Belief, Fit
 from ..noise._normal import normal_log_density
 from .base import Notes
@@ -110,7 +110,7 @@ def read_back(part: str, value: Array, slope: Array, mean: Array) -> dict[str, A
 
 
 def _if_any(flags: Array, rare: Callable[[], _T], usual: _T) -> _T:
-    if for_kernel():
+    if for_kernel() or not is_small(len(flags)):
         return jax.lax.cond(jnp.any(flags), rare, lambda: usual)
     return select(jnp.any(flags), rare(), usual)
 
@@ -128,7 +128,9 @@ def _rounding(belief: Belief, fit: Fit, exact: Array) -> tuple[Array, Array]:
     terms = belief.factor.with_columns(
         jnp.abs(fit.slope) @ jnp.abs(belief.factor.columns)
     )
-    floors = eps**1.35 * terms.variances + (2 * eps * size) ** 2 * fit.cancellation**2
+    floors = eps**1.35 * terms.variances
+    if fit.cancellation is not None:
+        floors = floors + (2 * eps * size * fit.cancellation) ** 2
     slack = eps**0.5 * (size + add_up(jnp.abs(belief.mean))) + 8 * jnp.sqrt(floors)
     return jax.lax.stop_gradient((jnp.where(exact, floors, 0), slack))
 
@@ -147,16 +149,15 @@ def digits_caution(
     belief: Belief, fit: Fit, variances: Array, counted: Array
 ) -> dict[str, Array]:
     """Rounding must stay well below the spread of each predicted reading."""
-    if fit.value.dtype == jnp.float64 and fit.cancellation < 1e3:
+    cancellation = fit.cancellation or 1.0
+    if fit.value.dtype == jnp.float64 and cancellation < 1e3:
         return {}
     rounding = (
-        float(jnp.finfo(fit.value.dtype).eps)
-        * fit.cancellation
-        * _magnitudes(belief, fit)
+        float(jnp.finfo(fit.value.dtype).eps) * cancellation * _magnitudes(belief, fit)
     )
     own = belief.factor.with_columns(fit.spread).variances
     lost = counted & (variances > 0) & (rounding**2 > 0.01 * (own + 0.01 * variances))
-    return {LOST_DIGITS if fit.cancellation < 1e3 else CANCELLING: jnp.any(lost)}
+    return {LOST_DIGITS if cancellation < 1e3 else CANCELLING: jnp.any(lost)}
 
 
 CANCELLING = (

@@ -44,11 +44,8 @@ def _(out: Result, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> A
 
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a, b = as_stack(a, a_summed, a_batch), as_stack(b, b_summed, b_batch)
-    if (
-        (a.is_bulky or b.is_bulky)
-        and a.shape[2] > _DEEP
-        and math.prod(out.shape) <= SMALL
-    ):
+    slim = a.shape[2] > (_DEEP if min(a.shape[1], b.shape[1]) > 1 else _DEEP // 4)
+    if (a.is_bulky or b.is_bulky) and slim and math.prod(out.shape) <= SMALL:
         return _long_sums(out, a, b)
     large = a.size * b.shape[1] > SMALL * 16 or math.prod(out.shape) > SMALL
     if large and (a.is_bulky or b.is_bulky):
