@@ -1,4 +1,4 @@
-"""What tuning a filter's design noise gains on passive-sonar, against particle filters."""
+"""What tuning a filter's design noise gains on passive-sonar."""
 
 import jax
 import numpy as np
@@ -22,13 +22,13 @@ print(f"velocity noise {design.signal.diffusion[2:].diagonal()}, against 5")
 fx.plot.learning(tuned, ax=left)
 
 
-def compare(filters, paths, ax=None):
+def compare(filters, paths, ax):
     """Time-averaged squared position error on fresh paths, paired with the first filter's."""
     heading(f"on {paths:,} fresh paths")
     truth = fx.simulate(model, ts, key=jax.random.key(1), paths=paths, inputs=inputs)
     base = None
     for name, filter in filters.items():
-        run = fx.run(filter, ts, truth.ys, inputs=inputs, key=jax.random.key(2))
+        run = fx.run(filter, ts, truth.ys, inputs=inputs)
         squares = np.sum(np.asarray(run.mean - truth.xs)[..., :2] ** 2, axis=2)
         cost = squares.mean(1)
         base = cost if base is None else base
@@ -39,15 +39,11 @@ def compare(filters, paths, ax=None):
             f" {interval(100 * (ratio - 1), 100 * stderr, '.1f')}% over local",
             flush=True,
         )
-        if ax is not None:
-            ax.plot(ts, np.sqrt(squares.mean(0)), label=name)
+        ax.plot(ts, np.sqrt(squares.mean(0)), label=name)
 
 
 filters = {k: problem.filters[k] for k in ("local", "EKF")} | {"tuned": tuned.filter}
-compare(filters, experiment.size(8000, 8))
-for count in (50,) if experiment.quick else (2000, 20_000):
-    filters[f"{count:,} particles"] = fx.Particle(model, count)
-compare(filters, experiment.size(64, 8), right)
+compare(filters, experiment.size(8000, 8), right)
 right.set(xlabel="minutes", ylabel="RMS position error (yards)", yscale="log")
 right.legend()
 

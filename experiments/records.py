@@ -198,10 +198,13 @@ def lorenz_96():
     model = fx.Model(signal, sensor, fx.Gaussian(np.eye(1, 40)[0], 1e-3))
     ts = 0.05 * np.arange(experiment.size(1001, 30))
     starts = {
-        0.18: fx.EnsembleKalman(model, 24, 1.2),
-        0.22: fx.EnsembleKalman(model, 7, 1.2, fx.GaspariCohn(2.0, _around)),
+        0.18: [fx.EnsembleKalman(model, 24, inflation) for inflation in (1.2, 1.013)],
+        0.22: [
+            fx.EnsembleKalman(model, 7, inflation, fx.GaspariCohn(width, _around))
+            for inflation, width in ((1.2, 2.0), (1.04, 7.3))
+        ],
     }
-    for published, start in list(starts.items())[experiment.quick :]:
+    for published, (start, theirs) in list(starts.items())[experiment.quick :]:
         heading(f"Lorenz-96 with {start.members} members, published at {published}")
         found = tuned(
             start,
@@ -218,7 +221,11 @@ def lorenz_96():
             else f", half-width {found.localisation.half_width:.1f}"
         )
         print(f"inflation {found.inflation:.3f}{width}")
-        for name, filter in (("start", start), ("tuned", found)):
+        for name, filter in (
+            ("start", start),
+            ("tuned", found),
+            ("as published", theirs),
+        ):
             print(
                 name,
                 assimilation_error(filter, ts, 0.4 * ts[-1], experiment.size(16, 2)),

@@ -18,6 +18,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p
 )
 _LOCK = threading.Lock()
+_MOST_VECTORISED = 40_000  # Operations. Vectorising more along rows takes half a minute.
 
 # Numbers too small for full precision count as zero, as they do in XLA. Each entry
 # declares what it uses, turns that on, and turns it back.
@@ -103,7 +104,7 @@ class Native:
             machine = llvm.Target.from_triple(triple).create_target_machine(
                 llvm.get_host_cpu_name(), flags, opt=1, jit=True
             )
-            if graph.has_tiles:
+            if graph.has_tiles and analysis.size <= _MOST_VECTORISED:
                 module.data_layout = str(machine.target_data)
                 options = llvm.create_pipeline_tuning_options(speed_level=1)
                 options.slp_vectorization = True
