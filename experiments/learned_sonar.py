@@ -44,6 +44,25 @@ def compare(filters, paths, ax):
 
 filters = {k: problem.filters[k] for k in ("local", "EKF")} | {"tuned": tuned.filter}
 compare(filters, experiment.size(8000, 8), right)
+heading("against the optimum, in position at the last row")
+best = problem.optimal(
+    key=jax.random.key(2),
+    method="chains",
+    effort=experiment.size(50, 4),
+    paths=experiment.size(2400, 16),
+)
+print(best)
+print(
+    fx.monte_carlo(
+        model,
+        filters,
+        ts,
+        inputs=inputs,
+        paths=experiment.size(20_000, 16),
+        key=jax.random.key(1),
+        reference=best,
+    )
+)
 right.set(xlabel="minutes", ylabel="RMS position error (yards)", yscale="log")
 right.legend()
 

@@ -63,11 +63,17 @@ class Bracket(eqx.Module):
         best = jnp.argmin(mse, axis=1)[:, None]
         mse, stderr = (jnp.take_along_axis(x, best, 1)[:, 0] for x in (mse, stderr))
         upper = jnp.minimum(self.upper, mse)
+        upper_stderr = jnp.where(mse < self.upper, stderr, self.upper_stderr)
+        # An average's error is at most the average of the errors.
+        overall = jnp.where(
+            jnp.any(mse < self.upper), upper_stderr.mean(), self.mean_stderr[1]
+        )
         return dataclasses.replace(
             self,
+            mean_stderr=self.mean_stderr.at[1].set(overall),
             lower=jnp.minimum(self.lower, upper),
             upper=upper,
-            upper_stderr=jnp.where(mse < self.upper, stderr, self.upper_stderr),
+            upper_stderr=upper_stderr,
             width_stderr=jnp.where(
                 mse < self.upper, jnp.hypot(stderr, self.lower_stderr), self.width_stderr
             ),

@@ -44,7 +44,7 @@ def advance(
 
     def update(state: State) -> tuple[State, Notes]:
         state, notes = _settle(filter, filter.update(state, y, step), state, "update")
-        return state, Notes(cautions=sensor.cautions(y, step)).then(
+        return state, Notes(cautions=sensor.cautions(state.mean, y, step)).then(
             _per_row(filter, notes, step)
         )
 

@@ -158,12 +158,14 @@ class AbstractAdditive(AbstractSensor):
             self if noise is self.noise else eqx.tree_at(lambda s: s.noise, self, noise)
         )
 
-    def cautions(self, y: Reading, step: Step) -> dict[str, Array]:
+    def cautions(self, x: Vector, y: Reading, step: Step) -> dict[str, Array]:
         if self.scale_takes_state:
             return {}
-        width = self.at(step).noise.finest() * jnp.abs(self.spread(y, step))
+        width = self.at(step).noise.finest() * jnp.abs(self.spread(x, step))
         limit = jnp.where(width > 0, width * (0.25 / jnp.finfo(y.dtype).eps), jnp.inf)
-        return {LOST_DIGITS: jnp.any((jnp.abs(y) > limit) & jnp.isfinite(y))}
+        # A lone outlier may be as large as it likes.
+        large = (jnp.abs(y) > limit) & (jnp.abs(self.read(x, step)) > limit)
+        return {LOST_DIGITS: jnp.any(large & jnp.isfinite(y))}
 
 
 class Sampled(AbstractAdditive):

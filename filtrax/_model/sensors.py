@@ -101,8 +101,8 @@ class AbstractSensor(eqx.Module):
         """The same sensor, with any integral that every step needs taken once."""
         return self
 
-    def cautions(self, y: Reading, step: Step) -> dict[str, Array]:
-        """Warnings about this sample, each with a flag ()."""
+    def cautions(self, x: Vector, y: Reading, step: Step) -> dict[str, Array]:
+        """Warnings about this sample of a state near x, each with a flag ()."""
         return {}
 
 
