@@ -8,7 +8,7 @@ import filtrax as fx
 
 experiment = Experiment(__doc__)
 key, fresh = jax.random.key(0), jax.random.key(1)
-steps, paths = experiment.size(200, 10), experiment.size(100_000, 200)
+steps, paths = experiment.size(600, 10), experiment.size(100_000, 200)
 figure, axes = experiment.figure(2, 2)
 
 

@@ -23,7 +23,7 @@ for (name, law), ax in zip(starts.items(), axes, strict=False):
         time.perf_counter(),
     )
     tuned = own.tune(
-        key=key, steps=experiment.size(300, 5), paths=experiment.size(1024, 64)
+        key=key, steps=experiment.size(1000, 5), paths=experiment.size(1024, 64)
     )
     print(tuned, f"in {time.perf_counter() - began:.0f} s")
     learned[f"{name}, learned"] = tuned.filter

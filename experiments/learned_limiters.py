@@ -18,7 +18,9 @@ for i, (name, step) in enumerate(cases[: experiment.size(4, 1)]):
     problem, began = fx.problems.get(name, step=step), time.perf_counter()
     paths = experiment.size(512 if step < 0.1 else 8192, 64)
     tuned = problem.tune(
-        key=jax.random.key(0), steps=experiment.size(200, 10), paths=paths
+        key=jax.random.key(0),
+        steps=experiment.size(200 if step > 0.1 else 500, 10),
+        paths=paths,
     )
     print(tuned, f"in {time.perf_counter() - began:.0f} s")
     extra, paths = {"tuned": tuned.filter}, experiment.size(50_000, 200)

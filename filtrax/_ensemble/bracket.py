@@ -81,7 +81,7 @@ class Bracket(eqx.Module):
 
     def _table(self) -> Table:
         def cell(value: Array, stderr: Array) -> str:
-            return f"{show(value, '#.4g')} ± {show(stderr, '.2g')}"
+            return f"{show(value, '.4g')} ± {show(stderr, '.2g')}"
 
         shown = np.unique(
             np.linspace(0, len(self.ts) - 1, _SHOWN_ROWS).round().astype(int)

@@ -161,7 +161,7 @@ class Study(eqx.Module):
             if (best.weights == 1).all()
             else f", with weights {np.asarray(best.weights).tolist()},"
         )
-        sides = f"{best.lower.mean():#.4g} and {best.upper.mean():#.4g}"
+        sides = f"{best.lower.mean():.4g} and {best.upper.mean():.4g}"
         return f". The optimum {where}{weights} lies between {sides}."
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from .checkpoint import Progress
-from .descent import AbstractDescent
+from .descent import CHECK_EVERY, AbstractDescent
 from .objective import WHOLE, Objective
 from .parameters import Coordinates
 from .splits import AbstractSplits
@@ -20,9 +20,17 @@ from .splits import AbstractSplits
 _ADAM = optax.scale_by_adam(b2=0.99)
 _RATES = 0.1 * 3.0 ** -np.arange(7)  # Those tried at the start.
 _HIGHEST_RATE = 0.3
-_WINDOWS = (WHOLE, 64, 16, 4, 1)
+_WINDOWS = (64, 16, 4, 1)
+_DRAWS = 3  # Gradients compared, to see whether they agree.
 _LAST_SHARE = 0.3  # Of the steps, over which the rate falls to nothing.
 _HALVINGS = 5  # Without a gain worth having, before the run stops.
+
+
+class _Probe(NamedTuple):
+    window: float
+    rate: float
+    gain: float
+    agreement: float  # The length of the mean of the gradients' directions.
 
 
 class _Pace(NamedTuple):
@@ -74,47 +82,45 @@ class AdaptiveDescent(AbstractDescent):
         )
         return float(value), grad
 
-    def _begun(self, now: Progress) -> _Pace:
-        """The longest window that is about as good as any, and the rate that suits it."""
-        first, rows = now.validation[0], len(self.objective.times)
-        windows = (
-            [w for w in _WINDOWS if w == WHOLE or w < rows]
-            if self.window is None
-            else [self.window]
-        )
-        tried = []
-        for window in windows:
-            grads = [
-                _flat(self._gradient(now.at, 2**20 + k, window)[1]) for k in range(2)
-            ]
-            with np.errstate(all="ignore"):
-                agreement = grads[0] @ grads[1] / np.prod(np.linalg.norm(grads, axis=1))
-            direction = tuple(
-                np.sign(np.nan_to_num(x))
-                for x in self._gradient(now.at, 2**20, window)[1]
-            )
-            losses = np.array(
-                [self.validate(_moved(now.at, direction, rate)) for rate in _RATES]
-            )
-            gain = first - losses.min() if np.isfinite(agreement) else -np.inf
-            tried.append((gain, window, float(_RATES[np.argmin(losses)])))
-            # A gradient that comes out the same on other paths needs no window.
-            if agreement > 0.8 and gain > 0:
-                break
-        best = max(gain for gain, _, _ in tried)
-        _, window, rate = next(
-            (x for x in tried if x[0] >= 0.5 * best > 0), (0, windows[0], 0.01)
-        )
-        return now.optimizer_state._replace(
-            rate=max(rate / 2, 1e-3), window=float(window)
-        )
+    def _probe(self, at: Coordinates, loss: float, window: float) -> _Probe:
+        """What one step of each size gains, along the signs of this window's gradient."""
+        grads = [self._gradient(at, 2**20 + k, window)[1] for k in range(_DRAWS)]
+        flat = np.array([*map(_flat, grads)])
+        with np.errstate(all="ignore"):
+            directions = flat / np.linalg.norm(flat, axis=1, keepdims=True)
+        agreement = float(np.linalg.norm(directions.mean(axis=0)))
+        if not np.isfinite(agreement):
+            return _Probe(window, 0.01, -np.inf, 0.0)
+        signs = tuple(np.sign(np.mean(x, axis=0)) for x in zip(*grads, strict=True))
+        losses = np.array([self.validate(_moved(at, signs, rate)) for rate in _RATES])
+        rate = max(float(_RATES[np.argmin(losses)]) / 2, 1e-3)
+        return _Probe(window, rate, loss - losses.min(), agreement)
 
-    def _shorter(self, window: float) -> float | None:
-        return (
-            None
-            if self.window
-            else next((float(w) for w in _WINDOWS if w < window), None)
-        )
+    def _begun(self, now: Progress) -> _Pace:
+        """The longest window whose gradient comes out alike on other paths, and helps."""
+        tried = []
+        for window in [self.window] if self.window else [WHOLE, *self._shorter(WHOLE)]:
+            tried.append(probe := self._probe(now.at, now.validation[0], window))
+            if probe.agreement > 0.9 and probe.gain > 0:
+                break
+        else:
+            best = max(x.gain for x in tried)
+            nothing = _Probe(tried[0].window, 0.01, 0.0, 0.0)
+            probe = next((x for x in tried if x.gain >= 0.5 * best > 0), nothing)
+        return now.optimizer_state._replace(rate=probe.rate, window=float(probe.window))
+
+    def _renewed(self, now: Progress, loss: float) -> Progress:
+        """A run may stall because its gradients have turned wild. Shorter ones may not have."""
+        for window in self._shorter(now.optimizer_state.window)[-2:]:
+            probe = self._probe(now.best, loss, window)
+            if probe.gain > 2e-3 * abs(loss):
+                pace = _Pace(_ADAM.init(now.best), probe.rate, window)
+                return now._replace(at=now.best, optimizer_state=pace)
+        return now
+
+    def _shorter(self, window: float) -> list[float]:
+        limit = 0 if self.window else min(window, len(self.objective.times))
+        return [float(w) for w in _WINDOWS if w < limit]
 
     def step(self, now: Progress, unit: float) -> tuple[Progress, float, bool]:
         pace, step = (
@@ -126,10 +132,10 @@ class AdaptiveDescent(AbstractDescent):
             now, pace = self._back(now, pace)
             value, grad = self._gradient(now.at, step, pace.window)
         while not np.isfinite(size := np.linalg.norm(_flat(grad))) and np.isfinite(value):
-            if (window := self._shorter(pace.window)) is None:
+            if not (windows := self._shorter(pace.window)):
                 break
-            pace = pace._replace(window=window)
-            value, grad = self._gradient(now.at, step, window)
+            pace = pace._replace(window=windows[0])
+            value, grad = self._gradient(now.at, step, pace.window)
         if not np.isfinite([value, size]).all():
             return now._replace(optimizer_state=pace), value, False
         # One wild path must not throw Adam's sense of scale for a hundred steps.
@@ -162,6 +168,7 @@ class AdaptiveDescent(AbstractDescent):
 
     def review(self, now: Progress, scores: np.ndarray) -> Progress:
         pace, best = now.optimizer_state, scores[:-1].min()
+        earlier = pace.halvings
         if not np.isfinite(best):
             return now
         gain, won = (
@@ -187,7 +194,11 @@ class AdaptiveDescent(AbstractDescent):
             pace = pace._replace(
                 stalls=pace.stalls + 1, climbing=pace.climbing * float(gain > 0)
             )
-        return now._replace(optimizer_state=pace)
+        stalled = pace.halvings >= _HALVINGS > earlier
+        now = now._replace(optimizer_state=pace)
+        return self._renewed(now, scores.min()) if stalled else now
 
     def is_done(self, now: Progress) -> bool:
-        return self.stops and now.optimizer_state.halvings >= _HALVINGS
+        steps, skipped = now.counts
+        hopeless = steps == skipped >= CHECK_EVERY and not np.isfinite(now.validation[0])
+        return self.stops and (now.optimizer_state.halvings >= _HALVINGS or hopeless)

@@ -20,6 +20,15 @@ MATRICES, WILD = (
 )
 
 
+def long_rows(a, b, i):
+    """What a cloud of particles needs, with some places far out of range."""
+    rows = lax.map(lambda row: jnp.sin(a @ row), TABLE[:600])
+    edges = jnp.cumsum(rows[:, 0] ** 2)
+    places = (3 * edges).astype(jnp.int32) + i
+    marks = jnp.zeros(600, jnp.int32).at[places].add(1, mode="drop")
+    return marks, edges @ rows[jnp.cumsum(marks)], jnp.argmax(rows, axis=0)
+
+
 def halving(a, b, i):
     return lax.while_loop(lambda x: jnp.sum(x**2) > 1, lambda x: x / 2 + b * 0.01, a * 9)
 
@@ -99,6 +108,7 @@ STEPS = {
     "large carry": large_carry,
     "jacobian": lambda a, b, i: jax.jacrev(lambda x: jnp.sin(a @ x) * x[i])(b[0]),
     "random": drawn,
+    "long rows": long_rows,
 }
 
 
