@@ -18,7 +18,7 @@ def as_array(value: Any, name: str, max_ndim: int = 2) -> Array:
     try:
         number = float(value) if type(value) in (int, float) else None
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = value.astype(float).filled(np.nan)  # type: ignore
         # JAX may adopt a NumPy array's memory, which its owner could then change.
         own = value.copy() if isinstance(value, np.ndarray) else value
         array = jnp.asarray(own if number is None else number)

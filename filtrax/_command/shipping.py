@@ -166,7 +166,7 @@ def _estimate(
     if code := Result(int(estimate.result)):
         row = max(int(estimate.failed_at), 0)
         absent = np.isnan(data.values[max(row - 1, 0) : row + 1, m:]).any(axis=0)
-        names = [name for name, x in zip(arguments.inputs, absent, strict=True) if x]
+        names = [name for name, x in zip(arguments.inputs, absent, strict=True) if x]  # type: ignore
         cause = (
             f"the input {names[0]!r} is missing there or in the row above. Fill it in."
             if names
@@ -217,7 +217,7 @@ def _draw(
 ) -> None:
     ts = data.ts / np.timedelta64(1, "s") if data.ts.dtype.kind == "m" else data.ts
     count = min(estimate.mean.shape[1], _PANELS)
-    figure, axes = style.figure(count, 1, height=4 if count == 1 else 2.2)
+    figure, axes = style.figure(count, 1, height=4 if count == 1 else 2.6)
     for i, ax in enumerate(axes):
         plot.estimate(
             dataclasses.replace(estimate, ts=ts),
@@ -229,5 +229,5 @@ def _draw(
         ax.set(
             xlabel=style.literal(arguments.time) if i == count - 1 else "", ylabel=f"x{i}"
         )
-    style.title(axes[0], style.literal(arguments.data.name))
+    axes[0].set_title(style.literal(arguments.data.name))
     figure.savefig(file, dpi=110)

@@ -58,7 +58,8 @@ def _study(arguments: argparse.Namespace) -> None:
         problem = problems.get(name)
     if arguments.out is not None:
         arguments.out.mkdir(parents=True, exist_ok=True)  # Fails before the long work.
-    key, tuned, options = jax.random.key(arguments.seed), None, {"paths": arguments.paths}
+    key, tuned = jax.random.key(arguments.seed), None
+    options: dict[str, Any] = {"paths": arguments.paths}
     if arguments.command == "tune":
         given = options | {"steps": arguments.steps}
         tuned = problem.tune(key=key, **{k: v for k, v in given.items() if v is not None})
@@ -89,7 +90,7 @@ def _optimum(problem: problems.Problem, key: jax.Array, seconds: float) -> Brack
 def _write(folder: Path, stem: str, study: Study, tuned: Tuned | None) -> None:
     files = free_names(folder, stem, "png", "csv", *(() if tuned is None else ("npz",)))
     figure, axes = style.figure(1, 1 if tuned is None else 2)
-    style.title(plot.mse(study, ax=axes[0]), style.literal(stem))
+    plot.mse(study, ax=axes[0]).set_title(style.literal(stem))
     if tuned is not None:
         plot.learning(tuned, ax=axes[1])
         save(files[2], tuned.filter)

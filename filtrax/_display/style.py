@@ -45,31 +45,22 @@ def literal(text: str) -> str:
 
 
 def legend(ax: "Axes") -> "Axes":
-    """Above the axes, where it can cover no curve."""
+    """Below the axes, where it can cover no curve and no title."""
+    from matplotlib.transforms import ScaledTranslation
+
     labels = ax.get_legend_handles_labels()[1]
     if labels:
-        room = (
-            ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 13
-        )  # In letters.
-        columns = int(np.clip(room // (max(map(len, labels)) + 6), 1, len(labels)))
+        letters = 16 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=columns,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=ax.transAxes
+            + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans),
+            ncols=int(np.clip(letters // (max(map(len, labels)) + 6), 1, len(labels))),
             fontsize="small",
             frameon=False,
-            borderaxespad=0.1,
         )
-        title(ax, ax.get_title())
     return ax
-
-
-def title(ax: "Axes", text: str) -> None:
-    """Above the legend."""
-    box = ax.get_legend()
-    ax.set_title(
-        text, pad=6 + (box.get_window_extent().height * 72 / ax.figure.dpi if box else 0)
-    )
 
 
 def unbroken(y: Any, turns: bool) -> np.ndarray:

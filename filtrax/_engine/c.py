@@ -35,7 +35,7 @@ def literal(value: np.generic) -> str:
     if dtype.kind == "f":
         text = np.format_float_scientific(value, trim="0")  # type: ignore[arg-type]
         return (text if dtype.itemsize == 8 else f"{text}f").replace("e+00", "")
-    if dtype.kind == "i" and number == np.iinfo(dtype).min:
+    if dtype.kind == "i" and number == np.iinfo(dtype).min:  # type: ignore
         return f"{dtype.name.upper()}_MIN"
     return f"{int(number)}{'u' * (dtype.kind == 'u')}"
 

@@ -27,7 +27,7 @@ def approximant(
     @functools.cache
     def coefficients(dtype: np.dtype) -> tuple[float, list[float]]:
         points = np.cos(np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        terms = (
+        terms = (  # type: ignore
             scipy.fft.dct(reference((high + low + points * (high - low)) / 2)) / _POINTS
         )
         series = Chebyshev([terms[0] / 2, *terms[1:]], [low, high])

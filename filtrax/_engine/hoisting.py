@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .arrays import SMALL

@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,13 @@ class Result(NamedTuple):
 
 Rule = Callable[..., Array | Sequence[Array]]
 RULES: dict[str, Rule] = {}
+_R = TypeVar("_R", bound=Rule)
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
+def rule(*names: str) -> Callable[[_R], _R]:
     """Register `function(out, *operands, **params)` for the named primitives."""
 
-    def register(function: Rule) -> Rule:
+    def register(function: _R) -> _R:
         RULES.update(dict.fromkeys(names, function))
         return function
 

@@ -73,7 +73,7 @@ class Printer:
         self, intrinsic: str, result: str, *args: str, on: str | None = None
     ) -> str:
         lanes, entry = re.findall(r"(?:<(\d+) x )?(\w+)", on or result)[0]
-        suffix = f"v{lanes}" * bool(lanes) + {"float": "f32", "double": "f64"}.get(
+        suffix = f"v{lanes}" * bool(lanes) + {"float": "f32", "double": "f64"}.get(  # type: ignore
             entry, entry
         )
         name = f"@llvm.{intrinsic}.{suffix}"

@@ -24,7 +24,7 @@ _SPARE: collections.deque[np.ndarray] = collections.deque()
 
 def address(array: np.ndarray) -> int:
     if array.flags.writeable and array.size:  # This way is several times as quick.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore
     return array.ctypes.data
 
 
@@ -35,9 +35,10 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     skip = -address(raw) % _ALIGNMENT
     if not _WORTH_KEEPING <= size <= _MOST_KEPT:
         return np.ndarray(shape, dtype, raw, skip)
-    lease = (ctypes.c_char * size).from_buffer(raw, skip)  # Every view keeps this alive.
+    # Every view keeps this alive.
+    lease = (ctypes.c_char * size).from_buffer(raw, skip)  # type: ignore
     weakref.finalize(lease, _keep, raw).atexit = False
-    return np.frombuffer(lease, dtype).reshape(shape)
+    return np.frombuffer(lease, dtype).reshape(shape)  # type: ignore
 
 
 def _block(size: int) -> np.ndarray:

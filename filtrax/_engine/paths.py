@@ -96,7 +96,7 @@ def gradient_over_paths(
 
     def build() -> GradientProgram:
         return GradientProgram(
-            lambda x, path: function(*x, path), signature, structure.num_leaves
+            lambda x, path: function(x[0], x[1], path), signature, structure.num_leaves
         )
 
     program = kernel_program((function, signature, "gradient"), build, mesh)

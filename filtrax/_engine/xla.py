@@ -103,7 +103,10 @@ def _calls(work: Callable, on_block: Callable, shared: PyTree, at: _Layout) -> C
     """
     if not at.threaded:
         return lambda *span: _compiled_once(work)(
-            on_block, shared, np.array(span, np.uint32), at
+            on_block,  # type: ignore
+            shared,
+            np.array(span, np.uint32),
+            at,  # type: ignore
         )
     arrays, signature = take_apart(shared)
     arrays = jax.device_put(arrays)

@@ -34,7 +34,7 @@ def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
             style.band(
                 ax, study.ts, 100 * gap.excess, Z95 * 100 * gap.excess_stderr, label
             )
-        elif weighted:
+        elif best is not None and weighted:
             style.band(
                 ax,
                 study.ts,

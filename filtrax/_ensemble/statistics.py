@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -25,7 +25,7 @@ class Powers(NamedTuple):
         gaps = tuple((a - b) ** 2 for a, b in itertools.combinations(scores, 2))
         return cls(tuple(scores), tuple(score**2 for score in scores), gaps)
 
-    def summary(self, paths: Array) -> tuple[Array, Array, Array]:
+    def summary(self, paths: Any) -> tuple[Array, Array, Array]:
         """The means (..., F), their standard errors, and those of all gaps (..., F, F)."""
         first, second = jnp.stack(self.first, -1), jnp.stack(self.second, -1)
         squares = jnp.zeros((*first.shape, len(self.first)), first.dtype)
@@ -37,7 +37,7 @@ class Powers(NamedTuple):
         return *mean_and_stderr(first, second, paths), gap_stderr
 
 
-def mean_and_stderr(first: Array, second: Array, paths: Array) -> tuple[Array, Array]:
+def mean_and_stderr(first: Array, second: Array, paths: Any) -> tuple[Array, Array]:
     """A diverged path makes both infinite. It is never left out."""
     mean = first / paths
     stderr = safe_sqrt((second / paths - mean**2) / jnp.maximum(paths - 1, 1))

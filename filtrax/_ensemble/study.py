@@ -41,7 +41,7 @@ class Study(eqx.Module):
     _bounds: tuple[tuple[Float[Array, " S"], Float[Array, ""]], ...]
     optimum: Bracket | None = None
     # The filters' MSE at the optimum's rows (S, F) and over them (F,), each with its error.
-    _focused: tuple[Array, Array, Array, Array] | None = None
+    _focused: tuple[Array, ...] | None = None
 
     def __getitem__(self, name: str) -> Performance:
         if name not in self.names:

@@ -49,8 +49,8 @@ def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
         errors = [model.space.minus(truth, state.mean) for state in states]
         totals = tuple(jnp.sum(error**2) for error in errors)
         nees = tuple(
-            f.normalised_error(*both)
-            for f, *both in zip(filters, states, errors, strict=True)
+            f.normalised_error(state, error)
+            for f, state, error in zip(filters, states, errors, strict=True)
         )
         components = tuple((e**2, (e**2) ** 2) for e in errors)
         weighted = shared = None
@@ -72,12 +72,12 @@ def tally(job: Job, path: Array, across: Callable[[PyTree], PyTree]) -> Sums:
     counts = jax.tree.map(lambda x: x.astype(jnp.int32), (diverged, swept.cautions))
     *rows, weighted = swept.rows
     focused = None if weighted is None else (weighted, across(Powers.of(swept.total[1])))
-    return Sums(*rows, *across((Powers.of(averages), nees, *counts)), focused)
+    return Sums(*rows, *across((Powers.of(averages), nees, *counts)), focused)  # type: ignore
 
 
 @compiled
 def summarise(sums: Sums, paths: Any, every: int) -> tuple:
-    sums = Sums(*jax.tree.map(lambda x: x[::every], sums[:3]), *sums[3:])
+    sums = Sums(*jax.tree.map(lambda x: x[::every], sums[:3]), *sums[3:])  # type: ignore
     _, total_stderr, gaps = sums.totals.summary(paths)
     means, mean_stderr, mean_gaps = sums.averages.summary(paths)
 

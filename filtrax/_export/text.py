@@ -158,7 +158,7 @@ def source(layout: Layout, body: list[str]) -> str:
     start = [
         initialiser(x if x.size else np.zeros(1, x.dtype), "        ")
         if x.ndim
-        else literal(x[()])
+        else literal(x[()])  # type: ignore
         for x in _all_members(layout).values()
     ]
     gaps = np.full(layout.stepper.readings, np.nan, layout.members["mean"].dtype)

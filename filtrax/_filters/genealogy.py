@@ -59,7 +59,7 @@ def traced_back(model: Model, states: State, rows: Rows) -> State:
     means, covs, sizes = jax.lax.scan(back, last, rows.numbers[:-1], reverse=True)[1]
     notes = Notes(cautions={_MERGED: jnp.any(sizes < min(count / 50, 5))})
     means, covs = (
-        jnp.concatenate([a, b[-1:]])
+        jnp.concatenate([a, b[-1:]])  # type: ignore
         for a, b in ((means, states.mean), (covs, states.cov))
     )  # type: ignore
     return State(means, covs, notes=notes)

@@ -103,11 +103,11 @@ class IteratedKalman(AbstractSmoother):
             (rows, path),
             ((y, step), state.mean),
         )
-        arrival = belief_of(state) if self.window == 1 else arrival
-        problem = _Problem(self.model, arrival, lambda k: _row(rows, k))
+        first = belief_of(state) if self.window == 1 else arrival
+        problem = _Problem(self.model, first, lambda k: _row(rows, k))
 
         def iterate(path: Path, _: None) -> tuple[Path, tuple]:
-            path, found, _ = problem.improved(path)
+            path, found, _ = problem.improved(path)  # type: ignore
             newest = _row((found.filtered.factor, found.notes), self.window - 1)
             return path, (*newest, _row(found.predicted, min(1, self.window - 1)))
 
@@ -205,7 +205,11 @@ class _Problem(NamedTuple):
         )
         after, link = links.corrected(space, ahead, change, link)
         return after, _Pass(
-            ahead, after, link, slack, dataclasses.replace(change.notes, extras={})
+            ahead,
+            after,
+            link,  # type: ignore
+            slack,
+            dataclasses.replace(change.notes, extras={}),  # type: ignore
         )  # type: ignore[arg-type]
 
     def _misfit(self, before: Array, x: Array, slack: Factor, k: Array) -> Array:

@@ -136,7 +136,7 @@ class AdaptiveDescent(AbstractDescent):
                 break
             pace = pace._replace(window=windows[0])
             value, grad = self._gradient(now.at, step, pace.window)
-        if not np.isfinite([value, size]).all():
+        if not np.isfinite([value, size]).all():  # type: ignore
             return now._replace(optimizer_state=pace), value, False
         # One wild path must not throw Adam's sense of scale for a hundred steps.
         kept = min(size, 2 * pace.typical or size)

@@ -106,7 +106,7 @@ class Corrected(eqx.Module):
         self.thresholds = 0.6 * jax.random.normal(shifted, (width,), dtype)
         self.outer = jnp.zeros((k, width), dtype)
 
-    def _features(self, x: Array, u: Any) -> Array:
+    def _features(self, x: Any, u: Any) -> Array:
         turning = x[np.array(self._angles, int)]
         parts = (
             [

@@ -83,7 +83,7 @@ def _update(
     state: Any,
     value: Array,
     grad: Coordinates,
-    unit: Array,
+    unit: Any,
 ) -> tuple[Coordinates, Any, Array]:
     grad = tuple(g / unit for g in grad)
     own, params = (

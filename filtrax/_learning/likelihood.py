@@ -68,7 +68,7 @@ class Surface:
         return _split(self.parameters, flat)
 
     def _coordinates(self, theta: np.ndarray) -> Coordinates:
-        flat = np.zeros(len(self._live))
+        flat = np.zeros(len(self._live))  # type: ignore
         flat[self._live] = theta
         return self.as_arrays(flat)
 

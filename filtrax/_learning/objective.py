@@ -113,7 +113,7 @@ class Objective(eqx.Module):
 
 
 @compiled
-def _summary(sums: list[Powers], paths: Array, worst: bool) -> tuple[Array, Array, Array]:
+def _summary(sums: list[Powers], paths: Any, worst: bool) -> tuple[Array, Array, Array]:
     means, errors, gaps = (
         jnp.stack(x) for x in zip(*(x.summary(paths) for x in sums), strict=True)
     )
@@ -141,7 +141,7 @@ def _share(at: Coordinates, job: tuple, path: Array) -> Array:
 
 
 def _mean_loss(both: tuple, path: Array, across: Callable) -> Array:
-    return across(_share(*both, path))
+    return across(_share(*both, path))  # type: ignore
 
 
 def _powers(both: tuple, path: Array, across: Callable) -> Powers:

@@ -51,7 +51,11 @@ def as_recorded(
         raise ValueError("xs and ys must be finite, with NaN only for what is missing.")
     own = dict(data.own)
     runs = Recorded(
-        xs, data.ys, own.pop("inputs", None), jnp.arange(len(xs)), own or None
+        xs,  # type: ignore
+        data.ys,
+        own.pop("inputs", None),
+        jnp.arange(len(xs)),
+        own or None,  # type: ignore
     )  # type: ignore[arg-type]
     return jax.tree.map(jnp.asarray, (times, runs))
 

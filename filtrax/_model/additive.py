@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -40,6 +40,17 @@ class AbstractAdditive(AbstractSensor):
         static=True, converter=_as_angles, default=(), kw_only=True
     )
     scale: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # Type checkers take the abstract methods for fields.
+
+        def __init__(
+            self,
+            function: ArrayLike | Function,
+            noise: AbstractNoise,
+            *,
+            angles: int | Sequence[int] = (),
+            scale: Callable[..., Any] | None = None,
+        ): ...
 
     def __check_init__(self) -> None:
         example = "a noise such as fx.noise.Normal(0.1)"
@@ -180,6 +191,9 @@ class Sampled(AbstractAdditive):
             the noise: for an accuracy that comes with the data, or depends on the state.
     """
 
+    if TYPE_CHECKING:
+        __init__ = AbstractAdditive.__init__
+
 
 class Continuous(AbstractAdditive):
     """Increments h(tₖ, xₖ, uₖ) dt + noise sqrt(dt), of shape (m,), ending at tₖ.
@@ -189,6 +203,9 @@ class Continuous(AbstractAdditive):
     """
 
     reads_increments: ClassVar[bool] = True
+
+    if TYPE_CHECKING:
+        __init__ = AbstractAdditive.__init__
 
     def __check_init__(self) -> None:
         if self.angles:

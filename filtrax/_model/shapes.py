@@ -46,7 +46,7 @@ def output_size(
 ) -> int:
     n = len(x)
     if is_matrix(function):
-        given = function.matrix if isinstance(function, Linear) else function
+        given: Any = function.matrix if isinstance(function, Linear) else function
         if given.shape[-1:] not in ((), (n,)):
             raise ValueError(
                 f"The {name} has shape {given.shape}, but the prior gives the state "

@@ -23,12 +23,9 @@ _T = TypeVar("_T")
 class Gapped(AbstractMotion):
     """Euler steps on the usual rows, and sub-steps over a gap that is longer."""
 
+    space: AbstractSpace
     short: Euler
     long: Flow
-
-    @property
-    def space(self) -> AbstractSpace:  # type: ignore[override]
-        return self.short.space
 
     def _either(self, step: Step, use: Callable[[AbstractMotion], _T]) -> _T:
         return jax.lax.cond(step.long, lambda: use(self.long), lambda: use(self.short))
@@ -83,7 +80,7 @@ def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMot
     signal, space, prior = model.signal, model.space, model.prior
     if isinstance(signal, Discrete):
         return Jump(signal, space, prior)
-    flow = Flow(signal, space, prior)
+    flow = Flow(signal=signal, space=space, prior=prior)
     if space.angles is None:
         return flow
     if is_matrix(signal.drift) and not callable(signal.diffusion):
@@ -91,8 +88,8 @@ def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMot
     by_default = signal.substeps is None and signal.tolerance is None
     if not (by_default and model.sensor.reads_increments):
         return flow
-    euler = Euler(signal, space, prior)
-    return euler if times.long is None else Gapped(euler, flow)
+    euler = Euler(signal=signal, space=space, prior=prior)
+    return euler if times.long is None else Gapped(space, euler, flow)
 
 
 def prepare(tree: _T, times: Times, known: bool = True) -> _T:

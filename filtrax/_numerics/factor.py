@@ -122,6 +122,9 @@ class Diagonal(AbstractFactor):
     scales: Float[Array, " n"]
     weights: Float[Array, " n"]
 
+    def __init__(self, scales: Float[Array, " n"], weights: Float[Array, " n"]):
+        self.scales, self.weights = scales, weights
+
     @property
     def columns(self) -> Float[Array, "n n"]:  # type: ignore[override]
         return as_matrix(self.scales, len(self.scales))

@@ -109,7 +109,8 @@ def _planned(path: Unrolled, ys: Array, about: Rollout, until: Array) -> Policy:
             lambda v, z: space.minus(path.move(space.plus(x, v), z, k), end), (0, 1)
         )(zero, z)
         later = jax.tree.map(jnp.add, later, path.quadratic(end, take(ys, k), k, until))
-        return _rule(x, z, a, b, *later)[::-1]
+        rule, earlier = _rule(x, z, a, b, *later)
+        return earlier, rule
 
     nothing = (zero, jnp.outer(zero, zero))
     later, rules = jax.lax.scan(

@@ -23,7 +23,7 @@ class Timeline(NamedTuple):
 
     row: Int[Array, " L"]
     piece: Int[Array, " L"]
-    count: Int[Array, " L"]  # Of its row's pieces.
+    pieces: Int[Array, " L"]  # Of its row's pieces.
     reads: Bool[Array, " L"]
 
     @classmethod
@@ -37,7 +37,7 @@ class Timeline(NamedTuple):
         )
         return cls(
             *(jnp.asarray(x, jnp.int32) for x in (row, piece, counts[row])),
-            jnp.asarray(reads),
+            jnp.asarray(reads),  # type: ignore
         )
 
 
@@ -79,7 +79,7 @@ class Unrolled:
 
         def moved() -> Array:
             mean, noise = self.model.motion.piece(
-                x, step, take(line.piece, k), take(line.count, k)
+                x, step, take(line.piece, k), take(line.pieces, k)
             )
             return self.model.space.plus(mean, noise.times(z))
 

@@ -176,6 +176,7 @@ class Online:
             None if stepper.u is None else np.asarray(stepper.u),
         )
         y = np.full(stepper.readings, np.nan, start.mean.dtype)
+        assert state is not None
         arrays = [np.asarray(x) for x in (*packing.pack(state), state.mean)]
         like = [*arrays[:2], np.zeros(2, y.dtype), y, *([] if u is None else [u])]
         call = repeated(packed_step, (stepper, packing), like)

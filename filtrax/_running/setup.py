@@ -48,12 +48,10 @@ def _count_readings(both: tuple[Model, Times]) -> int:
 
 def check_clock(model: Model, times: Times) -> None:
     """Steps are exact, but the time that a model's functions see is rounded."""
-    ts = concrete(times.ts)
-    if (
-        ts is None
-        or ts.size < 2
-        or np.spacing(max(-ts.min(), ts.max())) < concrete(times.period) / 8
-    ):  # type: ignore
+    ts, period = concrete(times.ts), concrete(times.period)
+    if ts is None or period is None or ts.size < 2:
+        return
+    if np.spacing(max(-ts.min(), ts.max())) < period / 8:
         return
     if from_shapes(_uses_time, (model, times)):
         warn(

@@ -212,7 +212,7 @@ class Stepper(eqx.Module):
         result = jnp.where(state.result != 0, state.result, code)
         total = Total(state.log_likelihood, carry.lost[1])  # type: ignore[arg-type]
         total = (
-            Total(None, carry.lost[1])
+            Total(None, carry.lost[1])  # type: ignore
             if notes.log_likelihood is None
             else total.plus(notes.log_likelihood)
         )  # type: ignore[arg-type]

@@ -142,7 +142,7 @@ def _(out: Result, x: Array) -> list[Array]:
 
 @rule("lu_pivots_to_permutation")
 def _(out: Result, swaps: Array, **_: Any) -> Array:
-    rows = np.indices(np.roll(out.shape, 1))[0]
+    rows = np.indices((out.shape[-1], *out.shape[:-1]))[0]
     order = each(lambda i: out.graph.constant(i, out.dtype), rows)
     for j, pivot in enumerate(np.moveaxis(swaps.nodes, -1, 0)):
         for i in range(j + 1, len(order)):

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, at_least, choose, computed, each, in_memory, stored
+from ..arrays import Array, Index, at_least, choose, computed, each, in_memory, stored
 from ..nodes import Node, where
 from .layout import transpose
 
@@ -74,7 +74,7 @@ def cholesky(x: Array) -> Array:
         sound = graph.repeat(min(_WIDE, n - start), row, sound)
     done = in_memory(graph, upper, (n, n))
 
-    def read(index: list) -> np.ndarray:
+    def read(index: Index) -> np.ndarray:
         i, j = index
         value = choose(
             at_least(i - j, 0), done.read([j, i]), np.asarray(graph.constant(0, x.dtype))

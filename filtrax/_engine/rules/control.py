@@ -77,11 +77,9 @@ def _outside(graph: Graph, region: Region, x: Array) -> Array:
     """An array from a region just closed."""
     if x.entries is not None:
         return dense(graph, each(lambda n: graph.result(region, n), x.entries), x.dtype)
-    return (
-        x
-        if x.ready is None or x.ready.region.is_open
-        else in_memory(graph, x.buffer, x.shape)
-    )
+    if x.buffer is None or x.ready is None or x.ready.region.is_open:
+        return x
+    return in_memory(graph, x.buffer, x.shape)
 
 
 def _either(test: Node, yes: Array, no: Array) -> Array:

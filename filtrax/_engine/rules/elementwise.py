@@ -100,7 +100,7 @@ def _ordered(x: Node) -> Node:
     return where(word < 0, word ^ np.iinfo(word.dtype).max, word)
 
 
-_EXACT: dict[str, Callable[..., Node]] = {
+_EXACT: dict[str, Callable[..., Any]] = {
     "sub": operator.sub,
     "neg": operator.neg,
     "abs": _absolute,

@@ -53,7 +53,11 @@ def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
         base, nodes = np.asarray(offset_of(corner, x.shape), object).item(), update.nodes
         rows = np.ndindex(update.shape[:-1])
         return Ledger(
-            x, [deposit(out.graph, base + offset_of(i, x.shape), nodes[i]) for i in rows]
+            x,
+            [
+                deposit(out.graph, base + offset_of(i, x.shape), list(nodes[i]))
+                for i in rows
+            ],
         )
 
     def read(index: Index) -> Nodes:
