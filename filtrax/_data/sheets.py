@@ -112,15 +112,18 @@ def _texts(raw: bytes, encoding: str | None) -> Iterator[str]:
         marked = (
             "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
         )
-    for name in [encoding or marked] if encoding or marked else _CODE_PAGES:
+    known = encoding or marked
+    for name in [known] if known else _CODE_PAGES:
         try:
-            text = raw.decode(str(name), "replace")
+            text = raw.decode(name, "replace")
         except LookupError:
             raise ValueError(
                 f"There is no encoding {name!r}. Try utf-8 or cp1252."
             ) from None
-        if name != "utf-8" or encoding or "\ufffd" not in text:
+        if known or name != "utf-8" or "\ufffd" not in text:
             yield text.translate(_INVISIBLE)
+    if not known:  # UTF-8 after all, with a stray byte.
+        yield raw.decode("utf-8", "replace").translate(_INVISIBLE)
 
 
 def _decoded(file: Path, names: Sequence[str], encoding: str | None) -> tuple[str, str]:

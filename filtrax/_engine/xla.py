@@ -103,10 +103,7 @@ def _calls(work: Callable, on_block: Callable, shared: PyTree, at: _Layout) -> C
     """
     if not at.threaded:
         return lambda *span: _compiled_once(work)(
-            on_block,  # type: ignore
-            shared,
-            np.array(span, np.uint32),
-            at,  # type: ignore
+            on_block, shared, np.array(span, np.uint32), at
         )
     arrays, signature = take_apart(shared)
     arrays = jax.device_put(arrays)
@@ -121,7 +118,7 @@ def _calls(work: Callable, on_block: Callable, shared: PyTree, at: _Layout) -> C
     return lambda *span: jax.block_until_ready(program(arrays, np.array(span, np.uint32)))
 
 
-_compiled_once = functools.cache(compiled)
+_compiled_once: Any = functools.cache(compiled)
 
 
 @compiled

@@ -204,13 +204,10 @@ class _Problem(NamedTuple):
             model, ahead, links.frame_of(ahead.factor), fit, noise, y, step
         )
         after, link = links.corrected(space, ahead, change, link)
+        assert link is not None
         return after, _Pass(
-            ahead,
-            after,
-            link,  # type: ignore
-            slack,
-            dataclasses.replace(change.notes, extras={}),  # type: ignore
-        )  # type: ignore[arg-type]
+            ahead, after, link, slack, dataclasses.replace(change.notes, extras={})
+        )
 
     def _misfit(self, before: Array, x: Array, slack: Factor, k: Array) -> Array:
         model, sensor, (y, step) = self.model, self.model.sensor, self.row(k)

@@ -50,13 +50,8 @@ def as_recorded(
     if np.isinf(xs).any() or np.isinf(data.ys).any() or np.isnan(xs).all():
         raise ValueError("xs and ys must be finite, with NaN only for what is missing.")
     own = dict(data.own)
-    runs = Recorded(
-        xs,  # type: ignore
-        data.ys,
-        own.pop("inputs", None),
-        jnp.arange(len(xs)),
-        own or None,  # type: ignore
-    )  # type: ignore[arg-type]
+    xs, ys = jnp.asarray(xs), data.ys
+    runs = Recorded(xs, ys, own.pop("inputs", None), jnp.arange(len(xs)), own or None)
     return jax.tree.map(jnp.asarray, (times, runs))
 
 

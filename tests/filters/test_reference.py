@@ -100,6 +100,7 @@ def test_grid_and_particles_agree_across_long_gaps_around_a_circle():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*few particles")
 def test_particles_do_not_replay_the_truth_when_given_its_key():
     sensor = fx.Sampled(1.0, fx.noise.Normal(1.0))
     model, ts = (
