@@ -36,7 +36,7 @@ class Linearising(NamedTuple):
         if space.angles is not None:
             angles, matrix = model.angles, matrix_of(function, model.size)
             target = Target(
-                value, t, self.u, "signal", mean, angles * lands, angles, matrix
+                function, t, self.u, "signal", mean, angles * lands, angles, matrix
             )
             return self.law.fit(target, Belief(mean, factor))
         end = value(mean)
@@ -61,7 +61,9 @@ class Linearising(NamedTuple):
             jnp.zeros_like(factor.weights),
             self.model.space.turning(self.model.prior.mean),
         )
-        target = Target(function, t, self.u, part, zero, angles, turning)
+        target = Target(
+            lambda t, v, u: function(v), t, self.u, part, zero, angles, turning
+        )
         return self.law.fit(target, Belief(zero, factor))
 
     def noise(
@@ -92,6 +94,13 @@ def fit_sensor(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Fi
         )
     matrix = matrix_of(sensor.at(step).function, model.size)
     target = Target(
-        read, step.t, step.u, "sensor", belief.mean, sensor.angles, model.angles, matrix
+        lambda t, x, u: read(x),
+        step.t,
+        step.u,
+        "sensor",
+        belief.mean,
+        sensor.angles,
+        model.angles,
+        matrix,
     )
     return law.fit(target, belief)

@@ -1,5 +1,6 @@
 """Descent by an optimiser that the user chose."""
 
+import functools
 from typing import Any
 
 import jax
@@ -93,9 +94,16 @@ def _update(
     def loss(at: Coordinates) -> Array:  # For line searches, and methods of second order.
         return objective.value(at, samples) / unit
 
-    updates, following = optax.with_extra_args_support(optimizer).update(
-        grad, own, params, value=value / unit, grad=grad, value_fn=loss, obj_fn=loss
+    update = functools.partial(
+        optax.with_extra_args_support(optimizer).update, grad, own, params
     )
+    extras = {"value": value / unit, "grad": grad, "value_fn": loss}
+    try:
+        updates, following = update(**extras)
+    except TypeError as error:  # Some need it by this name, which line searches refuse.
+        if "obj_fn" not in str(error):
+            raise
+        updates, following = update(**extras, obj_fn=loss)
     moved: Any = optax.apply_updates(params, updates)
     moved, following = (
         (moved.fast, (following, moved.slow)) if looks_ahead else (moved, following)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import check_type
+from .._model.maps import Map, apply
 from .._model.model import Model
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Factor
@@ -82,7 +83,7 @@ class Target(eqx.Module):
         matrix: The slope (k, n), if the function was given as a matrix.
     """
 
-    _function: Callable[[Array], Array]
+    _function: Map
     t: Float[Array, ""]
     u: Array | None
     part: Literal["signal", "sensor"] = eqx.field(static=True)
@@ -92,11 +93,11 @@ class Target(eqx.Module):
     matrix: Float[Array, "k n"] | None = None
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
-        value = self._function(x)
+        value = apply(self._function, self.t, x, self.u)
         if not self._angles:
             return value
         # Unwrapped around its value at the mean, an angle can be averaged.
-        centre = self._function(self.around)
+        centre = apply(self._function, self.t, self.around, self.u)
         return centre + wrap(value - centre, self._angles)
 
 
