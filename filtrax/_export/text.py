@@ -93,7 +93,7 @@ def header(layout: Layout) -> str:
         f"{_comment(text)}\n#define {macro}_{k} {x}" for k, (x, text) in sizes.items()
     ]
     results = [
-        f"{_comment(x.advice.capitalize(), '    ')}\n    {macro}_{x.name} = {int(x)}"
+        f"{_comment(x.advice[0].upper() + x.advice[1:], '    ')}\n    {macro}_{x.name} = {int(x)}"
         for x in Result
     ]
     cautions = [
