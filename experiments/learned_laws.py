@@ -17,7 +17,7 @@ starts, learned = {"local": fx.laws.Local(), "bilinear": fx.laws.Bilinear()}, {}
 
 for (name, law), ax in zip(starts.items(), axes, strict=False):
     heading(name)
-    law = fx.laws.Learned(law, problem.model, key=key, horizon=1.5)
+    law = fx.laws.Learned(law, problem.model, key=key, horizon=1.5, clock=True)
     own, began = (
         dataclasses.replace(problem, tunable=fx.TwoStep(problem.model, law)),
         time.perf_counter(),

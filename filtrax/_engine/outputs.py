@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .._checks.memory import check_fits
 
-_ALIGNMENT = 64
+_ALIGNMENT, _WORTH_ALIGNING = 64, 2**14
 _WORTH_KEEPING, _MOST_KEPT = 2**18, 2**28  # Bytes.
 _SPARE: collections.deque[np.ndarray] = collections.deque()
 
@@ -31,6 +31,8 @@ def address(array: np.ndarray) -> int:
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= _WORTH_ALIGNING:
+        return np.empty(shape, dtype)
     raw = _block(size + _ALIGNMENT)
     skip = -address(raw) % _ALIGNMENT
     if not _WORTH_KEEPING <= size <= _MOST_KEPT:
@@ -59,11 +61,13 @@ def _keep(raw: np.ndarray) -> None:
 
 
 adopt_small = jax.jit(lambda arrays: arrays)
+# With nothing to copy, this runs at once and wakes no other thread.
+_adopt_own = jax.jit(lambda arrays: arrays, donate_argnums=0)
 
 
 def adopt(arrays: PyTree) -> PyTree:
     if sum(x.nbytes for x in jax.tree.leaves(arrays)) < _WORTH_KEEPING:
-        return adopt_small(arrays)  # Its dispatch is the quicker, by far.
+        return _adopt_own(arrays)  # Its dispatch is the quicker, by far.
     return jax.device_put(arrays, may_alias=True)
 
 

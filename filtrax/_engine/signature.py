@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._checks.tracing import is_tracing
 
 _T = TypeVar("_T")
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
 _KEPT = 96
 _RECENT: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _LOCK = threading.Lock()
@@ -21,7 +21,7 @@ _LOCK = threading.Lock()
 class Signature(NamedTuple):
     structure: Any
     others: tuple[Any, ...]  # Each leaf that is no array, with its type; else None.
-    avals: tuple[Any, ...]
+    avals: tuple[tuple, ...]  # Each array's shape, type, and whether that is weak.
 
     def fill(self, arrays: Sequence[Any]) -> PyTree:
         rest = iter(arrays)
@@ -32,16 +32,25 @@ class Signature(NamedTuple):
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
-            for x in self.avals
+            jax.ShapeDtypeStruct(shape, _canonical(dtype), weak_type=weak)
+            for shape, dtype, weak in self.avals
         ]
+
+
+def _canonical(dtype: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
 def take_apart(tree: PyTree) -> tuple[list[Any], Signature]:
     leaves, structure = jax.tree.flatten(tree)
-    arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
-    others = tuple(None if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
-    return arrays, Signature(structure, others, tuple(map(jax.typeof, arrays)))
+    arrays, others = [], []
+    for x in leaves:
+        is_array = isinstance(x, _ARRAYS)
+        others.append(None if is_array else (x, type(x)))
+        if is_array:
+            arrays.append(x)
+    avals = tuple([(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays])
+    return arrays, Signature(structure, tuple(others), avals)
 
 
 def remembered(key: Hashable, build: Callable[[], _T]) -> _T:

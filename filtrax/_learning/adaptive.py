@@ -187,8 +187,10 @@ class AdaptiveDescent(AbstractDescent):
                 rate=rate, stalls=0.0, halvings=max(pace.halvings - 1, 0.0)
             )
         elif pace.stalls >= 2:
+            # Told how many steps to take, it keeps moving until the rate's last fall.
+            rate = pace.rate / 2 if self.stops or pace.halvings < 2 else pace.rate
             pace = pace._replace(
-                rate=pace.rate / 2, stalls=0.0, halvings=pace.halvings + 1, climbing=0.0
+                rate=rate, stalls=0.0, halvings=pace.halvings + 1, climbing=0.0
             )
         else:
             pace = pace._replace(

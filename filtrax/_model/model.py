@@ -1,6 +1,7 @@
 """A signal, a sensor and a prior together."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from .sensors import AbstractSensor, Reading
 from .shapes import FunctionError
 from .signals import SDE, AbstractSignal, Discrete
 from .times import Step
+
+_wrapped = functools.cache(Wrapped)  # A short run would notice building it each time.
 
 
 class Model(eqx.Module):
@@ -91,7 +94,7 @@ class Model(eqx.Module):
     @property
     def space(self) -> AbstractSpace:
         """Adds a change (d,) to a state (n,) by `plus`, and compares two by `minus`."""
-        return self._curved or Wrapped(self.angles)
+        return self._curved or _wrapped(self.angles)
 
     @property
     def motion(self) -> AbstractMotion:

@@ -1,6 +1,5 @@
 """`run` and `smooth`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -53,7 +52,7 @@ def run(
     estimate = drive(
         as_data(filter, ts, ys, inputs), key, throw, extras=extras, readings=extras
     )
-    return dataclasses.replace(estimate, ts=labels(ts, estimate.ts))
+    return _with(estimate, ts=labels(ts, estimate.ts))
 
 
 def smooth(
@@ -79,7 +78,7 @@ def smooth(
         )
     data = as_data(filter, ts, ys, inputs)
     estimate = drive(data, key, throw, smooth=True, extras=extras, readings=extras)
-    return dataclasses.replace(estimate, ts=labels(ts, estimate.ts))
+    return _with(estimate, ts=labels(ts, estimate.ts))
 
 
 def labels(ts: TimesLike, otherwise: Any) -> Any:
@@ -108,6 +107,11 @@ def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: bool) ->
     warn_of(name, cautions, estimate.result.size)
     space = filter.model.space
     ts = data.own.get("ts", data.times.ts)
-    return dataclasses.replace(
-        estimate, ts=ts, space=None if space.angles == () else space
-    )
+    return _with(estimate, ts=ts, space=None if space.angles == () else space)
+
+
+def _with(estimate: Estimate, **fields: Any) -> Estimate:
+    """`dataclasses.replace`, without the checks that would be a fifth of a short run."""
+    new = object.__new__(Estimate)
+    vars(new).update(vars(estimate), **fields)
+    return new
