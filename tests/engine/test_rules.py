@@ -108,13 +108,16 @@ STEPS = {
     "large carry": large_carry,
     "jacobian": lambda a, b, i: jax.jacrev(lambda x: jnp.sin(a @ x) * x[i])(b[0]),
     "random": drawn,
-    "long rows": long_rows,
 }
 
 
 @pytest.mark.parametrize("name", STEPS)
 def test_rule(name):
     agree(STEPS[name], *MATRICES, WILD)
+
+
+def test_long_rows():
+    agree(long_rows, *MATRICES, WILD)
 
 
 @pytest.mark.parametrize("seed", range(12))
