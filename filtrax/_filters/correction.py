@@ -24,6 +24,8 @@ from ..noise._normal import normal_log_density
 from .base import Notes
 
 _T = TypeVar("_T")
+# While this is set the covariance cannot depend on the mean, so paths may share it.
+never_exact = jax.make_user_context(False)
 # For innovations of given variances: the limited ones, and their log densities.
 Limit = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -110,6 +112,8 @@ def read_back(part: str, value: Array, slope: Array, mean: Array) -> dict[str, A
 
 
 def _if_any(flags: Array, rare: Callable[[], _T], usual: _T) -> _T:
+    if never_exact.value:
+        return usual
     if for_kernel() or not is_small(len(flags)):
         return jax.lax.cond(jnp.any(flags), rare, lambda: usual)
     return select(jnp.any(flags), rare(), usual)
@@ -128,9 +132,7 @@ def _rounding(belief: Belief, fit: Fit, exact: Array) -> tuple[Array, Array]:
     terms = belief.factor.with_columns(
         jnp.abs(fit.slope) @ jnp.abs(belief.factor.columns)
     )
-    floors = eps**1.35 * terms.variances
-    if fit.cancellation is not None:
-        floors = floors + (2 * eps * size * fit.cancellation) ** 2
+    floors = eps**1.35 * terms.variances + (2 * eps * size * fit.cancellation) ** 2
     slack = eps**0.5 * (size + add_up(jnp.abs(belief.mean))) + 8 * jnp.sqrt(floors)
     return jax.lax.stop_gradient((jnp.where(exact, floors, 0), slack))
 
@@ -149,7 +151,7 @@ def digits_caution(
     belief: Belief, fit: Fit, variances: Array, counted: Array
 ) -> dict[str, Array]:
     """Rounding must stay well below the spread of each predicted reading."""
-    cancellation = fit.cancellation or 1.0
+    cancellation = fit.cancellation
     if fit.value.dtype == jnp.float64 and cancellation < 1e3:
         return {}
     rounding = (

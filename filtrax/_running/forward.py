@@ -9,9 +9,11 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._engine import for_kernel, scan_rows, select
 from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belief_of
+from .._filters.correction import never_exact
 from .._filters.fitting import Linearising
 from .._filters.stepping import Row, advance, diagnose, start
 from .._model.additive import AbstractAdditive
+from .._model.maps import is_stacked
 from .._model.times import Step, Times, take
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Diagonal
@@ -68,10 +70,18 @@ def one_path(job: Job, path: Array) -> Outcome:
     if for_kernel() or not data.is_batch or not filter.model.is_linear(times.input(0)):
         return with_gaps_of(ys)
     # With the same gaps on every path, XLA works a linear model's covariance out once.
-    differ = anywhere(jnp.any(jnp.isnan(ys) != jnp.isnan(data.ys[0])))
-    return jax.lax.cond(
-        differ, lambda: with_gaps_of(ys), lambda: with_gaps_of(data.ys[0])
-    )
+    sensor = filter.model.sensor
+    if sensor.scale is not None or is_stacked(sensor.noise):
+        return with_gaps_of(ys)
+
+    def shared() -> Outcome:
+        with never_exact(True):
+            return with_gaps_of(data.ys[0])
+
+    variances = jnp.minimum(sensor.noise.variance, 1) * jnp.ones_like(ys[0])
+    exact = jnp.any(sensor.noise.cov_factor(variances).triangular().weights == 0)
+    differ = jnp.any(jnp.isnan(ys) != jnp.isnan(data.ys[0]))
+    return jax.lax.cond(anywhere(differ | exact), lambda: with_gaps_of(ys), shared)
 
 
 def _filtered(

@@ -27,15 +27,14 @@ class Fit(eqx.Module):
         spread: The slope times the columns of the belief's factor, (k, n). Filters use
             this form, which a quadrature gives without inverting anything.
         residual: The factor of the error's covariance, or `None` to ignore it.
-        cancellation: How many times the fit magnifies the function's rounding, if its
-            slope comes from differences of values.
+        cancellation: How many times the fit magnifies the function's rounding.
     """
 
     value: Float[Array, " k"]
     slope: Float[Array, "k n"]
     spread: Float[Array, "k n"]
     residual: Factor | None = None
-    cancellation: float | None = eqx.field(static=True, default=None)
+    cancellation: float = eqx.field(static=True, default=1.0)
 
     def moments(self, belief: "Belief") -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The mean (k,) and covariance (k, k) of F(x) under the belief."""

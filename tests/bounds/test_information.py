@@ -9,6 +9,7 @@ from tests.helpers import KEY, check_gradient, close, oscillator, scalar
 @pytest.mark.parametrize(
     "name, floor", [("limiter-cauchy", 0.44431), ("limiter-mixture", 0.21460)]
 )
+@pytest.mark.slow
 def test_reference_values_at_a_coarse_step(name, floor):
     problem = fx.problems.get(name, step=0.1)
     close(fx.bounds.information(problem.model, problem.ts)[-1], [[floor]], 3e-5)
@@ -72,6 +73,7 @@ def test_singular_process_noise_gives_a_close_floor(sampled):
     assert -4 * gap.excess_stderr < gap.excess < 0.5
 
 
+@pytest.mark.slow
 def test_gradient():
     check_gradient(
         lambda s: fx.bounds.information(

@@ -34,6 +34,7 @@ def plain_and_sharp(problem):
 @pytest.mark.parametrize(
     "name, steady", [("saydy-1", 0.01656854), ("saydy-2", 0.06472136)]
 )
+@pytest.mark.slow
 def test_saydy_bounds(name, steady):
     problem, table, rows = reference(name)
     plain, sharp = plain_and_sharp(problem)
@@ -66,6 +67,7 @@ def test_saydy_filters_keep_within_their_bounds(name):
     assert list(report.conclusions.values()) == [True, name == "saydy-1"]
 
 
+@pytest.mark.slow
 def test_bound_optimal_tends_to_kalman_on_a_linear_model():
     def gap(steps):
         model, ts = scalar(), np.linspace(0, 2, steps + 1)
@@ -78,6 +80,7 @@ def test_bound_optimal_tends_to_kalman_on_a_linear_model():
     assert gap(200) < gap(20) / 30 < 1e-4
 
 
+@pytest.mark.slow
 def test_bound_for_any_gain_has_its_closed_form_and_its_minimum():
     model, cone, ts = scalar(), fx.Cone((-1.5, -0.5), (0.5, 2)), np.linspace(0, 3, 31)
     rate, limit = 2 * (-0.5 - 2 * 0.5), (1 + 0.25 * 4) / 3
@@ -139,6 +142,7 @@ def constant(growth=0.0):
 
 
 @pytest.mark.parametrize("path_dependent", [False, True])
+@pytest.mark.slow
 def test_parameter_estimation_is_least_squares(path_dependent):
     (model, cone), ts = constant(), np.linspace(0, 10, 101)
     ys = fx.simulate(model, ts, key=KEY).ys
@@ -167,6 +171,7 @@ def test_parameter_estimation_is_least_squares(path_dependent):
         (0.1, lambda t: 1 / (1 + t), ["φ bounded", "φ² exp(-2 ∫ b inf|a|) vanishes"]),
     ],
 )
+@pytest.mark.slow
 def test_a_gain_that_breaks_a_condition_is_flagged(growth, gain, flagged):
     report = fx.conditions.convergence(
         *constant(growth), gain, np.geomspace(1, 1000, 400) - 1
@@ -184,5 +189,6 @@ def test_a_gain_that_breaks_a_condition_is_flagged(growth, gain, flagged):
         ("limiter-cauchy", fx.limiters.Huber(), ["smooth limiter", "is the score"]),
     ],
 )
+@pytest.mark.slow
 def test_limiter_conditions(name, limiter, flagged):
     assert fx.conditions.limiter(fx.problems.get(name).model, limiter).flagged == flagged

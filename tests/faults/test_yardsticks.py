@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from tests.helpers import KEY, close, scalar
+from tests.helpers import KEY, cases, close, scalar
 
 JUMPS = {
     "sign": jnp.sign,
@@ -18,7 +18,7 @@ JUMPS = {
 }
 
 
-@pytest.mark.parametrize("jump", JUMPS.values(), ids=JUMPS)
+@pytest.mark.parametrize("jump", cases(JUMPS, {"where"}))
 def test_a_jump_is_found_however_it_is_written(jump):
     model, ts = scalar(drift=lambda t, x, u: -x + jump(x)), np.linspace(0, 1, 11)
     for bound in (
@@ -61,6 +61,7 @@ def test_grid_with_noise_that_depends_on_the_state():
     close(fx.run(fx.Grid(model, -7, 7, 401), range(4), ys).mean[:, 0], means, 2e-3)
 
 
+@pytest.mark.slow
 def test_grid_with_correlated_noise():
     signal = fx.Discrete(0.5, [[1, 0.99], [0.99, 1]])
     model = fx.Model(
@@ -95,6 +96,7 @@ def test_a_wide_prior_wraps_around_the_circle():
     )
 
 
+@pytest.mark.slow
 def test_sub_steps_add_no_variance_to_an_oscillator():
     def pendulum(t, x, u):
         return jnp.stack([x[1], -jnp.sin(x[0])])

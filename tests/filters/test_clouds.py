@@ -22,6 +22,7 @@ CLOUDS = {
 
 
 @pytest.mark.parametrize("case", cases(CLOUDS, set(CLOUDS) - {"grid smoother"}))
+@pytest.mark.slow
 def test_on_a_linear_model_they_tend_to_kalman(case):
     verb, filter, tolerance = case
     ys = np.array(fx.simulate(MODEL, TS, key=KEY).ys)

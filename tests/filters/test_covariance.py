@@ -225,6 +225,7 @@ def _random_run(f, q, h, r, p, units, ys):
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**31), st.integers(1, 3), st.floats(0, 0.8))
+@pytest.mark.slow
 def test_properties_of_random_models(seed, rank, missing):
     rng = np.random.default_rng(seed)
     f, q, p = rng.normal(size=(3, 3, 3))

@@ -49,6 +49,7 @@ def test_a_gain_for_a_chaotic_signal_holds_on_longer_runs(float32):
     assert study.compare("tuned", "start").excess_interval[1] < -0.2
 
 
+@pytest.mark.slow
 def test_recorded_runs_may_differ_in_length_and_times():
     rng, model = np.random.default_rng(0), walk()
     whole = fx.simulate(model, np.arange(60.0), key=KEY, paths=40)

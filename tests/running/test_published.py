@@ -40,6 +40,7 @@ def variances(filter):
     return filter.model.signal.cov, filter.model.sensor.noise.cov
 
 
+@pytest.mark.slow
 def test_clark(data):
     d = np.load(data / "clark1989.npz")
     sensor = fx.Sampled(d["H"], fx.noise.Normal(cov=d["R"]))
