@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import bdtrc, chdtr, chdtrc, chdtri, ndtr
 
 from .residuals import Residuals
 
@@ -37,6 +36,8 @@ def _least_of(p_values: np.ndarray) -> tuple[int, float]:
 
 def size(residuals: Residuals, is_normal: bool) -> Check:
     """The NIS adds up to a χ². Readings that come together are tested together."""
+    from scipy.special import chdtr, chdtrc, ndtr
+
     if residuals.nis is None:
         return Check(None, "the filter states no variance")
     used = residuals.counts.any(axis=-1)
@@ -87,6 +88,8 @@ def _read(residuals: Residuals) -> np.ndarray:
 
 
 def bias(residuals: Residuals) -> Check:
+    from scipy.special import ndtr
+
     read = _read(residuals)
     scores = np.array([_normalised(_series(residuals, j)[0]) for j in read])
     worst, p_value = _least_of(2 * ndtr(-abs(scores)))
@@ -104,6 +107,8 @@ def whiteness(
     residuals: Residuals, lags: int
 ) -> tuple[Check, Float[np.ndarray, "lags m"]]:
     """A portmanteau test, and the correlations. A lag counts that reading's own samples."""
+    from scipy.special import chdtrc
+
     read, m = _read(residuals), residuals.raw.shape[-1]
     correlations, scores = np.full((lags, m), np.nan), np.zeros((lags, m))
     for j in read:
@@ -134,6 +139,8 @@ def whiteness(
 
 def tails(residuals: Residuals, is_normal: bool) -> Check:
     """Too many large rows, or one that is far too large, given their overall size."""
+    from scipy.special import bdtrc, chdtrc, chdtri
+
     if residuals.nis is None or not is_normal or not residuals.nis.any():
         return Check(None, "the filter does not assume normal noise")
     used = residuals.counts.any(axis=-1)

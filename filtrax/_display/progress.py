@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 import jax
-from tqdm import tqdm
 
 _T = TypeVar("_T")
 
@@ -15,4 +14,6 @@ def progress(items: Iterable[_T], total: int, label: str | None) -> Iterable[_T]
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     if label is None or not interactive or jax.process_index() != 0:
         return items
+    from tqdm import tqdm
+
     return tqdm(items, desc=label, total=total, delay=1.0, leave=False)

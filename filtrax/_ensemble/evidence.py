@@ -14,12 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy.special import stdtrit
 
 from .._checks.precision import cast, compiled
 from .._engine import each_path
 from .._filters.base import AbstractFilter
 from .._model.times import Step, Times
+from .._numerics.student import student_95
 from .._running.sources import Recorded
 from .._running.sweep import Scene, sweep
 from ..spaces import AbstractSpace
@@ -87,7 +87,7 @@ def _compared(
     evidence: Evidence, means: tuple[Array, ...], weights: Array, space: AbstractSpace
 ) -> Sharp:
     paths, rows = evidence.lower.shape
-    widening = float(stdtrit(paths - 1, 0.975)) / Z95
+    widening = student_95(paths - 1) / Z95
 
     def with_average(x: Array) -> Array:
         return jnp.concatenate([x, x.mean(axis=1, keepdims=True)], axis=1)

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
-from scipy.special import stdtrit
 
 from .._display.tables import show
 from .._numerics.linalg import safe_sqrt
+from .._numerics.student import student_95
 from .statistics import Z95
 
 
@@ -95,7 +95,7 @@ class Comparison(eqx.Module):
         """
         (of_a, of_b, of_gap), r = (e**2 for e in errors), a / b
         variance = r * of_gap + (1 - r) * (of_a - r * of_b)
-        reach = Z95 if paths is None else float(stdtrit(max(paths - 1, 1), 0.975))
+        reach = Z95 if paths is None else student_95(max(paths - 1, 1))
         return cls(a - b, errors[2], r - 1, safe_sqrt(variance) / b, reach)
 
     @property

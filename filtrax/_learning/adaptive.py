@@ -7,12 +7,11 @@ it stops, a survey looks for a better point that small steps would not reach.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from .._checks.errors import warn
 from .checkpoint import Checkpoint, Footing, Progress
@@ -22,7 +21,8 @@ from .parameters import Coordinates
 from .splits import AbstractSplits
 from .survey import Survey, flat
 
-_ADAM = optax.scale_by_adam(b2=0.99)  # A short memory, as gradients shrink quickly.
+if TYPE_CHECKING:
+    import optax
 
 # Rates, in units per step.
 _RATES = 0.1 * 3.0 ** -np.arange(7)  # Those tried at the start.
@@ -76,9 +76,15 @@ class _Pace(NamedTuple):
     climbing: Any = 1.0  # Whether the rate is still on its way up.
 
 
+def _adam() -> "optax.GradientTransformation":
+    import optax
+
+    return optax.scale_by_adam(b2=0.99)  # A short memory, as gradients shrink quickly.
+
+
 @jax.jit
 def _direction(grad: Coordinates, adam: Any) -> tuple[Any, Any]:
-    return _ADAM.update(grad, adam)
+    return _adam().update(grad, adam)
 
 
 def _footing(now: Progress) -> Footing:
@@ -110,7 +116,7 @@ class AdaptiveDescent(AbstractDescent):
         self.stops, self.window = stops, window
 
     def first_state(self, at: Coordinates) -> _Pace:
-        return _Pace(_ADAM.init(at))
+        return _Pace(_adam().init(at))
 
     def first_footing(self, at: Coordinates) -> Footing:
         return Footing(tuple(np.ones(x.shape, x.dtype) for x in at))  # type: ignore
@@ -159,7 +165,7 @@ class AdaptiveDescent(AbstractDescent):
         for window in self._shorter(now.optimizer_state.window)[-2:]:
             probe = self._probe(back, window)
             if probe.gain > _WORTHWHILE * abs(now.least):
-                pace = _Pace(_ADAM.init(now.best), probe.rate, window)
+                pace = _Pace(_adam().init(now.best), probe.rate, window)
                 return back._replace(optimizer_state=pace)
         return now
 

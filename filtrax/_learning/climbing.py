@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from .likelihood import Surface
 
@@ -26,6 +25,8 @@ class Summit(NamedTuple):
 
 def climb(surface: Surface, steps: int) -> Summit:
     """Rounds of SciPy's optimisers, each in units of where the last one ended."""
+    import scipy.optimize
+
     zero = np.zeros(surface.size)
     history = [surface(zero)[0]]
 

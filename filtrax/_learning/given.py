@@ -1,12 +1,11 @@
 """Descent by an optimiser that the user chose."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from .._checks.precision import compiled
@@ -16,6 +15,9 @@ from .descent import AbstractDescent
 from .objective import Objective, Sample
 from .parameters import Coordinates
 from .splits import AbstractSplits
+
+if TYPE_CHECKING:
+    import optax
 
 
 class GivenDescent(AbstractDescent):
@@ -27,6 +29,8 @@ class GivenDescent(AbstractDescent):
         optimizer: Any,
         window: int,
     ):
+        import optax
+
         super().__init__(objective, splits, steps)
         if not (
             callable(getattr(optimizer, "init", None))
@@ -46,6 +50,8 @@ class GivenDescent(AbstractDescent):
         )
 
     def first_state(self, at: Coordinates) -> Any:
+        import optax
+
         if self.looks_ahead:  # It keeps a second, slow copy of the parameters.
             return self.optimizer.init(optax.LookaheadParams.init_synced(at)), at
         return self.optimizer.init(at)
@@ -68,15 +74,17 @@ class GivenDescent(AbstractDescent):
         return now._replace(at=at, optimizer_state=state), float(value), bool(taken)
 
 
-def cosine_adam(steps: int) -> optax.GradientTransformation:
+def cosine_adam(steps: int) -> "optax.GradientTransformation":
     """What a checkpoint that names no method was written under."""
+    import optax
+
     rate = optax.cosine_decay_schedule(0.05, steps, alpha=0.02)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 
 @compiled
 def _update(
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     looks_ahead: bool,
     objective: Objective,
     samples: list[Sample],
@@ -86,6 +94,8 @@ def _update(
     grad: Coordinates,
     unit: Any,
 ) -> tuple[Coordinates, Any, Array]:
+    import optax
+
     grad = tuple(g / unit for g in grad)
     own, params = (
         (state[0], optax.LookaheadParams(at, state[1])) if looks_ahead else (state, at)

@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Float
 
 from .._checks.constraints import Constraint
@@ -169,6 +168,8 @@ class Survey:
 
     def slide(self, point: Point, units: Point) -> Point:
         """Down by L-BFGS, which follows a narrow valley where Adam only crosses it."""
+        import scipy.optimize
+
         start = self._value(point)
         if not (self._few and 0 < abs(start) < np.inf):
             return point

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
@@ -35,6 +34,7 @@ from .parameters import Parameters
 from .splits import make_splits
 
 if TYPE_CHECKING:
+    import optax
     import pandas
 
 _F = TypeVar("_F", bound=Entrant)
@@ -92,7 +92,7 @@ def tune(
     key: PRNGKeyArray,
     steps: int | None = None,
     paths: int = 512,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     inputs: NumbersLike = None,
     weights: ArrayLike | None = None,
     burn_in: float = 0.0,

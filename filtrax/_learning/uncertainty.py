@@ -5,7 +5,6 @@ interval is where it stays within 1.92 of the peak (Wilks' theorem).
 """
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Float
 
 from .._checks.constraints import Constraint
@@ -96,6 +95,8 @@ class _Profile:
 
     def inside(self, at: float, near: Point | None = None) -> Point | None:
         """A point within the interval that has this coordinate `at`, if one is found."""
+        import scipy.optimize
+
         own = np.arange(self.surface.size) == self.index
         starts = [at * self.ridge, np.where(own, at, 0 if near is None else near)]
         value, start = min(((self.surface(x)[0], x) for x in starts), key=lambda x: x[0])

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from scipy.special import pdtrc
 
 from .._checks.arguments import as_array, as_count, as_positive, check_type
 from .._checks.constraints import FROZEN, SCALE
@@ -226,6 +225,8 @@ def _step_at(t: Array, u: Array | None, seen: Bool[Array, " m"]) -> Step:
 
 def chance_of_overflow(rate: float, slots: int) -> float:
     """That the false alarms of one row leave no slot for the target."""
+    from scipy.special import pdtrc
+
     return float(pdtrc(slots - 1, rate))
 
 

@@ -1,8 +1,7 @@
 """One simulated step of an SDE, by a diffrax solver that the user chose."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,9 +14,14 @@ from .._model.times import Step
 from .._numerics.angles import wrap
 from .._numerics.linalg import safe_sqrt
 
+if TYPE_CHECKING:
+    import diffrax
+
 
 def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:
     """One gap, in a time that runs from 0 to 1 so that no digit of `dt` is lost."""
+    import diffrax
+
     signal, u = model.signal.at(step), step.u_before
     assert isinstance(signal, SDE)
 
@@ -61,8 +65,10 @@ def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> A
     return wrap(solution.ys[0], model.angles)
 
 
-def _levy_area(solver: diffrax.AbstractSolver) -> Any:
+def _levy_area(solver: "diffrax.AbstractSolver") -> Any:
     """The least that the solver needs to know about the Brownian path."""
+    import diffrax
+
     needed = getattr(solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
     kinds = (
         diffrax.BrownianIncrement,

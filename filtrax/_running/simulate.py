@@ -1,8 +1,7 @@
 """`simulate`."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,9 @@ from .reporting import warn_of
 from .setup import check_reads, model_and_times
 from .sources import Simulated
 from .sweep import Scene, sweep
+
+if TYPE_CHECKING:
+    import diffrax
 
 _MOST_IN_KERNEL = 24  # Each draw is written out, and beyond this compiles too slowly.
 
@@ -54,7 +56,7 @@ def simulate(
     path: int | None = None,
     inputs: NumbersLike = None,
     feedback: Feedback | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     throw: bool = True,
 ) -> Trajectory:
     """Draw states and readings. With the same key, `monte_carlo` sees these paths.
@@ -89,6 +91,8 @@ def simulate(
         feedback.filter.validate_run(as_seen_by(feedback, times))
     paths = None if paths is None else as_count(paths, "paths")
     if solver is not None:
+        import diffrax
+
         check_type(solver, diffrax.AbstractSolver, "solver", "such as diffrax.Heun()")
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
         model.check_flat("A diffrax solver", "the built-in steps")
@@ -125,7 +129,7 @@ class _Job(NamedTuple):
     times: Times
     key: PRNGKeyArray
     first: Array  # The number of the first path.
-    solver: diffrax.AbstractSolver | None
+    solver: "diffrax.AbstractSolver | None"
     feedback: Feedback | None
 
 

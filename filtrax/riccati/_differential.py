@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +12,8 @@ def integrate(
     ts: Float[Array, " T"],
 ) -> Float[Array, "T *shape"]:
     """Solve P' = rate(t, P) at the given times. The result is NaN if that fails."""
+    import diffrax
+
     if len(ts) == 1:
         return start[None]
     tolerance = 1e-10 if start.dtype == jnp.float64 else 1e-6

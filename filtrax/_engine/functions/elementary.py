@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
-import scipy.fft
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..graph.nodes import Node, where
@@ -17,6 +16,13 @@ from ..graph.nodes import Node, where
 _POINTS = 1024  # Many, so that the rounding of the reference averages out.
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048")
+
+
+def _cosine_transform(values: np.ndarray) -> np.ndarray:
+    """(2/N) Σⱼ values[j] cos(π k (j + ½) / N), for k below N, by the FFT of a mirror image."""
+    size = len(values)
+    spectrum = np.fft.rfft(np.concatenate([values, values[::-1]]))[:size]
+    return (spectrum * np.exp(-0.5j * np.pi * np.arange(size) / size)).real / size
 
 
 def approximant(
@@ -27,9 +33,7 @@ def approximant(
     @functools.cache
     def coefficients(dtype: np.dtype) -> tuple[float, list[float]]:
         points = np.cos(np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        terms = (  # type: ignore
-            scipy.fft.dct(reference((high + low + points * (high - low)) / 2)) / _POINTS
-        )
+        terms = _cosine_transform(reference((high + low + points * (high - low)) / 2))
         series = Chebyshev([terms[0] / 2, *terms[1:]], [low, high])
         sizes = np.abs(series.coef) / np.abs(series.coef[0])
         negligible = sizes < np.finfo(dtype).eps / 2

@@ -1,10 +1,10 @@
 """Functions that follow from the elementary ones, and those that densities need."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import numpy as np
-import scipy.special
 
 from ..graph.nodes import Node, where
 from .elementary import (
@@ -72,8 +72,10 @@ def cbrt(x: Node) -> Node:
 
 
 def _scaled_erfc(t: np.ndarray) -> np.ndarray:
+    from scipy.special import erfcx
+
     x = 3 * (1 + t) / (1 - t)
-    return (1 + 2 * x) * scipy.special.erfcx(x)
+    return (1 + 2 * x) * erfcx(x)
 
 
 _ERF = series(lambda k: (-1) ** k / (math.factorial(k) * (2 * k + 1)), 0, 1)
@@ -91,11 +93,18 @@ def erf(x: Node) -> Node:
     return where(abs(x) < 1, near, with_sign(1 - erfc(abs(x)), x))
 
 
-def _inverse_ratio(w: np.ndarray) -> np.ndarray:
-    """erf⁻¹(x) / x, as a function of w = -log(1 - x²), after Giles (2010)."""
-    x = np.sqrt(-np.expm1(-w))
-    tail = scipy.special.erfcinv(np.exp(-w) / (1 + x))
-    return np.where(w < 1, scipy.special.erfinv(x), tail) / x
+@np.vectorize
+def _inverse_ratio(w: float) -> float:
+    """erf⁻¹(x) / x, as a function of w = -log(1 - x²), after Giles (2010).
+
+    Every normal draw needs this, so it does without SciPy, which is slow to import.
+    """
+    x = math.sqrt(-math.expm1(-w))
+    tail = math.exp(-w) / (1 + x)  # 1 - x, with all its digits.
+    y = -statistics.NormalDist().inv_cdf(tail / 2) / math.sqrt(2)
+    # One step of Newton's method restores the digits that a small x lost in 1 - x.
+    miss = math.erf(y) - x if w < 1 else tail - math.erfc(y)
+    return (y - miss * math.exp(y * y) * math.sqrt(math.pi) / 2) / x
 
 
 _CENTRE = approximant(_inverse_ratio, 0, 6.25)
@@ -149,8 +158,13 @@ def digamma(x: Node) -> Node:
 _BESSEL_SPLIT = 8  # Below it the series is in x, and above it in 1/x.
 
 
-def _bessel(function: np.ufunc, order: int) -> Callable[[Node], Node]:
+def _bessel(order: int) -> Callable[[Node], Node]:
     """Iₖ(|x|) exp(-|x|). Each piece is scaled to be nearly flat, and so is short."""
+
+    def function(x: np.ndarray) -> np.ndarray:
+        from scipy.special import i0e, i1e
+
+        return i1e(x) if order else i0e(x)
 
     def flat(t: np.ndarray) -> np.ndarray:
         x = (t + 1) / (3 - t) * _BESSEL_SPLIT
@@ -171,7 +185,8 @@ def _bessel(function: np.ufunc, order: int) -> Callable[[Node], Node]:
     return evaluate
 
 
-bessel_i0e, _size_of_i1e = _bessel(scipy.special.i0e, 0), _bessel(scipy.special.i1e, 1)
+bessel_i0e = _bessel(0)
+_size_of_i1e = _bessel(1)
 
 
 def bessel_i1e(x: Node) -> Node:
