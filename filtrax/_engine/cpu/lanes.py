@@ -18,6 +18,7 @@ from ..llvm.values import (
 
 _RUN = 64  # Bytes of one path's row that are written together: a cache line.
 _AHEAD = 256  # Bytes. There are more streams than the processor would follow by itself.
+_FEW_RUNS = 4  # More are turned in a loop, as LLVM is very slow over long shuffles.
 
 
 def _every_lane(dtype: np.dtype, lanes: int) -> tuple[Value, Value]:
@@ -54,6 +55,32 @@ def _interleaved(code: Function, values: Sequence[Value]) -> Value:
     return code.shuffle(even, odd, [k // 2 + size * (k % 2) for k in range(2 * size)])
 
 
+def _turned(
+    code: Function, values: Sequence[Value], dtype: np.dtype, size: int
+) -> list[Value]:
+    """Where each run of `size` values waits on the stack, with its lanes interleaved."""
+    kind = values[0].type
+    count = len(values) // size
+    length = size * kind.lanes * dtype.itemsize  # In bytes.
+    alignment = min(_RUN, kind.lanes * dtype.itemsize)
+    start = code.on_stack(count * length)
+    places = [code.address(BYTE, start, k * length) for k in range(count)]
+    if count <= _FEW_RUNS:
+        for k, place in enumerate(places):
+            run = _interleaved(code, values[k * size : (k + 1) * size])
+            code.store(run, place, min(_RUN, length))
+        return places
+    for k, value in enumerate(values):
+        code.store(value, code.address(kind, start, k), alignment)
+    with code.counting(whole(0), whole(count)) as k:
+        place = code.address(BYTE, start, code.binary("mul", k, length))
+        run = [
+            code.load(kind, code.address(kind, place, i), alignment) for i in range(size)
+        ]
+        code.store(_interleaved(code, run), place, min(_RUN, length))
+    return places
+
+
 def write_rows(
     code: Function,
     values: Sequence[Value],
@@ -70,13 +97,11 @@ def write_rows(
     while done < len(values):
         most = min(len(values) - done, _RUN // dtype.itemsize if lanes > 1 else 1)
         size = 2 ** (most.bit_length() - 1)
-        run = _interleaved(code, values[done : done + size])
-        if lanes > 1:
-            waiting = code.on_stack(size * lanes * dtype.itemsize)
-            code.store(run, waiting, min(_RUN, size * lanes * dtype.itemsize))
-            run = waiting
-        runs.append((done, type_of(dtype, size), run))
-        done += size
+        past = len(values) - (len(values) - done) % size
+        parts = values[done:past]
+        for run in _turned(code, parts, dtype, size) if lanes > 1 else parts:
+            runs.append((done, type_of(dtype, size), run))
+            done += size
     with code.counting(whole(0), count) as lane:
         row = code.address(entry, start, code.binary("mul", lane, stride))
         for k in range(0, len(values) * dtype.itemsize * (lanes > 1), _RUN):
