@@ -1,5 +1,6 @@
 """Operations that need no code: the zeros and ones of Jacobians and factors vanish."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -46,13 +47,16 @@ def is_constant(node: Node, value: float) -> bool:
 
 
 def _add(a: Node, b: Node) -> Node | None:
-    return b if is_constant(a, 0) else a if is_constant(b, 0) else None
+    if a.op == "constant" and not a.value:
+        return b
+    return a if b.op == "constant" and not b.value else None
 
 
 def _mul(a: Node, b: Node) -> Node | None:
-    for factor, other in ((a, b), (b, a)):
-        if factor.op == "constant" and factor.value in (0, 1):
-            return other if factor.value else factor
+    if a.op == "constant" and a.value in (0, 1):
+        return b if a.value else a
+    if b.op == "constant" and b.value in (0, 1):
+        return a if b.value else b
     return None
 
 
@@ -112,10 +116,13 @@ def exactly(op: str, *args: Node) -> Node:
 
     It keeps its sign, and does not hide that the other number is NaN or infinite.
     """
-    graph, dtype = args[0].graph, args[0].dtype
-    if dtype.kind != "f" or not any(is_constant(x, 0) for x in args):
+    first = args[0]
+    last = args[-1]
+    graph = first.graph
+    dtype = first.dtype
+    if dtype.kind != "f" or not (is_constant(first, 0) or is_constant(last, 0)):
         return graph.apply(op, *args)
-    if all(x.op == "constant" for x in args):
+    if first.op == last.op == "constant":
         return graph.constant(_ON_CONSTANTS[op](*(x.value for x in args)), dtype)
     return graph.intern(op, args, dtype)
 
@@ -140,6 +147,16 @@ def simplify(op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
     return None
 
 
+_MONOTONE: dict[str, Callable[[int, int], int]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "min": min,
+    "max": max,
+    "convert": lambda a, _: a,
+}
+
+
 def limits(node: Node, depth: int = 8) -> tuple[int, int]:
     """The least and the greatest value of an integer, as far as is plain to see."""
     if node.op == "constant":
@@ -148,17 +165,9 @@ def limits(node: Node, depth: int = 8) -> tuple[int, int]:
         return node.value
     bits = 8 * node.dtype.itemsize - (node.dtype.kind == "i")
     whole = (-(2**bits) if node.dtype.kind == "i" else 0, 2**bits - 1)
-    monotone = {
-        "add": lambda a, b: a + b,
-        "sub": lambda a, b: a - b,
-        "mul": lambda a, b: a * b,
-        "min": min,
-        "max": max,
-        "convert": lambda a, _: a,
-    }
-    if not depth or node.op not in monotone or node.args[0].dtype.kind not in "iu":
+    if not depth or node.op not in _MONOTONE or node.args[0].dtype.kind not in "iu":
         return whole
     first, last = limits(node.args[0], depth - 1), limits(node.args[-1], depth - 1)
-    corners = [monotone[node.op](a, b) for a in first for b in last]
+    corners = [_MONOTONE[node.op](a, b) for a in first for b in last]
     wraps = min(corners) < whole[0] or max(corners) > whole[1]
     return whole if wraps else (min(corners), max(corners))

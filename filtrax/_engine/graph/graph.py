@@ -47,17 +47,30 @@ class Graph:
         self.size = 0
         self.has_tiles = False  # Whether it has dense algebra on large matrices.
         self.changing: dict[Any, list[np.ndarray]] = {}  # Of each loop's carries.
+        self.routines: dict[Any, Any] = {}  # Each program, as the translator runs it.
         self._shared: dict[tuple, Node] = {}
+        self._numbers: dict[tuple[np.dtype, float], Node] = {}
         self.active = self.constant(True, BOOL)  # The lanes that are on this branch.
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
-        if type(value) is not dtype.type:
+        kind = type(value)
+        # Converting a Python number is slow. The two zeros of a float would share a key.
+        if kind is int or kind is bool or (kind is float and value):
+            node = self._numbers.get((dtype, value))
+            if node is None:
+                node = self.constant(np.asarray(value), dtype)
+                self._numbers[dtype, value] = node
+            return node
+        if kind is not dtype.type:
             with np.errstate(all="ignore"):
                 value = np.asarray(value).astype(dtype)[()]
-        key = (dtype.char, value.tobytes())
-        if key not in self._shared:
-            self._shared[key] = Node(self, "constant", (), dtype, value, self.root)
-        return self._shared[key]
+        # Reading the bytes is slow too. Only they tell zeros apart, and NaNs.
+        key = (dtype.char, value if value and value == value else value.tobytes())
+        node = self._shared.get(key)
+        if node is None:
+            node = Node(self, "constant", (), dtype, value, self.root)
+            self._shared[key] = node
+        return node
 
     def apply(
         self, op: str, *args: Node, dtype: np.dtype | None = None, value: Any = None
@@ -81,10 +94,14 @@ class Graph:
 
     def home(self, args: Sequence[Node]) -> Region:
         """Work leaves any loop that it does not vary in, but stays inside its branch."""
-        depth = max([arg.region.depth for arg in args], default=0)
-        while depth + 1 < len(self.stack) and self.stack[depth + 1].kind == "branch":
+        depth = 0
+        for arg in args:
+            if arg.region.depth > depth:
+                depth = arg.region.depth
+        stack = self.stack
+        while depth + 1 < len(stack) and stack[depth + 1].kind == "branch":
             depth += 1
-        return self.stack[depth]
+        return stack[depth]
 
     def _place(self, node: Node) -> Node:
         self.size += 1

@@ -17,7 +17,9 @@ def _operator(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]
             if isinstance(other, np.ndarray):
                 return NotImplemented
             other = self.like(other)
-        return self.graph.apply(op, *((other, self) if swapped else (self, other)))
+        if swapped:
+            return self.graph.apply(op, other, self)
+        return self.graph.apply(op, self, other)
 
     return method
 
@@ -39,8 +41,13 @@ class Node:
         value: Any,
         region: "Region",
     ):
-        self.graph, self.op, self.args, self.dtype = graph, op, args, dtype
-        self.value, self.region, self.number = value, region, next(_NUMBERS)
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.dtype = dtype
+        self.value = value
+        self.region = region
+        self.number = next(_NUMBERS)
 
     def like(self, value: Any) -> "Node":
         """A constant of this node's type."""
@@ -75,8 +82,10 @@ class Node:
 
 def where(condition: Node, yes: Any, no: Any) -> Node:
     """Either choice may be a Python number."""
-    like = yes if isinstance(yes, Node) else no
-    yes, no = (x if isinstance(x, Node) else like.like(x) for x in (yes, no))
+    if not isinstance(yes, Node):
+        yes = no.like(yes)
+    elif not isinstance(no, Node):
+        no = yes.like(no)
     return condition.graph.apply("select", condition, yes, no)
 
 

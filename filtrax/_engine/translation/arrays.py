@@ -2,6 +2,7 @@
 
 Either is read in one way: `array.read(index)`, with one NumPy array per axis that holds
 integers or nodes. Every read is clamped, and this is the only way to reach memory.
+Reading by index is slow, so the common rules give a small array's entries to NumPy.
 """
 
 import dataclasses
@@ -30,7 +31,16 @@ def each(function: Callable[..., Any], *arrays: Any) -> Nodes:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
-@dataclasses.dataclass(eq=False)
+def spread(nodes: Nodes, shape: tuple[int, ...]) -> Nodes:
+    """As `np.broadcast_to`, which takes longer than copying a few entries."""
+    if nodes.shape == shape:
+        return nodes
+    copy = np.empty(shape, object)
+    copy[...] = nodes
+    return copy
+
+
+@dataclasses.dataclass(eq=False, slots=True)
 class Array:
     graph: Graph
     shape: tuple[int, ...]
@@ -43,6 +53,7 @@ class Array:
     is_computed: bool = False  # Each read repeats arithmetic.
     is_written: bool = False  # Its entries stand in the program's text.
     filler: Node | None = None  # If every entry is this constant.
+    last_read: Nodes | None = None  # Its entries, for as long as their regions are open.
 
     @property
     def size(self) -> int:
@@ -50,10 +61,10 @@ class Array:
 
     def read(self, index: Index) -> Nodes:
         index = [_settled(i) for i in index]
-        shape = np.broadcast_shapes(*(i.shape for i in index))
+        shape = np.broadcast(*index).shape if index else ()
         if not self.size or 0 in shape:
             return np.full(shape, self.graph.constant(0, self.dtype), object)
-        return np.broadcast_to(np.asarray(self.rule(index), object), shape)
+        return spread(np.asarray(self.rule(index), object), shape)
 
     @property
     def nodes(self) -> Nodes:
@@ -64,7 +75,16 @@ class Array:
             return np.empty(self.shape, object)
         if self.size > _MOST_NODES:
             raise Unsupported(f"its step works on a whole array of shape {self.shape}")
-        return self.read(np.indices(self.shape, sparse=True))
+        last = self.last_read
+        if last is None or not all(node.region.is_open for node in last.flat):
+            last = self.last_read = self.read(np.indices(self.shape, sparse=True))
+        return last
+
+    def rearranged(self, entries: Nodes) -> "Array":
+        """An array that is made of this one's entries."""
+        array = dense(self.graph, entries, self.dtype)
+        array.is_written = self.is_written
+        return array
 
     def view(self, shape: Sequence[int], source: Callable[[Index], Index]) -> "Array":
         """The array whose entry at `index` is this one's at `source(index)`."""
@@ -90,8 +110,16 @@ def _settled(index: Any) -> np.ndarray:
     index = np.asarray(index)
     if index.dtype != object:
         return index
-    known = each(lambda i: getattr(i, "op", "constant") == "constant", index).all()
-    return each(lambda i: getattr(i, "value", i), index).astype(int) if known else index
+    entries = index.ravel().tolist()
+    if any(isinstance(i, Node) and i.op != "constant" for i in entries):
+        return index
+    values = [int(getattr(i, "value", i)) for i in entries]
+    return np.array(values, int).reshape(index.shape)
+
+
+def _clipped(index: np.ndarray, highest: int) -> np.ndarray:
+    """As `np.clip`, without its slow checks."""
+    return np.minimum(np.maximum(index, 0), highest)
 
 
 def clamp(index: Any, highest: int) -> Any:
@@ -100,7 +128,7 @@ def clamp(index: Any, highest: int) -> Any:
     if not highest:
         return np.zeros(index.shape, int)
     if index.dtype != object:
-        return np.clip(index, 0, highest)
+        return _clipped(index, highest)
     return each(lambda i: i.at_least(0).at_most(highest), index)
 
 
@@ -145,7 +173,7 @@ def _select(nodes: Nodes, index: list[np.ndarray]) -> Nodes:
             for k, option in enumerate(options[1:], start=1):
                 chosen = choose(at_least(i, k), option, chosen)
             return chosen
-    inside = (np.clip(i, 0, n - 1) for i, n in zip(index, nodes.shape, strict=True))
+    inside = (_clipped(i, n - 1) for i, n in zip(index, nodes.shape, strict=True))
     return np.asarray(nodes[tuple(inside)], object)
 
 
@@ -164,7 +192,8 @@ def constants(graph: Graph, values: np.ndarray) -> Array:
     if values.size > MEDIUM:
         return table(graph, values)
     nodes = np.empty(values.size, object)
-    nodes[:] = [graph.constant(value, values.dtype) for value in values.flat]
+    for k, value in enumerate(values.flat):
+        nodes[k] = graph.constant(value, values.dtype)
     array = dense(graph, nodes.reshape(values.shape), values.dtype)
     array.filler, array.is_written = nodes[0] if values.size == 1 else None, True
     return array
@@ -244,6 +273,7 @@ def stored(array: Array) -> Array:
 
 def fold(function: Callable[[Node, Node], Node], nodes: Nodes, start: Node) -> Nodes:
     """Reduce the last axis, from left to right."""
-    first = np.full(nodes.shape[:-1], start, object)
-    parts = list(np.moveaxis(nodes, -1, 0)) or [first]
-    return np.asarray(functools.reduce(functools.partial(each, function), parts), object)
+    if not nodes.shape[-1]:
+        return np.full(nodes.shape[:-1], start, object)
+    parts = [nodes[..., k] for k in range(nodes.shape[-1])]
+    return functools.reduce(functools.partial(each, function), parts)

@@ -1,5 +1,6 @@
 """What a loop carries: in registers if small, in memory if large, or as a ledger."""
 
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,6 +34,11 @@ def accumulators(program: Program, first: int, count: int) -> list[bool]:
     )
 
 
+def unchanged(program: Program, first: int, count: int) -> list[bool]:
+    """Which of a loop body's carries it returns as they came."""
+    return list(map(operator.is_, program.inputs[first : first + count], program.outputs))
+
+
 class Carries:
     def __init__(
         self,
@@ -40,6 +46,7 @@ class Carries:
         program: Program,
         start: Sequence[Array],
         summed: Sequence[bool],
+        passed_on: Sequence[bool],
     ):
         self.graph, self.start = graph, []
         for x, is_sum in zip(start, summed, strict=True):
@@ -54,9 +61,12 @@ class Carries:
             self.start.append(x)
         # A loop that is met again starts from what was learnt about it before.
         key = (program, *(x.entries is None for x in self.start))
-        self.changing = graph.changing.setdefault(
-            key, [_first_guess(x) for x in self.start]
-        )
+        if key not in graph.changing:
+            graph.changing[key] = [
+                _first_guess(x, is_passed_on)
+                for x, is_passed_on in zip(self.start, passed_on, strict=True)
+            ]
+        self.changing = graph.changing[key]
 
     def open(self) -> list[Array]:
         """The carries at the top of the loop."""
@@ -123,10 +133,16 @@ class Carries:
         return results
 
 
-def _first_guess(x: Array) -> np.ndarray:
-    """Counters and totals change, and so, most likely, does an array that is not tiny."""
+def _first_guess(x: Array, is_passed_on: bool) -> np.ndarray:
+    """Which entries change. Each wrong "no" costs another translation of the loop's body.
+
+    So only what is worth keeping is supposed to stay: the constants in an array of floats,
+    which are the zeros and ones of a factor. An array of nothing but zeros is a total.
+    """
     if x.entries is None:
         return np.asarray(False)
+    if is_passed_on or x.dtype.kind != "f" or not x.shape:
+        return np.full(x.shape, not is_passed_on)
     known = each(lambda node: node.op == "constant", x.entries).astype(bool)
     zero = known.all() and not any(node.value for node in x.entries.flat)
-    return np.asarray(zero or x.dtype.kind != "f") | (~known & (x.size > 8))
+    return ~known | zero

@@ -1,4 +1,9 @@
-"""Run a program on arrays of nodes, by one rule for each primitive."""
+"""Run a program on arrays of nodes, by one rule for each primitive.
+
+A program may be run many times: a function for each call of it, a short scan for each
+round, and a loop until its carries have settled. Most equations act on a few entries, so
+looking up and checking a rule would cost more than applying it. That is done once.
+"""
 
 import functools
 import inspect
@@ -10,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..graph.graph import Graph, Unsupported
-from ..jaxprs import Atom, Equation, Program, in_plain_primitives, is_literal, read
+from ..jaxprs import Equation, Program, in_plain_primitives, is_literal, read
 from .arrays import Array, constants, stored
 from .ledger import readable
 
@@ -60,6 +65,8 @@ def expand(
 
 def dtype_of(aval: Any) -> np.dtype:
     dtype = getattr(aval, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.char in "fd?":
+        return dtype
     if dtype is not None and not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>":
         return KEY
     if dtype == jax.dtypes.float0:
@@ -85,36 +92,88 @@ def on_host(value: Any, dtype: np.dtype) -> np.ndarray:
     )
 
 
+class _Instruction(NamedTuple):
+    """An equation with its rule. Values are known by their places in a list."""
+
+    equation: Equation
+    rule: Rule
+    out: Result
+    operands: list[int]
+    is_shared: list[bool]  # Whether each result is read more than once.
+    takes_ledgers: bool
+
+
+class _Routine(NamedTuple):
+    """Its values are the inputs, then the known arrays, then each result in turn."""
+
+    is_shared: list[bool]  # Whether each input is read more than once.
+    known: list[Array]
+    instructions: list[_Instruction]
+    outputs: list[int]
+
+
 def evaluate(graph: Graph, program: Program, operands: Sequence[Array]) -> list[Array]:
-    values: dict[Any, Array] = {}
-
-    def known(value: Any, aval: Any) -> Array:
-        return constants(graph, on_host(value, dtype_of(aval)))
-
-    def look_up(atom: Atom) -> Array:
-        return known(atom.val, atom.aval) if is_literal(atom) else values[atom]
-
-    for var, array in zip(program.inputs, operands, strict=True):
-        values[var] = readable(array) if program.uses[var] > 1 else array
-    for var, value in program.constants.items():
-        if var in program.uses:
-            values[var] = known(value, var.aval)
-    for equation in program.equations:
+    if program not in graph.routines:
+        graph.routines[program] = _prepare(graph, program)
+    routine: _Routine = graph.routines[program]
+    values = [
+        readable(array) if is_shared else array
+        for array, is_shared in zip(operands, routine.is_shared, strict=True)
+    ]
+    values += routine.known
+    for equation, rule, out, places, shared, takes_ledgers in routine.instructions:
         try:
-            results = _apply(graph, equation, [*map(look_up, equation.operands)])
+            given = [values[k] if takes_ledgers else readable(values[k]) for k in places]
+            results = rule(out, *given, **equation.params)
         except Unsupported as refusal:
             refusal.places.extend(equation.places)
             raise
-        for var, array in zip(equation.results, results, strict=True):
-            if program.uses[var] > 1:
+        if isinstance(results, Array):
+            results = [results]
+        for array, is_shared in zip(results, shared, strict=True):
+            if is_shared and array.entries is None:
                 array = stored(array) if array.is_computed else readable(array)
-            values[var] = array
-    return [look_up(atom) for atom in program.outputs]
+            values.append(array)
+    return [values[k] for k in routine.outputs]
 
 
-def _apply(graph: Graph, equation: Equation, operands: list[Array]) -> Sequence[Array]:
+def _prepare(graph: Graph, program: Program) -> _Routine:
+    # Atoms are known by identity, as a literal has no hash.
+    known = {
+        id(var): (value, var.aval)
+        for var, value in program.constants.items()
+        if var in program.uses
+    }
+    for atoms in (program.outputs, *(e.operands for e in program.equations)):
+        known.update((id(x), (x.val, x.aval)) for x in atoms if is_literal(x))
+    results = (id(var) for e in program.equations for var in e.results)
+    order = [*map(id, program.inputs), *known, *results]
+    places = {atom: k for k, atom in enumerate(order)}
+    instructions = []
+    for equation in program.equations:
+        try:
+            instruction = _Instruction(
+                equation,
+                _rule_for(equation),
+                _result_of(graph, equation),
+                [places[id(x)] for x in equation.operands],
+                [program.uses[var] > 1 for var in equation.results],
+                equation.name in _TAKE_LEDGERS,
+            )
+        except Unsupported as refusal:
+            refusal.places.extend(equation.places)
+            raise
+        instructions.append(instruction)
+    return _Routine(
+        [program.uses[var] > 1 for var in program.inputs],
+        [constants(graph, on_host(x, dtype_of(aval))) for x, aval in known.values()],
+        instructions,
+        [places[id(x)] for x in program.outputs],
+    )
+
+
+def _rule_for(equation: Equation) -> Rule:
     name = equation.name
-    avals: list[Any] = [var.aval for var in equation.results]
     if name not in RULES:
         raise Unsupported(f"it has no rule for the primitive {name!r}")
     if odd := _parameters(RULES[name]) ^ equation.params.keys():
@@ -123,19 +182,15 @@ def _apply(graph: Graph, equation: Equation, operands: list[Array]) -> Sequence[
             f"parameter {min(odd)!r}",
             remedy="Install a version of JAX that this filtrax lists",
         )
-    if name not in _TAKE_LEDGERS:
-        operands = [readable(x) for x in operands]
-    out = Result(graph, (), KEY)
-    if avals:
-        out = Result(
-            graph,
-            avals[0].shape,
-            dtype_of(avals[0]),
-            avals,
-            [x.aval for x in equation.operands],
-        )
-    results = RULES[name](out, *operands, **equation.params)
-    return [results] if isinstance(results, Array) else results
+    return RULES[name]
+
+
+def _result_of(graph: Graph, equation: Equation) -> Result:
+    avals: list[Any] = [var.aval for var in equation.results]
+    if not avals:
+        return Result(graph, (), KEY)
+    operand_avals = [x.aval for x in equation.operands]
+    return Result(graph, avals[0].shape, dtype_of(avals[0]), avals, operand_avals)
 
 
 @functools.cache

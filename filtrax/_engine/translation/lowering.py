@@ -50,6 +50,7 @@ def translate(
                 _deliver(graph, *pair) for pair in zip(results, summed, strict=True)
             ]
     finally:
+        graph.routines.clear()
         if collecting:
             gc.enable()
     return Translation(graph, inputs, outputs)

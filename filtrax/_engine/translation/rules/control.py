@@ -12,7 +12,7 @@ from ...graph.graph import Graph
 from ...graph.nodes import BOOL, Node, Region, where
 from ...jaxprs import Program, size_of
 from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
-from ..carries import Carries, accumulators
+from ..carries import Carries, accumulators, unchanged
 from ..interpreter import Result, dtype_of, evaluate, rule
 from ..ledger import Ledger, as_ledger, merge, readable
 from .elementwise import entrywise
@@ -100,18 +100,15 @@ def _either(test: Node, yes: Array, no: Array) -> Array:
 
 def _loop(
     graph: Graph,
-    program: Program,
-    start: Sequence[Array],
-    summed: Sequence[bool],
+    carries: Carries,
     trips: int,
     body: Callable[[list[Array]], tuple[list[Array], Node]],
 ) -> list[Array]:
     """`body` gives the next carries, and whether to go on. It runs at least once.
 
-    Entries are first supposed never to change, and those that do are set free in turn.
+    Constant entries are supposed never to change, and those that do are set free in turn.
     So a triangular factor keeps its zeros and ones from step to step.
     """
-    carries = Carries(graph, program, start, summed)
     while True:
         size, region = graph.size, graph.enter("loop", trips)
         following, again = body(carries.open())
@@ -139,7 +136,7 @@ def _(
     kinds = [(x.aval.shape, dtype_of(x.aval)) for x in jaxpr.outputs[num_carry:]]
 
     def step(carry: Sequence[Array], i: Node | int) -> tuple[list[Array], list[Array]]:
-        rows = [x.view(x.shape[1:], lambda index: [i, *index]) for x in xs]
+        rows = [_row(x, i) for x in xs]
         results = evaluate(graph, jaxpr, [*fixed, *carry, *rows])
         return results[:num_carry], [*map(readable, results[num_carry:])]
 
@@ -169,11 +166,17 @@ def _(
             write(y, buffer, i * y.size)
         return following, again
 
-    carry = _loop(
-        graph, jaxpr, start, accumulators(jaxpr, num_consts, num_carry), length, body
-    )
+    summed = accumulators(jaxpr, num_consts, num_carry)
+    passed_on = unchanged(jaxpr, num_consts, num_carry)
+    carry = _loop(graph, Carries(graph, jaxpr, start, summed, passed_on), length, body)
     pairs = zip(buffers, kinds, strict=True)
     return carry + [in_memory(graph, b, (length, *shape)) for b, (shape, _) in pairs]
+
+
+def _row(x: Array, i: Node | int) -> Array:
+    if x.entries is not None and isinstance(i, int):
+        return x.rearranged(x.entries[i, ...])
+    return x.view(x.shape[1:], lambda index: [i, *index])
 
 
 def _stack(out: Result, rows: list[Array]) -> Array:
@@ -232,7 +235,11 @@ def _(
         return start
     with graph.only_where(first) as region:
         running = dense(graph, graph.active, BOOL)
-        *ends, _ = _loop(graph, body_jaxpr, [*start, running], [*summed, False], 4, body)
+        passed_on = unchanged(body_jaxpr, body_nconsts, len(start))
+        carries = Carries(
+            graph, body_jaxpr, [*start, running], [*summed, False], [*passed_on, False]
+        )
+        *ends, _ = _loop(graph, carries, 4, body)
     return [
         end
         if isinstance(end, Ledger)

@@ -12,16 +12,20 @@ from ...functions import elementary, special
 from ...graph.folding import exactly
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, Node, where
-from ..arrays import Array, Index, Nodes, computed, dense, each
+from ..arrays import SMALL, Array, Index, Nodes, computed, dense, each, spread
 from ..interpreter import RULES, Result, rule
 from ..ledger import Ledger, is_large_zero, merge
 
 
 def entrywise(function: Callable[..., Node], out: Result, *operands: Array) -> Array:
-    if all(x.entries is not None for x in operands):
-        nodes = each(function, *(x.entries for x in operands))
-        array = dense(out.graph, np.broadcast_to(nodes, out.shape), out.dtype)
-        array.is_written = all(x.is_written for x in operands)
+    if 0 < math.prod(out.shape) <= SMALL or all(x.entries is not None for x in operands):
+        entries = [x.nodes for x in operands]
+        if out.shape:
+            nodes = spread(each(function, *entries), out.shape)
+        else:
+            nodes = function(*[x.item() for x in entries])
+        array = dense(out.graph, nodes, out.dtype)
+        array.is_written = operands[0].is_written and all(x.is_written for x in operands)
         return array
 
     def read(index: Index) -> Nodes:

@@ -1,6 +1,5 @@
 """Primitives that only rearrange entries. They cost no code."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ import numpy as np
 
 from ...graph.nodes import Node
 from ..arrays import (
+    MEDIUM,
     SMALL,
     Array,
     Index,
@@ -21,6 +21,7 @@ from ..arrays import (
     dense,
     each,
     in_memory,
+    spread,
 )
 from ..interpreter import Result, rule
 from ..ledger import offset_of
@@ -34,14 +35,21 @@ def _(out: Result, *operands: Array) -> Sequence[Array]:
 @rule("broadcast_in_dim")
 def _(out: Result, x: Array, *, broadcast_dimensions: Sequence[int]) -> Array:
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
+    if x.entries is not None and math.prod(out.shape) <= max(SMALL, x.size):
+        shape = [1] * len(out.shape)
+        for axis, n in axes:
+            shape[axis] = n
+        order = sorted(range(len(axes)), key=broadcast_dimensions.__getitem__)
+        return x.rearranged(spread(x.entries.transpose(order).reshape(shape), out.shape))
     return x.view(out.shape, lambda index: [index[a] if n > 1 else 0 for a, n in axes])
 
 
 def reshape(x: Array, shape: Sequence[int]) -> Array:
     shape = tuple(shape)
     if x.entries is not None:
-        reshaped = dense(x.graph, x.entries.reshape(shape), x.dtype)
-        return dataclasses.replace(reshaped, is_written=x.is_written, filler=x.filler)
+        reshaped = x.rearranged(x.entries.reshape(shape))
+        reshaped.filler = x.filler
+        return reshaped
     if x.buffer is not None:
         return in_memory(x.graph, x.buffer, shape, x.ready)
     kept = [axis for axis, n in enumerate(shape) if n != 1]
@@ -61,6 +69,8 @@ def reshape(x: Array, shape: Sequence[int]) -> Array:
 def transpose(x: Array, order: Sequence[int]) -> Array:
     if list(order) == sorted(order):
         return x
+    if x.entries is not None:
+        return x.rearranged(x.entries.transpose(order))
     back = np.argsort(order)
     return x.view([x.shape[a] for a in order], lambda index: [index[a] for a in back])
 
@@ -95,17 +105,26 @@ def _(out: Result, x: Array) -> Array:
 
 @rule("slice")
 def _(out: Result, x: Array, *, start_indices: Any, strides: Any) -> Array:
-    axes = list(
-        enumerate(zip(start_indices, strides or itertools.repeat(1), strict=False))
-    )
+    return _sliced(x, out.shape, start_indices, strides or [1] * len(x.shape))
+
+
+def _sliced(
+    x: Array, shape: Sequence[int], starts: Sequence[int], strides: Sequence[int]
+) -> Array:
+    axes = list(zip(starts, strides, shape, strict=True))
+    if x.entries is not None:
+        window = [slice(start, start + n * step, step) for start, step, n in axes]
+        return x.rearranged(x.entries[*window, ...])
     return x.view(
-        out.shape, lambda at: [at[a] * step + start for a, (start, step) in axes]
+        shape,
+        lambda at: [at[a] * step + start for a, (start, step, _) in enumerate(axes)],
     )
 
 
 def _section(x: Array, axis: int, start: int, size: int) -> Array:
     shape = (*x.shape[:axis], size, *x.shape[axis + 1 :])
-    return x.view(shape, lambda at: [*at[:axis], at[axis] + start, *at[axis + 1 :]])
+    starts = [start if a == axis else 0 for a in range(len(shape))]
+    return _sliced(x, shape, starts, [1] * len(shape))
 
 
 @rule("split")
@@ -151,6 +170,13 @@ def _(out: Result, *parts: Array, axis: int) -> Array:
 def _(out: Result, x: Array, filler: Array, *, padding_config: Any) -> Array:
     if not x.size:
         return filler.view(out.shape, lambda _: [])
+    grows = all(low >= 0 and high >= 0 for low, high, _ in padding_config)
+    if x.entries is not None and grows and math.prod(out.shape) <= MEDIUM:
+        nodes = np.full(out.shape, filler.nodes, object)
+        sides = zip(padding_config, out.shape, strict=True)
+        window = [slice(low, n - high, gap + 1) for (low, high, gap), n in sides]
+        nodes[*window, ...] = x.entries
+        return dense(out.graph, nodes, out.dtype)
 
     def read(index: Index) -> Nodes:
         axes = list(zip(index, padding_config, x.shape, strict=True))

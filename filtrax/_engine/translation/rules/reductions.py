@@ -43,16 +43,16 @@ def total(terms: Nodes, zero: Node, always: bool = False) -> Nodes:
     """
     if zero.dtype.kind != "f" or terms.shape[-1] == 1:
         return fold(operator.add, terms, zero)
-    sums = np.empty(terms.shape[:-1], object)
-    for at in np.ndindex(sums.shape):
-        first, *others = [x for x in terms[at] if not is_constant(x, 0)] or [zero]
+    sums = np.empty(math.prod(terms.shape[:-1]), object)
+    for at, row in enumerate(terms.reshape(len(sums), terms.shape[-1]).tolist()):
+        first, *others = [x for x in row if not is_constant(x, 0)] or [zero]
         first = (
             exactly("add", first, zero)
             if always or others or first.op == "mul"
             else first
         )
         sums[at] = functools.reduce(operator.add, others, first)
-    return sums
+    return sums.reshape(terms.shape[:-1])
 
 
 def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int]) -> Array:
