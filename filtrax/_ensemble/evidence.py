@@ -59,15 +59,20 @@ def measure(
     times: Times,
     key: PRNGKeyArray,
 ) -> Sharp:
-    evidence = cast(evidence, times.ts.dtype)
-    methods, paths, length, _ = evidence.ys.shape
-    ys = jnp.pad(
-        evidence.ys.reshape(methods * paths, length, -1),
-        ((0, 0), (0, len(times) - length), (0, 0)),
+    ys = _readings(evidence.ys, times.ts)
+    means = each_path(_means, (filters, times, rows, key), len(ys), ys)
+    return _compared(evidence, means, weights, space)
+
+
+@compiled
+def _readings(ys: Float[Array, "G P L m"], ts: Array) -> Float[Array, "G*P T m"]:
+    """Every method's paths in one batch, with nothing read after their last row."""
+    methods, paths, length, _ = ys.shape
+    return jnp.pad(
+        ys.astype(ts.dtype).reshape(methods * paths, length, -1),
+        ((0, 0), (0, len(ts) - length), (0, 0)),
         constant_values=jnp.nan,
     )
-    means = each_path(_means, (filters, times, rows, key), len(ys), ys)
-    return _compared(evidence, means, weights.astype(ys.dtype), space)
 
 
 def _means(job: tuple, path: Array, ys: Array) -> tuple[Array, ...]:
@@ -86,6 +91,7 @@ def _means(job: tuple, path: Array, ys: Array) -> tuple[Array, ...]:
 def _compared(
     evidence: Evidence, means: tuple[Array, ...], weights: Array, space: AbstractSpace
 ) -> Sharp:
+    evidence, weights = cast((evidence, weights), means[0].dtype)
     paths, rows = evidence.lower.shape
     widening = student_95(paths - 1) / Z95
 
@@ -109,4 +115,4 @@ def _compared(
         variance = 3 * sums.second[0] / paths - mean[:, 0] ** 2
         return Sharp(jnp.array([jax.tree.leaves(side) for side in sides]), variance)
 
-    return jax.tree.map(lambda *xs: jnp.stack(xs, axis=-1), *map(one, means))
+    return jax.vmap(one, out_axes=-1)(jnp.stack(means))
