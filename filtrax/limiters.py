@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._checks.arguments import as_count, as_positive
 from ._checks.constraints import SCALE
+from ._checks.host import to_device
 from .noise import AbstractNoise
 
 __all__ = ["AbstractLimiter", "Calibration", "Huber", "Score", "Spline"]
@@ -107,7 +108,7 @@ class Spline(AbstractLimiter):
 
     def __init__(self, knots: int = 15, *, odd: bool = True):
         clip = np.minimum(_positions(as_count(knots, "knots", 3))[1:], 1)
-        self.values = jnp.asarray(clip if odd else np.stack([clip, clip]))
+        self.values = to_device(clip if odd else np.stack([clip, clip]))
 
     def __call__(self, z: Array, noise: AbstractNoise) -> Array:
         width = noise.width

@@ -3,6 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,23 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .tracing import concrete
+from .host import numpy_if_known, to_device
+from .tracing import concrete, is_tracing
 
 
 def as_array(value: Any, name: str, max_ndim: int = 2) -> Array:
     """A finite float array. A Python number stays weakly typed, to fit any dtype."""
     try:
-        number = float(value) if type(value) in (int, float) else None
         if isinstance(value, np.ma.MaskedArray):
             value = value.astype(float).filled(np.nan)  # type: ignore
-        # JAX may adopt a NumPy array's memory, which its owner could then change.
-        own = value.copy() if isinstance(value, np.ndarray) else value
-        array = jnp.asarray(own if number is None else number)
+        array = _on_device(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers; got {value!r}."
         ) from error
-    if jnp.iscomplexobj(array):
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex. Stack its real and imaginary parts.")
     if not jnp.issubdtype(array.dtype, jnp.floating):
         array = array.astype(float)
@@ -39,6 +38,24 @@ def as_array(value: Any, name: str, max_ndim: int = 2) -> Array:
     if known is not None and not np.isfinite(known).all():
         raise ValueError(f"{name} must be finite; got {known}. Replace NaN and inf.")
     return array
+
+
+def _on_device(value: Any) -> Array:
+    """As `jnp.asarray`, but real numbers become floats, and nothing compiles for them."""
+    if type(value) in (int, float):
+        number = float(value)
+        return jnp.asarray(number) if is_tracing() else jax.device_put(number)
+    if isinstance(value, np.ndarray | np.generic):
+        return to_device(value, float if value.dtype.kind in "biu" else None)
+    if _is_list_of_numbers(value):
+        return to_device(value, float)
+    return value if isinstance(value, jax.Array) else jnp.asarray(value)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(
+        isinstance(x, int | float) or _is_list_of_numbers(x) for x in value
+    )
 
 
 def as_positive(value: Any, name: str, max_ndim: int = 1, zero: bool = False) -> Array:
@@ -61,7 +78,17 @@ def as_covariance(value: Any, name: str, max_ndim: int = 2) -> Array:
     elif known is not None:
         for matrix in known.reshape(-1, *known.shape[-2:]):
             _check_semi_definite(matrix.astype(float), name, eps)
-    return (array + array.mT) / 2 if array.ndim >= 2 else array
+    return _symmetric(array) if array.ndim >= 2 else array
+
+
+@numpy_if_known
+def _symmetric(xp: ModuleType, matrix: Array) -> Array:
+    return (matrix + xp.swapaxes(matrix, -1, -2)) / 2
+
+
+@numpy_if_known
+def reshaped(xp: ModuleType, array: Array, shape: tuple[int, ...]) -> Array:
+    return xp.reshape(array, shape)
 
 
 def _check_semi_definite(matrix: np.ndarray, name: str, eps: Any) -> None:
@@ -142,7 +169,7 @@ def check_type(value: Any, kind: Any, name: str, example: str) -> None:
 
 def as_weights(weights: Any, d: int) -> Array:
     """On each component's squared error."""
-    array = jnp.ones(d) if weights is None else as_positive(weights, "weights", zero=True)
+    array = as_positive(np.ones(d) if weights is None else weights, "weights", zero=True)
     if array.shape != (d,):
         raise ValueError(
             f"weights must have shape ({d},), one per component of the error; got {array.shape}."

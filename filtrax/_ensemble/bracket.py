@@ -1,6 +1,7 @@
 """What `bounds.optimal` returns, and a filter's excess over it."""
 
 import dataclasses
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._checks.host import numpy_if_known, to_host
 from .._display.tables import Table, show
 from .evidence import Evidence
 from .scores import Comparison
@@ -72,25 +74,7 @@ class Bracket(eqx.Module):
         A filter counts at three standard errors above its measured error. Otherwise the
         rows at which it was lucky would pull the upper side below the optimum.
         """
-        mse = mse + _CAUTION * stderr
-        best = jnp.argmin(mse, axis=1)[:, None]
-        mse, stderr = (jnp.take_along_axis(x, best, 1)[:, 0] for x in (mse, stderr))
-        upper = jnp.minimum(self.upper, mse)
-        upper_stderr = jnp.where(mse < self.upper, stderr, self.upper_stderr)
-        # An average's error is at most the average of the errors.
-        overall = jnp.where(
-            jnp.any(mse < self.upper), upper_stderr.mean(), self.mean_stderr[1]
-        )
-        return dataclasses.replace(
-            self,
-            mean_stderr=self.mean_stderr.at[1].set(overall),
-            lower=jnp.minimum(self.lower, upper),
-            upper=upper,
-            upper_stderr=upper_stderr,
-            width_stderr=jnp.where(
-                mse < self.upper, jnp.hypot(stderr, self.lower_stderr), self.width_stderr
-            ),
-        )
+        return dataclasses.replace(self, **_tightened(self, mse, stderr))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """Both sides and their standard errors at each time, (S, 4)."""
@@ -107,13 +91,16 @@ class Bracket(eqx.Module):
         shown = np.unique(
             np.linspace(0, len(self.ts) - 1, _SHOWN_ROWS).round().astype(int)
         )
+        own = to_host(self)
+        with np.errstate(all="ignore"):  # The lower side may be zero.
+            width = own.upper / own.lower - 1
+            width_stderr = own.width_stderr / own.lower
         rows = [
             [
-                show(self.ts[k], "g"),
-                cell(self.lower[k], self.lower_stderr[k]),
-                cell(self.upper[k], self.upper_stderr[k]),
-                f"{show(self.upper[k] / self.lower[k] - 1, '.1%')} ± "
-                f"{show(self.width_stderr[k] / self.lower[k], '.1%')}",
+                show(own.ts[k], "g"),
+                cell(own.lower[k], own.lower_stderr[k]),
+                cell(own.upper[k], own.upper_stderr[k]),
+                f"{show(width[k], '.1%')} ± {show(width_stderr[k], '.1%')}",
             ]
             for k in shown
         ]
@@ -125,12 +112,42 @@ class Bracket(eqx.Module):
     def __repr__(self) -> str:
         return (
             f"Bracket(paths={self.paths})"
-            if show(self.lower[0], "") == "?"
+            if show(to_host(self.lower)[0], "") == "?"
             else self._table().text()
         )
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+@numpy_if_known
+def _tightened(
+    xp: ModuleType, bracket: Bracket, mse: Array, stderr: Array
+) -> dict[str, Array]:
+    """The fields that change."""
+    mse = mse + _CAUTION * stderr
+    best = xp.argmin(mse, axis=1)[:, None]
+    mse, stderr = (xp.take_along_axis(x, best, 1)[:, 0] for x in (mse, stderr))
+    is_lower = mse < bracket.upper
+    upper = xp.minimum(bracket.upper, mse)
+    upper_stderr = xp.where(is_lower, stderr, bracket.upper_stderr)
+    of_lower, of_upper = bracket.mean_stderr
+    # An average's error is at most the average of the errors.
+    of_upper = xp.where(is_lower.any(), upper_stderr.mean(), of_upper)
+    return {
+        "mean_stderr": xp.stack([of_lower, of_upper.astype(of_lower.dtype)]),
+        "lower": xp.minimum(bracket.lower, upper),
+        "upper": upper,
+        "upper_stderr": upper_stderr,
+        "width_stderr": xp.where(
+            is_lower, xp.hypot(stderr, bracket.lower_stderr), bracket.width_stderr
+        ),
+    }
+
+
+@numpy_if_known
+def _not_below_zero(xp: ModuleType, low: Array, high: Array) -> tuple[Array, Array]:
+    return xp.maximum(low, 0), xp.maximum(high, 0)
 
 
 class Gap(eqx.Module):
@@ -149,21 +166,21 @@ class Gap(eqx.Module):
     @property
     def excess(self) -> tuple[Array, Array]:
         """The range (low, high), each () or (S,): 0.39 means 39% worse than the optimum."""
-        return jnp.maximum(self.least.excess, 0), jnp.maximum(self.most.excess, 0)
+        return _not_below_zero(self.least.excess, self.most.excess)
 
     @property
     def excess_interval(self) -> tuple[Array, Array]:
         """That range (low, high), each () or (S,), widened by both sampling errors to 95%."""
         low, high = self.least.excess_interval[0], self.most.excess_interval[1]
-        return jnp.maximum(low, 0), jnp.maximum(high, 0)
+        return _not_below_zero(low, high)
 
     def __str__(self) -> str:
         if jnp.ndim(self.least.excess):
             return f"Gap(shape={jnp.shape(self.least.excess)})"
         if show(self.least.excess, "") in ("inf", "nan"):
             return "not finite"
-        ends = (*self.excess, *self.excess_interval)
-        if show(self.most.excess > 9, "") == "True":
+        ends = to_host((*self.excess, *self.excess_interval))
+        if show(ends[1] > 9, "") == "True":
             return "{} to {} times [{}, {}]".format(*(show(1 + x, ",.1f") for x in ends))
         return "{} to {} [{}, {}]".format(*(show(x, "+.1%") for x in ends))
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 _DASHES = ("--", ":", "-.")
 
 
+@np.errstate(invalid="ignore")  # A filter that diverged has an infinite error.
 def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
     best = study.optimum
     weighted = best is not None and not (best.weights == 1).all()

@@ -1,13 +1,45 @@
 """A filter's score in a study, and a paired comparison of two."""
 
+from types import ModuleType
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._checks.host import numpy_if_known, to_host
 from .._display.tables import show
-from .._numerics.linalg import safe_sqrt
 from .._numerics.student import student_95
 from .statistics import Z95
+
+
+@numpy_if_known
+def _sum_of_known(xp: ModuleType, mse: Float[Array, "S k"]) -> Float[Array, " S"]:
+    return xp.where(xp.isnan(mse).all(-1), xp.nan, xp.nansum(mse, -1))
+
+
+@numpy_if_known
+def _largest(xp: ModuleType, values: Array, count: int) -> Int[Array, " count"]:
+    return xp.argsort(-values, stable=True)[:count]
+
+
+@numpy_if_known
+def _compared(
+    xp: ModuleType, a: Array, b: Array, errors: tuple[Array, Array, Array]
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of a `Comparison`."""
+    of_a, of_b, of_gap = (e**2 for e in errors)
+    ratio = xp.divide(a, b)
+    variance = ratio * of_gap + (1 - ratio) * (of_a - ratio * of_b)
+    is_exact = variance <= 0  # The root has no finite gradient there.
+    spread = xp.where(is_exact, 0, xp.sqrt(xp.where(is_exact, 1, variance)))
+    return a - b, errors[2], ratio - 1, spread / b
+
+
+@numpy_if_known
+def _interval(
+    xp: ModuleType, centre: Array, stderr: Array, reach: float
+) -> tuple[Array, Array]:
+    return centre - reach * stderr, centre + reach * stderr
 
 
 class Performance(eqx.Module):
@@ -48,7 +80,7 @@ class Performance(eqx.Module):
     @property
     def total(self) -> Float[Array, " S"]:
         """The MSE summed over the components that are known, (S,)."""
-        return jnp.where(jnp.isnan(self.mse).all(-1), jnp.nan, jnp.nansum(self.mse, -1))
+        return _sum_of_known(self.mse)
 
     def worst(self, count: int = 5) -> Int[Array, " count"]:
         """The numbers (count,) of the paths with the most error, for `fx.replay`."""
@@ -56,7 +88,7 @@ class Performance(eqx.Module):
             raise ValueError(
                 "This study kept no paths. Pass per_path=True to monte_carlo."
             )
-        return jnp.argsort(-self.path_mse)[:count]
+        return _largest(self.path_mse, count)
 
     def __repr__(self) -> str:
         return (
@@ -93,34 +125,29 @@ class Comparison(eqx.Module):
 
         If they were estimated from `paths`, the intervals follow Student's t.
         """
-        (of_a, of_b, of_gap), r = (e**2 for e in errors), a / b
-        variance = r * of_gap + (1 - r) * (of_a - r * of_b)
         reach = Z95 if paths is None else student_95(max(paths - 1, 1))
-        return cls(a - b, errors[2], r - 1, safe_sqrt(variance) / b, reach)
+        return cls(*_compared(a, b, errors), reach)
 
     @property
     def interval(self) -> tuple[Array, Array]:
         """The 95% confidence interval (low, high) of the difference, each () or (S,)."""
-        half = self._reach * self.stderr
-        return self.difference - half, self.difference + half
+        return _interval(self.difference, self.stderr, self._reach)
 
     @property
     def excess_interval(self) -> tuple[Array, Array]:
         """The 95% confidence interval (low, high) of the excess, each () or (S,)."""
-        half = self._reach * self.excess_stderr
-        return self.excess - half, self.excess + half
+        return _interval(self.excess, self.excess_stderr, self._reach)
 
     def __str__(self) -> str:
         if jnp.ndim(self.excess):
             return repr(self)
         if show(self.excess, "") in ("inf", "nan"):
             return "not finite"
-        if show(self.excess > 9, "") == "True":  # A ratio reads better than 50,000%.
-            ratio, low, high = (
-                show(1 + x, ",.0f") for x in (self.excess, *self.excess_interval)
-            )
+        excess, interval = to_host((self.excess, self.excess_interval))
+        if show(excess > 9, "") == "True":  # A ratio reads better than 50,000%.
+            ratio, low, high = (show(1 + x, ",.0f") for x in (excess, *interval))
             return f"{ratio} times [{low}, {high}]"
-        low, high = (show(x, "+.2%") for x in self.excess_interval)
+        low, high = (show(x, "+.2%") for x in interval)
         return f"{show(self.excess, '+.2%')} [{low}, {high}]"
 
     def __repr__(self) -> str:

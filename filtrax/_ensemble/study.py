@@ -1,14 +1,16 @@
 """What `monte_carlo` returns."""
 
+import functools
 from collections.abc import Iterator
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, Float
 
+from .._checks.host import numpy_if_known, to_host
 from .._display.tables import Table, show
-from .._engine import select
 from .bracket import Bracket, Gap
 from .drawing import draw_study
 from .evidence import Sharp
@@ -97,17 +99,19 @@ class Study(eqx.Module):
         a, of_a = score(name)
         if other in self.bound_names:
             b = self._bounds[self.bound_names.index(other)][0 if over_time else 1]
-            return Comparison.of(a, b, (of_a, jnp.zeros_like(of_a), of_a), self.paths)
+            return _against_bound(a, of_a, b, self.paths)
         b, of_b = score(other)
         gaps = self._gap_stderr if over_time else self._mean_gap_stderr
-        of_gap = gaps[..., self.names.index(name), self.names.index(other)]
+        of_gap = _entry(gaps, self.names.index(name), self.names.index(other))
         return Comparison.of(a, b, (of_a, of_b, of_gap), self.paths)
 
     def _compare_costs(self, name: str, other: str) -> Comparison:
         if self._cost_gap_stderr is None:
             raise ValueError("This study has no cost. Pass cost= to monte_carlo.")
         a, b = self[name], self[other]
-        of_gap = self._cost_gap_stderr[self.names.index(name), self.names.index(other)]
+        of_gap = _entry(
+            self._cost_gap_stderr, self.names.index(name), self.names.index(other)
+        )
         errors: Any = (a.cost_stderr, b.cost_stderr, of_gap)
         return Comparison.of(a.mean_cost, b.mean_cost, errors, self.paths)  # type: ignore[arg-type]
 
@@ -123,38 +127,15 @@ class Study(eqx.Module):
                 "This study has no optimum. Pass reference=bounds.optimal(...)."
             )
         self[name]  # An unknown name is refused here.
-        scores = self._focused[:2] if over_time else self._focused[2:]
-        mse, stderr = (x[..., self.names.index(name)] for x in scores)
-        sides = [(best.upper, best.upper_stderr), (best.lower, best.lower_stderr)]
-        if not over_time:
-            sides = [
-                (best.upper.mean(), best.mean_stderr[1]),
-                (best.lower.mean(), best.mean_stderr[0]),
-            ]
-        plain = Gap(
-            *(
-                Comparison.of(mse, x, (stderr, error, jnp.hypot(stderr, error)))
-                for x, error in sides
-            )
-        )
-        if self._sharp is None:
-            return plain
-        place = (slice(-1) if over_time else -1, self.names.index(name))
-        sharp = Gap(*(self._sharp.against(side, *place) for side in (0, 1)))
-        # The bracket's few paths may have missed lost tracks that the study's many met.
-        has_missed = self.paths * stderr**2 > _TAIL * self._sharp.variance[place]
-        has_missed |= plain.excess_interval[0] > sharp.excess_interval[1]
-        is_sharper = sharp.most.excess_stderr < plain.most.excess_stderr
-        # Whichever found a failure is believed.
-        is_sharper = (is_sharper | ~jnp.isfinite(sharp.most.excess)) & jnp.isfinite(mse)
-        return select(is_sharper & ~has_missed, sharp, plain)
+        column = self.names.index(name)
+        return _gap(best, self._focused, self._sharp, self.paths, column, over_time)
 
     def to_dataframe(self, *, over_time: bool = False) -> "pandas.DataFrame":
         """One row for each filter. With `over_time`, each component's MSE (S, k) in turn."""
         return curves_of(self) if over_time else scores_of(self)
 
     def _table(self) -> Table:
-        return tabulate(self)
+        return tabulate(to_host(self))
 
     def __repr__(self) -> str:
         if show(self._performances[0].mean_mse, "") == "?":
@@ -170,4 +151,55 @@ class Study(eqx.Module):
         With `excess`, draw each filter's excess over the reference, with paired bands.
         An optimum is drawn as a band, and its weights then apply to every curve.
         """
-        return draw_study(self, ax, excess)
+        return draw_study(to_host(self), ax, excess)
+
+
+@numpy_if_known
+def _entry(xp: ModuleType, matrices: Array, row: int, column: int) -> Array:
+    return matrices[..., row, column]
+
+
+@numpy_if_known
+def _against_bound(
+    xp: ModuleType, mse: Array, stderr: Array, bound: Array, paths: int
+) -> Comparison:
+    return Comparison.of(mse, bound, (stderr, xp.zeros_like(stderr), stderr), paths)
+
+
+@numpy_if_known
+def _gap(
+    xp: ModuleType,
+    best: Bracket,
+    focused: tuple[Array, ...],
+    evidence: Sharp | None,
+    paths: int,
+    column: int,
+    over_time: bool,
+) -> Gap:
+    scores = focused[:2] if over_time else focused[2:]
+    mse, stderr = (x[..., column] for x in scores)
+    sides = [(best.upper, best.upper_stderr), (best.lower, best.lower_stderr)]
+    if not over_time:
+        sides = [
+            (best.upper.mean(), best.mean_stderr[1]),
+            (best.lower.mean(), best.mean_stderr[0]),
+        ]
+    plain = Gap(
+        *(
+            Comparison.of(mse, x, (stderr, error, xp.hypot(stderr, error)))
+            for x, error in sides
+        )
+    )
+    if evidence is None:
+        return plain
+    place = (slice(-1) if over_time else -1, column)
+    sharp = Gap(*(evidence.against(side, *place) for side in (0, 1)))
+    # The bracket's few paths may have missed lost tracks that the study's many met.
+    has_missed = paths * stderr**2 > _TAIL * evidence.variance[place]
+    has_missed |= plain.excess_interval[0] > sharp.excess_interval[1]
+    is_sharper = sharp.most.excess_stderr < plain.most.excess_stderr
+    # Whichever found a failure is believed.
+    is_sharper = (is_sharper | ~xp.isfinite(sharp.most.excess)) & xp.isfinite(mse)
+    return jax.tree.map(
+        functools.partial(xp.where, is_sharper & ~has_missed), sharp, plain
+    )

@@ -6,21 +6,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
+from .._checks.precision import compiled
 from .._checks.tracing import concrete
 from ..limiters import AbstractLimiter, Calibration
-from ..noise import AbstractNoise
+from ..noise import AbstractNoise, Laplace, Learned, Mixture, Normal
 from ..noise._measured import Measured, Measures
+
+# Their variance is always finite, and computing it would compile several programs.
+_LIGHT_TAILED = (Normal, Laplace, Mixture, Learned)
 
 
 def check_limiter(limiter: AbstractLimiter | None, noise: AbstractNoise) -> None:
     if limiter is not None:
         check_type(limiter, AbstractLimiter, "limiter", "such as fx.limiters.Score()")
-        scale = concrete(noise.marginal().finest())
+        scale = concrete(_finest(noise))
         if scale is not None and not scale.all():
             raise ValueError(
                 "A limiter works in widths of the noise, and an exact reading has "
                 "none. Drop the limiter, or give that reading some noise."
             )
+        return
+    if type(noise) in _LIGHT_TAILED:
         return
     variance = concrete(noise.variance)
     if variance is not None and np.isinf(variance).any():
@@ -29,6 +35,11 @@ def check_limiter(limiter: AbstractLimiter | None, noise: AbstractNoise) -> None
             "is linear in its readings has no finite error. Use AssumedDensity, or where "
             "the filter takes one, pass limiter=fx.limiters.Score()."
         )
+
+
+@compiled
+def _finest(noise: AbstractNoise) -> Array:
+    return noise.marginal().finest()
 
 
 class Weighing(eqx.Module):

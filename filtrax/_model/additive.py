@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._checks.arguments import as_indices, check_indices, check_type, takes
+from .._checks.arguments import as_indices, check_indices, check_type, reshaped, takes
 from .._checks.errors import LOST_DIGITS
 from .._numerics.angles import mask, wrap
 from .._numerics.factor import AbstractFactor
@@ -26,7 +26,9 @@ from .times import Step
 
 def _as_function(given: ArrayLike | Function) -> Map:
     function = as_map(given, "The sensor's function", max_ndim=3)
-    return function if callable(function) or function.ndim != 1 else function[None]
+    if callable(function) or function.ndim != 1:
+        return function
+    return reshaped(function, (1, -1))
 
 
 def _as_angles(angles: int | Sequence[int]) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._checks.arguments import as_array, as_count, as_positive, check_type
 from .._checks.constraints import FROZEN, SCALE
+from .._checks.host import to_host
 from .._checks.tracing import concrete
 from .._numerics.angles import mask, wrap
 from .._numerics.random import Stream, seed_from
@@ -78,7 +79,7 @@ class Cluttered(AbstractSensor):
             )
         low, high = (as_array(corner, "The region's corner", 1) for corner in region)
         widths = (
-            concrete(high - low)
+            concrete(to_host(high) - to_host(low))
             if low.shape == high.shape or not low.ndim * high.ndim
             else -1
         )

@@ -1,5 +1,7 @@
 """The prior."""
 
+from types import ModuleType
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array, as_covariance
 from .._checks.constraints import COVARIANCE
+from .._checks.host import numpy_if_known
 from .._checks.tracing import concrete
 from .._numerics.factor import AbstractFactor, Factor, factor_of
-from .._numerics.linalg import as_matrix
 from .._numerics.random import Stream
 
 _PRIOR_FOLD = 2**30  # Apart from the rows that sub-steps use.
@@ -42,15 +44,9 @@ class Gaussian(eqx.Module):
         (d,) = cov.shape[:1] or (n,)
         if d > n:
             raise ValueError(mismatch(mean.shape, cov.shape, n))
-        self.mean = jnp.broadcast_to(mean, (n,))
-        if endless.any():
-            cov = jnp.where(np.diag(endless) if cov.ndim == 2 else endless, jnp.inf, cov)
-        self.cov = (
-            as_matrix(cov, d)
-            if d <= _LARGEST_MATRIX or cov.ndim == 2
-            else jnp.broadcast_to(cov, (d,))
-        )
         self.diffuse = tuple(np.flatnonzero(np.broadcast_to(endless, d)).tolist()) or None
+        self.mean = mean if mean.ndim else _repeated(mean, n)
+        self.cov = _as_stored(cov, d, self.diffuse)
 
     @property
     def _finite(self) -> Array:
@@ -86,6 +82,26 @@ class Gaussian(eqx.Module):
                 f"{user} needs a prior of finite variance. Give one, or run Kalman or "
                 "ExtendedKalman, which take an infinite one."
             )
+
+
+@numpy_if_known
+def _repeated(xp: ModuleType, number: Array, n: int) -> Float[Array, " n"]:
+    return xp.broadcast_to(number, (n,))
+
+
+@numpy_if_known
+def _as_stored(
+    xp: ModuleType, cov: Array, d: int, diffuse: tuple[int, ...] | None
+) -> Array:
+    """A matrix (d, d) or a long diagonal (d,), with its infinite variances put back."""
+    if diffuse is not None:
+        endless = np.isin(np.arange(d), diffuse)
+        cov = xp.where(np.diag(endless) if cov.ndim == 2 else endless, np.inf, cov)
+    if cov.ndim == 2:
+        return cov
+    if d > _LARGEST_MATRIX:
+        return xp.broadcast_to(cov, (d,))
+    return xp.where(xp.eye(d, dtype=bool), xp.broadcast_to(cov, (d, d)), 0.0)
 
 
 def mismatch(mean: tuple[int, ...], cov: tuple[int, ...], d: int) -> str:

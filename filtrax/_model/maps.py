@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks.arguments import as_array
+from .._checks.arguments import as_array, reshaped
 from .._numerics.linalg import as_matrix, matvec
 from ..noise import Normal
 from .times import take
@@ -31,9 +31,10 @@ class Linear(eqx.Module):
     control: Float[Array, "k p"]
 
     def __init__(self, matrix: ArrayLike, control: ArrayLike):
-        self.matrix = jnp.atleast_2d(as_array(matrix, "Linear's matrix", 3))
+        given = as_array(matrix, "Linear's matrix", 3)
+        self.matrix = given if given.ndim >= 2 else reshaped(given, (1, -1))
         given = as_array(control, "Linear's control", 3)
-        self.control = given if given.ndim >= 2 else given.reshape(-1, 1)
+        self.control = given if given.ndim >= 2 else reshaped(given, (-1, 1))
         if self.control.shape[-2] != self.matrix.shape[-2]:
             raise ValueError(
                 f"Linear's matrix has {self.matrix.shape[-2]} rows and its control "

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import as_indices, check_indices, check_type
+from .._checks.host import numpy_if_known
+from .._checks.precision import compiled
 from .._checks.tracing import concrete, depends_on
 from .._display.words import describe, lines
 from .._numerics.jumps import is_affine
@@ -253,12 +256,17 @@ def _check_space(space: AbstractSpace, angles: tuple[int, ...], mean: Array) -> 
             f"The space has {space.size} entries, and the prior's mean {len(mean)}. A "
             "Rotation takes four: a quaternion (w, x, y, z)."
         )
-    known = concrete(space.canonical(mean))
+    known = None if space.angles is not None else concrete(_canonical(space, mean))
     if known is not None and not np.isfinite(known).all():
         raise ValueError(
             f"The prior's mean {mean} is no point of the space. It must lie strictly "
             "inside any bounds, and the quaternion of no rotation is (1, 0, 0, 0)."
         )
+
+
+@compiled
+def _canonical(space: AbstractSpace, x: Array) -> Array:
+    return space.canonical(x)
 
 
 def _resized(prior: Gaussian, d: int) -> Gaussian:
@@ -271,10 +279,11 @@ def _resized(prior: Gaussian, d: int) -> Gaussian:
     )
     if len(prior.cov) != n or not even:
         raise ValueError(mismatch(prior.mean.shape, prior.cov.shape, d))
-    # Where the values are hidden, any other matrix makes the run fail.
-    level = jnp.where(
-        jnp.all(prior.cov == jnp.diag(jnp.full(n, prior.cov[0, 0]))),
-        prior.cov[0, 0],
-        jnp.nan,
-    )
-    return Gaussian(prior.mean, jnp.full(d, level))
+    return Gaussian(prior.mean, _even_diagonal(prior.cov, d))
+
+
+@numpy_if_known
+def _even_diagonal(xp: ModuleType, cov: Array, d: int) -> Float[Array, " d"]:
+    """Where the values are hidden, a matrix that is no multiple of I makes the run fail."""
+    is_even = xp.all(cov == xp.diag(xp.full(len(cov), cov[0, 0])))
+    return xp.full(d, xp.where(is_even, cov[0, 0], np.nan))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.errors import Result
+from .._checks.host import numpy_if_known, to_host
+from .._checks.precision import compiled
 from .._checks.tracing import concrete
 from .._display.tables import Table
 from .._model.names import distinct, or_numbered
@@ -21,6 +24,25 @@ if TYPE_CHECKING:
     import pandas
 
 _SHOWN_STATES = 8
+
+
+@numpy_if_known
+def _root(xp: ModuleType, variances: Array) -> Array:
+    return xp.sqrt(variances)
+
+
+@numpy_if_known
+def _root_of_diagonal(xp: ModuleType, cov: Array) -> Array:
+    return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+@compiled
+def _lifted_std(space: AbstractSpace, means: Array, covs: Array) -> Array:
+    def one(mean: Array, cov: Array) -> Array:
+        lifted = jax.jacfwd(lambda v: space.plus(mean, v))(jnp.zeros_like(cov[0]))
+        return safe_sqrt(jnp.sum(lifted @ cov * lifted, axis=1))
+
+    return jnp.vectorize(one, signature="(n),(d,d)->(n)")(means, covs)
 
 
 class Estimate(eqx.Module):
@@ -73,8 +95,8 @@ class Estimate(eqx.Module):
     def std(self) -> Float[Array, "*B T n"] | None:
         """The standard deviation of each component of the error, (T, d)."""
         if self.cov is None:
-            return None if self.variances is None else jnp.sqrt(self.variances)
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+            return None if self.variances is None else _root(self.variances)
+        return _root_of_diagonal(self.cov)
 
     @property
     def entry_std(self) -> Float[Array, "*B T n"] | None:
@@ -82,12 +104,7 @@ class Estimate(eqx.Module):
         space = self.space
         if self.cov is None or space is None or space.angles is not None:
             return self.std
-
-        def one(mean: Array, cov: Array) -> Array:
-            lifted = jax.jacfwd(lambda v: space.plus(mean, v))(jnp.zeros_like(cov[0]))
-            return safe_sqrt(jnp.sum(lifted @ cov * lifted, axis=1))
-
-        return jnp.vectorize(one, signature="(n),(d,d)->(n)")(self.mean, self.cov)
+        return _lifted_std(space, self.mean, self.cov)
 
     def to_dataframe(self, names: list[str] | None = None) -> "pandas.DataFrame":
         """One row per time, or per path and time. `names` replaces those of the n states."""
@@ -98,7 +115,9 @@ class Estimate(eqx.Module):
             gapped = np.moveaxis(np.where(self.seen, self.innovation, np.nan), -1, 0)
             columns += [(f"innovation{i}", column) for i, column in enumerate(gapped)]
         if self.nis is not None:
-            columns += [("nis", np.where(self.seen.any(-1), self.nis, np.nan))]
+            columns += [
+                ("nis", np.where(np.asarray(self.seen).any(-1), self.nis, np.nan))
+            ]
         index = self.ts
         if np.ndim(index) == 2:
             levels = [np.indices(np.shape(index))[0].ravel(), np.ravel(index)]
@@ -133,19 +152,16 @@ class Estimate(eqx.Module):
             np.clip([0, 1, 2, count - 3, count - 2, count - 1], 0, count - 1)
         )
         cut = {
-            k: x[*first, rows]
+            k: np.asarray(x)[*first, rows]
             for k in ("mean", "cov", "variances")
             if (x := getattr(self, k)) is not None
         }
         short = dataclasses.replace(self, **cut)
-        mean, std = np.asarray(short.mean)[:, :_SHOWN_STATES], short.entry_std
-        ts = self.ts[0] if np.ndim(self.ts) == 2 else getattr(self.ts, "array", self.ts)
+        mean, std = np.asarray(short.mean)[:, :_SHOWN_STATES], to_host(short.entry_std)
+        ts = np.asarray(self.ts, float) if isinstance(self.ts, jax.Array) else self.ts
+        ts = ts[0] if np.ndim(ts) == 2 else getattr(ts, "array", ts)
         cells = [
-            [
-                f"{ts[row]:.10g}"
-                if isinstance(ts[row], float | jax.Array)
-                else str(ts[row])
-            ]
+            [f"{ts[row]:.10g}" if isinstance(ts[row], float) else str(ts[row])]
             + [
                 f"{x:.5g}" + ("" if std is None else f" ± {std[k, i]:.2g}")
                 for i, x in enumerate(mean[k])

@@ -1,6 +1,7 @@
 """Heavy-tailed noise."""
 
 import math
+from types import ModuleType
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_positive
 from .._checks.constraints import SCALE
+from .._checks.host import numpy_if_known
 from ._base import AbstractNoise
 
 
@@ -66,14 +68,16 @@ class StudentT(AbstractNoise):
             )
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.df.shape, self.scale.shape)
+
+    @property
     def width(self) -> Array:
         return self.scale * jnp.ones_like(self.df)
 
     @property
     def variance(self) -> Array:
-        finite = self.df > 2
-        ratio = self.df / jnp.where(finite, self.df - 2, 1)
-        return jnp.where(finite, self.scale**2 * ratio, jnp.inf)
+        return _student_variance(self.df, self.scale)
 
     @property
     def fisher_information(self) -> Array:
@@ -97,6 +101,13 @@ class StudentT(AbstractNoise):
         # Bailey's polar method (1994), which needs no rejection in this form.
         radius = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(jnp.abs(u[0]))))
         return self.scale * radius * jnp.cos(math.pi * u[1])
+
+
+@numpy_if_known
+def _student_variance(xp: ModuleType, df: Array, scale: Array) -> Array:
+    finite = df > 2
+    ratio = df / xp.where(finite, df - 2, 1)
+    return xp.where(finite, scale**2 * ratio, math.inf)
 
 
 class Laplace(AbstractNoise):

@@ -1,6 +1,7 @@
 """Mixtures of Gaussians: one that is given, and one that is learned."""
 
 import abc
+from types import ModuleType
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,9 +11,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks.arguments import as_count, as_positive
+from .._checks.arguments import as_count, as_positive, reshaped
 from .._checks.constraints import FROZEN, PROBABILITIES, SCALE, STANDARD
 from .._checks.derivatives import with_derivative_of
+from .._checks.host import numpy_if_known, to_device
 from .._checks.tracing import concrete
 from .._numerics.random import to_normal
 from ._base import AbstractNoise, Components
@@ -20,6 +22,7 @@ from ._normal import normal_log_density
 
 
 class AbstractMixture(AbstractNoise):
+    scales: eqx.AbstractVar[Float[Array, "*m K"]]
     uniforms: ClassVar[int] = 2
 
     @abc.abstractmethod
@@ -30,7 +33,7 @@ class AbstractMixture(AbstractNoise):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.components().scales.shape[:-1]
+        return self.scales.shape[:-1]
 
     @property
     def width(self) -> Array:
@@ -119,6 +122,11 @@ class Mixture(AbstractMixture):
         return Components(self.weights, jnp.zeros_like(self.scales), self.scales)
 
 
+@numpy_if_known
+def _product(xp: ModuleType, a: Array, b: np.ndarray) -> Array:
+    return xp.multiply(a, b)
+
+
 class Learned(AbstractMixture):
     """A density that `tune` or `fit` learns: Gaussians whose weights, centres and
     widths all move, so that it can have heavy tails, a skew or several peaks.
@@ -138,12 +146,13 @@ class Learned(AbstractMixture):
 
     def __init__(self, scale: ArrayLike = 1.0, components: int = 4):
         spread = np.geomspace(0.5, 2, as_count(components, "components"))
-        self._unit = as_positive(scale, "Learned's scale")[..., None]
-        self.scales = self._unit * (spread / np.sqrt(np.mean(spread**2))).astype(
-            self._unit.dtype
-        )
-        self.weights = jnp.full_like(self.scales, 1 / components)
-        self.offsets = jnp.zeros_like(self.scales)
+        unit = as_positive(scale, "Learned's scale")
+        self._unit = reshaped(unit, (*unit.shape, 1))
+        ratios = (spread / np.sqrt(np.mean(spread**2))).astype(unit.dtype)
+        self.scales = _product(self._unit, ratios)
+        shape = self.scales.shape
+        self.weights = to_device(np.full(shape, 1 / components), unit.dtype)
+        self.offsets = to_device(np.zeros(shape), unit.dtype)
 
     def components(self) -> Components:
         return Components(self.weights, self.offsets * self._unit, self.scales)

@@ -49,7 +49,7 @@ class Normal(AbstractNoise):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.width.shape[-1:]
+        return jnp.shape(self.cov if self.scale is None else self.scale)[-1:]  # type: ignore[arg-type]
 
     @property
     def width(self) -> Array:

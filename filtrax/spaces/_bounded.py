@@ -1,5 +1,7 @@
 """States that stay inside bounds, by changing in their logarithm or their logit."""
 
+from types import ModuleType
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array, as_count
 from .._checks.constraints import FROZEN
+from .._checks.host import numpy_if_known, to_host
 from .._checks.tracing import concrete
 from ._base import AbstractSpace, Point, Tangent
 
@@ -62,15 +65,15 @@ class Interval(AbstractBounded):
     high: Float[Array, " n"] = eqx.field(metadata=FROZEN)
 
     def __init__(self, low: ArrayLike, high: ArrayLike):
-        ends = [jnp.atleast_1d(as_array(x, "Interval's bound", 1)) for x in (low, high)]
-        fits = len({len(x) for x in ends} - {1}) <= 1
-        widths = concrete(ends[1] - ends[0]) if fits else -1
+        ends = [as_array(x, "Interval's bound", 1) for x in (low, high)]
+        fits = len({x.size for x in ends} - {1}) <= 1
+        widths = concrete(to_host(ends[1]) - to_host(ends[0])) if fits else -1
         if widths is not None and not np.all(np.isfinite(widths) & (widths > 0)):
             raise ValueError(
                 f"Interval needs finite bounds of one shape, with low below high; got {low} "
                 f"and {high}. For one bound only, shift the state and use Positive."
             )
-        self.low, self.high = jnp.broadcast_arrays(*ends)
+        self.low, self.high = _as_vectors(*ends)
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -101,6 +104,11 @@ class Interval(AbstractBounded):
     def minus(self, y: Point, x: Point) -> Tangent:
         below, above = zip(self._margins(y), self._margins(x), strict=True)
         return _log_ratio(*below) - _log_ratio(*above)
+
+
+@numpy_if_known
+def _as_vectors(xp: ModuleType, low: Array, high: Array) -> list[Array]:
+    return list(xp.broadcast_arrays(xp.atleast_1d(low), xp.atleast_1d(high)))
 
 
 def _log_ratio(a: Array, b: Array) -> Array:

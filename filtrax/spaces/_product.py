@@ -2,11 +2,18 @@
 
 import itertools
 from collections.abc import Iterator
+from types import ModuleType
 
 import jax.numpy as jnp
 
 from .._checks.arguments import check_type
+from .._checks.host import numpy_if_known
 from ._base import AbstractSpace, Point, Tangent
+
+
+@numpy_if_known
+def _pieces(xp: ModuleType, x: Point, edges: list[int]) -> list[Point]:
+    return [x[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
 class Product(AbstractSpace):
@@ -44,7 +51,7 @@ class Product(AbstractSpace):
         return tuple(start + i for start, part in pairs for i in part.angles or ())
 
     def _split(self, x: Point) -> list[Point]:
-        return [x[start:stop] for start, stop in itertools.pairwise(self._edges)]
+        return _pieces(x, self._edges)
 
     def _by_part(self, x: Point, *changes: Tangent) -> Iterator[tuple]:
         """Each part, with its share of the state and of each change."""
@@ -73,9 +80,8 @@ class Product(AbstractSpace):
         return tuple(found)
 
     def dimension(self, x: Point) -> int:
-        return sum(
-            p.dimension(own) for p, own in zip(self.parts, self._split(x), strict=True)
-        )
+        parts = zip(self.parts, self._split(x), strict=True)
+        return sum(part.dimension(own) for part, own in parts)
 
     def canonical(self, x: Point) -> Point:
         pairs = zip(self.parts, self._split(x), strict=True)
