@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._display.tables import Table
-from .._engine import engine
+from .._engine import default_platform, engine, why_no_kernel
 from .._ensemble.monte_carlo import monte_carlo
 from .._export.export import export_c
 from .._filters.kalman.kalman import ExtendedKalman
@@ -173,6 +173,16 @@ def _judged(outcome: Outcome | Exception | None, expected: Any) -> tuple[str, st
     return "works" if error <= _TOLERANCE else "FAILS", f"{error:.0e}", speed
 
 
+def _promised_routes() -> dict[str, str]:
+    """The engine that takes each route that this machine should have."""
+    routes = {"XLA": "xla"}
+    if why_no_kernel() is None:
+        routes["kernel"] = "kernel"
+    if default_platform() == "cuda":
+        routes["XLA, fused"] = "auto"
+    return routes
+
+
 def _check(_: argparse.Namespace) -> None:
     names = ("filtrax", "jax", "jaxlib", "llvmlite")
     print(
@@ -186,11 +196,10 @@ def _check(_: argparse.Namespace) -> None:
     ys = np.cos(_TIMES)[:, None] + np.random.default_rng(0).normal(
         0, _NOISE, (_TRACKS, _ROWS, 1)
     )
-    means, routes = _by_numpy(ys), {"XLA": "xla", "kernel": "kernel"}
-    if jax.default_backend() == "gpu":
-        routes["XLA, fused"] = "auto"
-    elif jax.default_backend() != "cpu":
-        del routes["kernel"]  # None is promised there.
+    means = _by_numpy(ys)
+    routes = _promised_routes()
+    if cause := why_no_kernel():
+        print(f"The kernel is left out, as {cause}.\n")
     with jax.enable_x64(True):
         runs = {k: _try(functools.partial(_filtering, x, ys)) for k, x in routes.items()}
         slopes = {k: _try(functools.partial(_study, x)) for k, x in routes.items()}
@@ -220,7 +229,8 @@ def _check(_: argparse.Namespace) -> None:
         if isinstance(outcome, Exception):
             print(f"\n{route}, {job}: {outcome!r} {getattr(outcome, 'output', '')}")
     if failing := sorted({row[0] for row in rows if row[2] == "FAILS"}):
+        remedy = "" if "XLA" in failing else " FILTRAX_ENGINE=xla turns the kernel off."
         raise ValueError(
             f"These routes fail here: {', '.join(failing)}. Please report all of the text "
-            "above. FILTRAX_ENGINE=xla turns the kernel off."
+            f"above.{remedy}"
         )

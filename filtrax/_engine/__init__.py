@@ -10,16 +10,18 @@ from .c.freezing import as_c
 from .choice import engine
 from .cpu import native
 from .door import adopt_small, each_path, repeated, sum_over_paths
+from .gpu.cards import why_no_kernel
 from .graph.graph import Unsupported
 from .operations.loop import bounded_while
 from .operations.rows import map_rows, scan_rows, select
-from .threads import on_cpu
+from .threads import default_platform, on_cpu
 
 __all__ = [
     "Unsupported",
     "adopt_small",
     "as_c",
     "bounded_while",
+    "default_platform",
     "each_path",
     "engine",
     "leave_to_xla",
@@ -30,4 +32,5 @@ __all__ = [
     "scan_rows",
     "select",
     "sum_over_paths",
+    "why_no_kernel",
 ]

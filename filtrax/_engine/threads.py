@@ -15,12 +15,11 @@ _Out = TypeVar("_Out")
 
 def default_platform() -> str:
     """By the name that lowering rules are registered under."""
-    backend = jax.default_backend()
-    is_cuda = (
-        backend == "gpu"
-        and "rocm" not in jax.devices()[0].client.platform_version.lower()
-    )
-    return "cpu" if backend == "cpu" else "cuda" if is_cuda else "other"
+    if on_cpu():
+        return "cpu"
+    # JAX calls AMD's and Intel's cards "gpu" too. Only the version tells them apart.
+    is_cuda = "cuda" in jax.devices()[0].client.platform_version.lower()
+    return "cuda" if is_cuda else "other"
 
 
 def on_cpu() -> bool:

@@ -14,6 +14,7 @@ from ..body import Body
 from ..graph.graph import Graph, Unsupported
 from ..kernel import BUDGET, AbstractKernel
 from ..xla.blocks import in_blocks
+from .cards import why_too_old
 from .printer import BLOCK, NAME, WARP, Printer
 from .ptx import as_ptx
 
@@ -22,11 +23,21 @@ _MOST_THREADS = 2**18  # About what the largest devices hold at once.
 _SHARE_OF_MEMORY = 1 / 16  # For the warps' scratch and sums.
 _WORK_PER_THREAD = 2**24  # Operations in one launch, unless a single path takes more.
 _LONGEST_PATH = 2**34  # Operations. At a GPU's clock, one thread would need minutes.
+# CUDA passes 4,096 bytes of addresses. The launch, the scratch and the sums take three.
+_MOST_ARRAYS = 4096 // 8 - 3
 
 
 class Kernel(AbstractKernel):
     def __init__(self, body: Body):
+        if cause := why_too_old():
+            raise Unsupported(cause, is_expected=True)
         super().__init__(body, Graph(BUDGET))
+        arrays = len(self.layout.inputs) + len(self.layout.outputs)
+        if arrays > _MOST_ARRAYS:
+            raise Unsupported(
+                f"it takes and returns {arrays} arrays, and a GPU's kernel can be given "
+                f"only {_MOST_ARRAYS}. Fewer filters in one study would fit"
+            )
         if self.analysis.work > _LONGEST_PATH:
             raise Unsupported(
                 f"one path takes {self.analysis.work:.1e} operations, which would keep a "

@@ -1,9 +1,10 @@
 """From a printed kernel to PTX, which NVIDIA's driver compiles for the device at hand."""
 
 from ..llvm.binding import LOCK, llvm, optimise, parse
+from .cards import OLDEST
 from .printer import BLOCK, Printer
 
-_OLDEST = ("sm_70", "+ptx70")  # Volta, the first whose warps exchange values in this way.
+_TARGET = (f"sm_{OLDEST[0]}{OLDEST[1]}", "+ptx70")
 _ALL_THREADS = "i32 -1"
 _WARP = f"""
 define internal i64 @thread() alwaysinline {{
@@ -37,7 +38,7 @@ declare void @llvm.nvvm.bar.warp.sync(i32)
 def as_ptx(printer: Printer) -> str:
     with LOCK:
         target = llvm().Target.from_triple("nvptx64-nvidia-cuda")
-        machine = target.create_target_machine(*_OLDEST, opt=2)
+        machine = target.create_target_machine(*_TARGET, opt=2)
         with parse(printer.text() + _WARP, machine, llvm().create_context()) as module:
             optimise(module, machine, 1, vectorise=False)
             return machine.emit_assembly(module)
