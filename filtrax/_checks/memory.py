@@ -70,6 +70,11 @@ def size_in_bytes(tree: PyTree) -> int:
     )
 
 
+def check_draws_fit(draws: int, one: PyTree) -> None:
+    """For paths that are each as large as `one`. Call it before anything is made for each."""
+    check_fits(draws * size_in_bytes(one), f"{draws:,} draws", "Draw fewer at a time.")
+
+
 def check_fits(size: float, what: str, alternative: str) -> None:
     if size > capacity():
         raise ValueError(

@@ -120,3 +120,13 @@ def test_the_particle_gradient_of_a_study_is_the_kalman_filters(options):
     ours, exact = jax.lax.map(lambda key: jax.jacfwd(errors)(0.8, key), keys).T
     stderr = (ours - exact).std() / np.sqrt(30)
     assert abs((ours - exact).mean()) < 3 * stderr < 0.1 * abs(exact.mean())
+
+
+@pytest.mark.parametrize("make", [fx.Kalman, lambda model: fx.Particle(model, 8)])
+def test_too_many_draws_are_refused_before_anything_is_made_for_each(make):
+    sensor = fx.Sampled(1.0, fx.noise.Normal(0.5))
+    filter = make(fx.Model(fx.Discrete(0.9, 0.3), sensor, fx.Gaussian(0.0, 1.0)))
+    ts = np.arange(10_000.0)
+    # This is the message of the check that comes while tracing, when nothing has run.
+    with pytest.raises(ValueError, match="300,000,000 draws would take"):
+        fx.sample(filter, ts, np.ones(len(ts)), key=jax.random.key(0), draws=3 * 10**8)

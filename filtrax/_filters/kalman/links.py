@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._checks.memory import check_draws_fit
 from ..._model.motion import Transition
 from ..._numerics.conditioning import all_at_once
 from ..._numerics.factor import Diagonal, Factor, unit_lower
@@ -121,6 +122,7 @@ def drawn(
     factors: Factor, links: Link, key: PRNGKeyArray, draws: int
 ) -> Float[Array, "draws T d"]:
     """Draws of each row's change from its filtered mean, given all the readings."""
+    check_draws_fit(draws, factors.weights)
     seed, (rows, d) = own_seed(key, "sample"), factors.weights.shape
 
     def noise(factor: Factor, draw: Array, row: Array) -> Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._checks.memory import check_draws_fit
 from ..._model.model import Model
 from ..._model.times import Step
 from ..._numerics.factor import Factor
@@ -41,6 +42,7 @@ def traced_back(model: Model, states: State, rows: Rows) -> State:
 
 def drawn_back(model: Model, states: State, rows: Rows, draws: int) -> State:
     """Its mean holds the paths, (draws, T, n)."""
+    check_draws_fit(draws, states.mean)
     clouds = states.memory
     stream = Stream(clouds.seed[0], jnp.asarray(_TRIES), rows.numbers[0])
     uniforms = (stream.uniform(draws, clouds.points.dtype, fold=_FOLD) + 1) / 2
