@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.constraints import FROZEN, STANDARD
+from .._checks.precision import full_precision
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike, as_numbers
 from .._model.maps import Function, Map, apply, as_map
@@ -153,6 +154,7 @@ class Corrected(eqx.Module):
         )
         return np.where(units > 0, units, units.max() or 1)
 
+    @full_precision
     def correction(
         self, x: Float[Array, " n"], u: Array | None = None
     ) -> Float[Array, " k"]:

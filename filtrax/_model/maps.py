@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array, reshaped
+from .._checks.precision import full_precision
 from .._numerics.linalg import as_matrix, matvec
 from ..noise import Normal
 from .times import take
@@ -41,9 +42,11 @@ class Linear(eqx.Module):
                 f"{self.control.shape[-2]}. Give them shapes (k, n) and (k, p)."
             )
 
+    @full_precision
     def __call__(self, t: Array, x: Array, u: Array | None) -> Float[Array, " k"]:
         return matvec(_unstacked(self.matrix), x) + self.forcing(u)
 
+    @full_precision
     def forcing(self, u: Array | None) -> Float[Array, " k"]:
         """B u, of shape (k,)."""
         p = _unstacked(self.control).shape[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.errors import require
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast, compiled, full_precision
 from .._checks.tracing import depends_on
 from .._data.clock import TimesLike, as_times, dtype_for
 from .._model.additive import Continuous
@@ -19,6 +19,7 @@ from ..riccati._differential import integrate
 from ._tunable import Table
 
 
+@full_precision
 def kalman_bucy(
     model: Model, ts: TimesLike = None, *, limiter: AbstractLimiter | None = None
 ) -> Table | Float[Array, "n m"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks.arguments import as_array
 from .._checks.constraints import FROZEN
+from .._checks.precision import full_precision
 from .._checks.tracing import concrete
 from .._data.numbers import NumbersLike
 from .._model.model import Model
@@ -146,5 +147,6 @@ class Learned(AbstractModulated):
         )
         self.network = Correction(1 + model.size, shape, width, key)
 
+    @full_precision
     def _log_factor(self, t: Array, x: Array) -> Array:
         return self.network(*self._units.features(t, x))

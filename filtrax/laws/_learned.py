@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.constraints import FROZEN
+from .._checks.precision import full_precision
 from .._data.numbers import NumbersLike
 from .._model.maps import is_matrix
 from .._model.model import Model
@@ -70,6 +71,7 @@ class Learned(AbstractWrapper):
         features = 1 + n + n * (n + 1) // 2
         self.network = Correction(features, (len(self._output), 1 + n), width, key)
 
+    @full_precision
     def fit(self, target: Target, belief: Belief) -> Fit:
         fit = self.law.fit(target, belief)
         if target.part != self.part:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks.arguments import as_covariance, as_positive
 from .._checks.constraints import COVARIANCE, SCALE
+from .._checks.precision import full_precision
 from .._numerics.factor import AbstractFactor, Factor
 from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
 from .._numerics.random import to_normal
@@ -67,6 +68,7 @@ class Normal(AbstractNoise):
             return 1 / self.variance
         return jnp.linalg.inv(self._matrix)
 
+    @full_precision
     def log_prob(self, z: ArrayLike) -> Array:
         z = jnp.asarray(z)
         if self._matrix is None:
@@ -75,6 +77,7 @@ class Normal(AbstractNoise):
         whitened = solve_unit_lower(factor.columns, z.reshape(-1, z.shape[-1]).T).T
         return normal_log_density(whitened, factor.weights).reshape(z.shape)
 
+    @full_precision
     def score(self, z: ArrayLike) -> Array:
         if self._matrix is None:
             return jnp.asarray(z) / self.variance

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.precision import full_precision
 from .._numerics.linalg import symmetrise
 
 Point = Float[Array, " n"]
@@ -76,6 +77,7 @@ class AbstractSpace(eqx.Module):
             jnp.abs(jax.vmap(self.lift, (None, 0))(x, jnp.diag(sizes))), axis=0
         )
 
+    @full_precision
     def centre(self, points: Float[Array, "p n"], weights: Float[Array, " p"]) -> Point:
         """A point near the weighted mean."""
         centre = points[jnp.argmax(weights)]
@@ -85,6 +87,7 @@ class AbstractSpace(eqx.Module):
             )
         return centre
 
+    @full_precision
     def spread(
         self, points: Float[Array, "p n"], weights: Float[Array, " p"]
     ) -> tuple[Point, Float[Array, "p d"]]:
@@ -94,6 +97,7 @@ class AbstractSpace(eqx.Module):
         shift = weights @ offsets
         return self.plus(centre, shift), offsets - shift[None]
 
+    @full_precision
     def moments(
         self, points: Float[Array, "p n"], weights: Float[Array, " p"]
     ) -> tuple[Point, Float[Array, "d d"]]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._checks.arguments import as_count
+from .._checks.precision import full_precision
 from .._numerics.angles import mask, wrap
 from ._base import AbstractSpace, Point, Tangent
 
@@ -21,6 +22,7 @@ class AbstractFlat(AbstractSpace):
     def canonical(self, x: Point) -> Point:
         return wrap(x, self.angles)
 
+    @full_precision
     def centre(self, points: Array, weights: Array) -> Point:
         centre = weights @ points
         if not self.angles:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_count
 from ..._checks.constraints import FROZEN
+from ..._checks.precision import full_precision
 from ..._model.maps import Function, Map, apply, matrix_of, value_at
 from ..._model.model import Model
 from ..._model.units import Units
@@ -110,6 +111,7 @@ class LearnedFactorisation(AbstractFactorisation):
         self.network = Correction(n, (n, n, n), width, key)
         self._units = Units(model, horizon)
 
+    @full_precision
     def matrices(self, model: Model, t: Array, x: Array, u: Array | None) -> Matrices:
         a, h = self.start.matrices(model, t, x, u)
         units = self._units.state
