@@ -5,11 +5,13 @@ A derivative rule returns one of these. Forward mode then runs `forward`, and re
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -70,6 +72,30 @@ def of_some(function: Callable, arrays: Sequence[Any], moving: Sequence[int]) ->
         return function(*(given.get(k, x) for k, x in enumerate(arrays)))
 
     return partial
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_result_of(function: Callable, value: Any, arrays: Sequence[Any]) -> Any:
+    """`value`, with the derivative of `function(*arrays)`, which closes over no tracer.
+
+    The function is not even traced unless a derivative is asked for.
+    """
+    return value
+
+
+def _jvp_of_result(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    value, arrays = primals
+    _, changes = tangents
+    moving = [k for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
+    _, change = jax.jvp(
+        of_some(function, arrays, moving),
+        [arrays[k] for k in moving],
+        [changes[k] for k in moving],
+    )
+    return as_result_of(function, value, arrays), change
+
+
+as_result_of.defjvp(_jvp_of_result, symbolic_zeros=True)
 
 
 def apply(*arrays: Any, map: LinearMap) -> list[Any]:

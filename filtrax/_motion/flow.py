@@ -100,6 +100,7 @@ class Flow(AbstractMotion):
     ) -> Transition:
         field = self._field(step)
 
+        @jax.jit  # Traced once, for the solver and for the start of the step.
         def fitted(t: Array, mean: Vector, factor: Factor) -> tuple[Array, Array]:
             if self.space.angles is not None:
                 fit = law.fit(field.signal.drift, t, mean, factor, False)

@@ -1,24 +1,47 @@
 """Carry an ODE across one gap between readings, inside the filter's own loop.
 
 `diffrax.diffeqsolve` once per reading would put its set-up and its host callbacks in
-the hot loop, so these take only its tableau.
+the hot loop, so the steps are written here. The field is often most of a filter, and is
+slow to trace and to differentiate. So each method traces it once, for all of its stages.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._checks.derivatives import with_derivative_of
 from .._engine import bounded_while, select
+from .._engine.jaxprs import trace_closure
+from .._engine.linear import as_result_of
 
 _T = TypeVar("_T")
 MAX_SUBSTEPS = 4096
 _UNROLLED = 80  # Entries of a state whose stages are written out.
+
+# The 5(4) pair of Tsitouras (2011), "Runge-Kutta pairs of order 5(4) satisfying only the
+# first column simplifying assumption". The last stage is taken at the solution itself.
+NODES = (0.0, 0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
+STAGES = (
+    (),
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401,
+     -0.028269050394068383),
+    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742,
+     -3.290069515436081, 2.324710524099774),
+)  # fmt: skip
+ERROR = (
+    0.0017800110522257773, 0.0008164344596567463, -0.007880878010261994,
+    0.1447110071732629, -0.5823571654525552, 0.45808210592918686, -1 / 66,
+)  # fmt: skip
 
 
 def _shift(y: _T, h: Any, slope: _T) -> _T:
@@ -27,10 +50,11 @@ def _shift(y: _T, h: Any, slope: _T) -> _T:
 
 def runge_kutta(field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array) -> _T:
     """One step of the classical fourth-order rule."""
-    k1 = field(t, y)
-    k2 = field(t + h / 2, _shift(y, h / 2, k1))
-    k3 = field(t + h / 2, _shift(y, h / 2, k2))
-    k4 = field(t + h, _shift(y, h, k3))
+    rate = jax.jit(lambda t, y: field(t, y))
+    k1 = rate(t, y)
+    k2 = rate(t + h / 2, _shift(y, h / 2, k1))
+    k3 = rate(t + h / 2, _shift(y, h / 2, k2))
+    k4 = rate(t + h, _shift(y, h, k3))
     slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
     return _shift(y, h / 6, slope)
 
@@ -49,16 +73,39 @@ def _tsitouras(
     field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array
 ) -> tuple[_T, _T]:
     """One step of the 5(4) pair, and its error estimate."""
-    tableau = diffrax.Tsit5.tableau
-    stages = len(tableau.b_sol)
-    lower = np.zeros((stages, stages))
-    for i, row in enumerate(tableau.a_lower, start=1):
-        lower[i, :i] = row
+    if sum(x.size for x in jax.tree.leaves(y)) > _UNROLLED:
+        return _stages_in_a_loop(field, t, y, h)
+    # As one vector, the state takes one equation for each term of each stage.
+    start, unravel = ravel_pytree(y)
+
+    @jax.jit
+    def rate(t: Array, x: Array) -> Array:
+        return ravel_pytree(field(t, unravel(x)))[0].astype(start.dtype)
+
+    x = start
+    slopes = [rate(t, x)]
+    for node, weights in zip(NODES[1:], STAGES[1:], strict=True):
+        x = start + _combination(weights, h, slopes)
+        slopes.append(rate(t + node * h, x))
+    return unravel(x), unravel(_combination(ERROR, h, slopes))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _combination(weights: tuple[float, ...], h: Array, slopes: Sequence[Array]) -> Array:
+    first, *others = (weight * k for weight, k in zip(weights, slopes, strict=True))
+    return h * sum(others, first)
+
+
+def _stages_in_a_loop(
+    field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array
+) -> tuple[_T, _T]:
+    count = len(STAGES)
+    lower = np.array([(*row, *[0] * (count - len(row))) for row in STAGES])
 
     def combine(weights: Any, slopes: Any) -> _T:
         weights = jnp.asarray(weights, h.dtype)
         return jax.tree.map(
-            lambda k: h * sum(weights[i] * k[i] for i in range(stages)), slopes
+            lambda k: h * sum(weights[i] * k[i] for i in range(count)), slopes
         )
 
     def stage(slopes: Any, row: tuple[Array, Array, Array]) -> tuple[Any, None]:
@@ -66,12 +113,37 @@ def _tsitouras(
         slope = field(t + c * h, _shift(y, 1, combine(weights, slopes)))
         return jax.tree.map(lambda k, new: k.at[i].set(new), slopes, slope), None
 
-    nodes = jnp.asarray(np.append(0, tableau.c), h.dtype)
-    rows = (jnp.arange(stages), nodes, jnp.asarray(lower, h.dtype))
-    empty = jax.tree.map(lambda x: jnp.zeros((stages, *x.shape), x.dtype), y)
-    small = sum(x.size for x in jax.tree.leaves(y)) <= _UNROLLED
-    slopes = jax.lax.scan(stage, empty, rows, unroll=small)[0]
-    return _shift(y, 1, combine(tableau.b_sol, slopes)), combine(tableau.b_error, slopes)
+    rows = (jnp.arange(count), jnp.asarray(NODES, h.dtype), jnp.asarray(lower, h.dtype))
+    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), y)
+    slopes = jax.lax.scan(stage, empty, rows)[0]
+    return _shift(y, 1, combine(lower[-1], slopes)), combine(ERROR, slopes)
+
+
+def _trial(
+    field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array
+) -> tuple[_T, _T, Callable[[Array], _T]]:
+    """A step and its error, neither of which has a derivative.
+
+    The third result gives the step again, with the derivative of one of another length.
+    """
+    leaves, structure = jax.tree.flatten(y)
+    count = len(leaves)
+
+    def flat(h: Array, t: Array, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(_tsitouras(field, t, structure.unflatten(leaves), h))
+
+    jaxpr, fixed = trace_closure(flat, [h, t, *leaves])
+    step = jaxpr_as_fun(jaxpr)
+    results = step(*jax.lax.stop_gradient([*fixed, h, t, *leaves]))
+    new = results[:count]
+
+    def retaken(h: Array) -> _T:
+        arrays = [*fixed, h, t, *leaves]
+        return structure.unflatten(
+            as_result_of(lambda *xs: step(*xs)[:count], new, arrays)
+        )
+
+    return structure.unflatten(new), structure.unflatten(results[count:]), retaken
 
 
 class Crossing(NamedTuple):
@@ -102,7 +174,7 @@ def adaptive_steps(
     def attempt(at: Crossing) -> Crossing:
         stride = jnp.minimum(at.stride, 1 - at.done)
         now = t + at.done * dt
-        new, error = jax.lax.stop_gradient(_tsitouras(field, now, at.y, stride * dt))
+        new, error, retaken = _trial(field, now, at.y, stride * dt)
         limits = jax.tree.map(
             lambda s, x: tolerance * s + 10 * eps * jnp.abs(x), scales(new), new
         )
@@ -116,8 +188,7 @@ def adaptive_steps(
         # A variance that grows from exactly zero has no small relative error at first.
         accept = (ratio <= 1) | (stride < 1e-6)
         # A rejected trial may overflow, and 0 times inf would poison the gradient.
-        retaken = _tsitouras(field, now, at.y, jnp.where(accept, stride, 0) * dt)[0]
-        new = with_derivative_of(new, retaken)
+        new = retaken(jnp.where(accept, stride, 0) * dt)
         done = jnp.where(stride >= 1 - at.done, 1, at.done + stride)
         growth = jnp.clip(0.9 * ratio**-0.2, 0.1, 5)
         following = jnp.maximum(stride * growth, 5e-7)
