@@ -7,7 +7,9 @@ the losses add up, until readings or fresh noise make the past irrelevant.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -82,7 +84,12 @@ class Ledger(NamedTuple):
         A filter without variances gives its `correction` instead. `drawn` says that
         noise was added to the state.
         """
-        (x, moved), variances = jax.lax.stop_gradient((ends, variances))
+        # JAX is slow to work out derivatives, even those that are then thrown away.
+        arrays, rest = eqx.partition(
+            (motion, step, ends, variances), lambda x: isinstance(x, jax.core.Tracer)
+        )
+        motion, step, ends, variances = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        x, moved = ends
         kept = jnp.ones_like(x) if variances is None else _share(*variances[::-1])
         variance = self.variance if variances is None else variances[1]
         rows, travel = kept * (self.rows + 1), kept * (self.travel + jnp.abs(moved - x))
@@ -121,7 +128,9 @@ class Ledger(NamedTuple):
         self, motion: AbstractMotion, x: Vector, step: Step
     ) -> tuple[Vector, Vector]:
         """The whole loss after a move from x, and the variance of that move's noise."""
-        taken, meant = (motion.increment(y, step) for y in (x, x + self.lost))
+        increment = jax.jit(lambda x: motion.increment(x, step))  # Traced once.
+        taken = increment(x)
+        meant = increment(x + self.lost)
         if taken is None or meant is None:
             return self.lost, jnp.zeros_like(x)
         lost = _carried(self.lost, meant.change - taken.change, taken.lost)
