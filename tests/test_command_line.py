@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -84,3 +85,19 @@ def test_check_fails_when_the_kernel_is_broken(capsys, monkeypatch):
     assert main(["check"]) == 1
     assert "These routes fail here: kernel." in capsys.readouterr().err
     jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    ("options", "asked"),
+    [([], [4.0]), (["--optimum", "9"], [9.0]), (["--optimum", "0"], [])],
+)
+def test_the_problem_sets_the_time_for_its_optimum(monkeypatch, options, asked):
+    seconds = []
+    monkeypatch.setattr(
+        fx.problems.Problem, "optimal", lambda self, **x: seconds.append(x["seconds"])
+    )
+    monkeypatch.setattr(
+        fx.problems.Problem, "compare", lambda self, **_: SimpleNamespace(optimum=None)
+    )
+    assert main(["compare", "saydy-1", *options]) == 0
+    assert seconds == asked

@@ -37,9 +37,8 @@ def add_to(commands: Any) -> None:
         command.add_argument(
             "--optimum",
             type=float,
-            default=15.0,
             metavar="SECONDS",
-            help="about how long to spend on the best possible error (default 15; 0 skips it)",
+            help="about how long to spend on the best possible error (0 skips it)",
         )
         command.set_defaults(act=_study)
     tune.add_argument("--steps", type=positive, help="updates to take")
@@ -65,7 +64,8 @@ def _study(arguments: argparse.Namespace) -> None:
         tuned = problem.tune(key=key, **{k: v for k, v in given.items() if v is not None})
         print(tuned)
         options, stem = {"extra": {"tuned": tuned.filter}}, f"{stem}-tuned"
-    optimum = _optimum(problem, key, arguments.optimum) if arguments.optimum else None
+    seconds = problem.seconds if arguments.optimum is None else arguments.optimum
+    optimum = _optimum(problem, key, seconds) if seconds else None
     study = problem.compare(key=key, optimum=optimum, **options)
     print(study)
     if study.optimum is not None and study.optimum.advice:

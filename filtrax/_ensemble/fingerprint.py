@@ -1,11 +1,14 @@
 """A few draws by which a model is known again, in either precision and after saving."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks.precision import compiled
+from .._checks.host import numpy_if_known
+from .._engine import each_path
 from .._model.model import Model
 from .._model.times import Times
 from .._motion.choice import prepare
@@ -22,21 +25,25 @@ def fingerprint(model: Model, times: Times, last: int) -> Float[Array, "rows dra
     Single steps keep a chaotic model from magnifying rounding.
     """
     rows = np.linspace(min(1, last), last, _ROWS).round().astype(np.int32)
-    return _draws(model, times, jnp.asarray(rows))
+    return _by_row(each_path(_draws, (model, times, rows), _DRAWS))
 
 
-@compiled
-def _draws(model: Model, times: Times, rows: Array) -> Array:
+def _draws(job: tuple[Model, Times, Array], path: Array) -> Float[Array, "rows k"]:
+    model, times, rows = job
     simulator = Simulator(prepare(model, times), seed_from(jax.random.key(0)))
     seen = jnp.ones(model.count_readings(times.input(0)), bool)
 
-    def draw(row: Array, path: Array) -> Array:
+    def draw(row: Array) -> Array:
         step = times.step(row, seen)
         x = simulator.move(simulator.first(path), path, step)
         return jnp.concatenate([x, simulator.read(x, path, step)])
 
-    paths = jnp.arange(_DRAWS, dtype=jnp.uint32)
-    return jax.lax.map(lambda row: jax.vmap(draw, (None, 0))(row, paths), rows)
+    return jax.lax.map(draw, rows)
+
+
+@numpy_if_known
+def _by_row(xp: ModuleType, draws: Float[Array, "draws rows k"]) -> Array:
+    return xp.swapaxes(draws, 0, 1)
 
 
 def are_alike(a: np.ndarray, b: np.ndarray) -> bool:

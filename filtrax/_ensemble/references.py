@@ -1,12 +1,14 @@
 """Check the bounds and the bracket that a study is measured against."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._checks.host import numpy_if_known, to_device
 from .._checks.tracing import concrete
 from .._model.model import Model
 from .._model.times import Times
@@ -55,8 +57,13 @@ def focus_of(optimum: Bracket | None, times: Times) -> tuple[Array, Array] | Non
     """Each row's share (T,) in the bracket, and each component's weight (d,)."""
     if optimum is None:
         return None
-    shares = jnp.zeros_like(times.ts).at[optimum.rows].add(1 / len(optimum.rows))
-    return shares, optimum.weights.astype(shares.dtype)
+    dtype = times.ts.dtype
+    rows = concrete(optimum.rows)
+    if rows is None:
+        shares = jnp.zeros_like(times.ts).at[optimum.rows].add(1 / len(optimum.rows))
+    else:
+        shares = to_device(np.bincount(rows, minlength=len(times)) / len(rows), dtype)
+    return shares, optimum.weights.astype(dtype)
 
 
 def as_curves(
@@ -82,7 +89,11 @@ def as_curves(
                 f"{n}, {n}); got {shape}. Compute it on the same ts, and pass a cone's "
                 ".lower and .upper apart."
             )
-        curve = jnp.asarray(bound)
-        curve = jnp.trace(curve, axis1=1, axis2=2) if curve.ndim == 3 else curve
-        curves[name] = curve.reshape(rows, -1).sum(axis=1)
+        curve = to_device(bound) if isinstance(bound, np.ndarray) else jnp.asarray(bound)
+        curves[name] = curve if curve.ndim == 1 else _summed(curve)
     return curves
+
+
+@numpy_if_known
+def _summed(xp: ModuleType, bound: Array) -> Float[Array, " T"]:
+    return xp.trace(bound, axis1=1, axis2=2) if bound.ndim == 3 else bound.sum(axis=1)

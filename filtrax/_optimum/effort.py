@@ -16,6 +16,9 @@ _FEWEST_PATHS, _MOST_PATHS, _TRIAL_PATHS = 192, 8192, 64
 _LEAST, _PLENTY, _MOST_PARTICLES = 8, 256, 20_000  # Efforts.
 _SHAKE = 0.7
 _FINAL_SHARE = 0.65  # Of the time. The trials and compiling take the rest.
+# The kernel writes out a small cloud particle by particle, and loops over one this large.
+_LOOPED = 300
+_WRITING_OUT = 2.0  # Seconds that compiling a written-out cloud takes, at the least.
 
 
 class Plan(NamedTuple):
@@ -42,9 +45,16 @@ class _Trial(NamedTuple):
         return int(max(min(self.odds(1).mean() / _TARGET, most), _LEAST))
 
 
+def _quickest(bench: Bench, count: int, paths: int) -> int:
+    """`count` particles, or more if those cost less to run than they save in compiling."""
+    extra = (_LOOPED - count) * paths * bench.particle_cost
+    return _LOOPED if 0 < extra < _WRITING_OUT else count
+
+
 def _try_particles(bench: Bench, seconds: float) -> tuple[_Trial, float]:
     """And how hard to shake them."""
     count = int(np.clip(0.03 * seconds / bench.particle_cost / _TRIAL_PATHS, 16, 1024))
+    count = _quickest(bench, count, _TRIAL_PATHS)
 
     def trial(shake: float) -> tuple[_Trial, float]:
         return _Trial(
@@ -98,10 +108,7 @@ def plan(
         count * bench.particle_cost
         + (moves + SETTING_UP) * bench.move_cost * chained.sum()
     )
-    return Plan(
-        count,
-        shake,
-        moves,
-        chained,
-        paths or int(np.clip(budget / each, _FEWEST_PATHS, _MOST_PATHS)),
-    )
+    paths = paths or int(np.clip(budget / each, _FEWEST_PATHS, _MOST_PATHS))
+    if count and effort is None:
+        count = _quickest(bench, count, paths)
+    return Plan(count, shake, moves, chained, paths)

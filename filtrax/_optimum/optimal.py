@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, as_positive, as_weights
 from .._checks.errors import NumericalError, warn
-from .._checks.precision import cast
+from .._checks.host import to_device
+from .._checks.precision import cast, compiled
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
@@ -119,12 +119,12 @@ def optimal(
         "moves of chains": chosen.moves * bool(chosen.chained.any()),
     }
     bracket = Bracket(
-        times.ts[rows],
+        to_device(np.asarray(times.ts)[rows]),
         *(
-            jnp.asarray(x, weights.dtype)
+            to_device(x, weights.dtype)
             for x in (*sides.means.T[:2], *sides.stderrs.T[:3], mean_stderr[:2])
         ),
-        rows=jnp.asarray(rows),
+        rows=to_device(rows),
         weights=weights,
         paths=chosen.paths,
         method=" and ".join(
@@ -167,15 +167,20 @@ def _evidence(
     (lower, upper, width, _), estimate, offset = np.moveaxis(found[0], -1, 0), *found[1:]
     # On a plain vector space the width is exactly the estimate's distance from the mean.
     slack = np.abs((width - offset**2 @ np.asarray(weights)).mean())
-    sizes = jax.vmap(functools.partial(in_errors, space))(jnp.asarray(estimate[:, -1]))
-    slack += float(jnp.mean((np.finfo(weights.dtype).eps * sizes) ** 2 @ weights))
+    sizes = np.asarray(_sizes(space, estimate[:, -1]))
+    slack += np.mean((np.finfo(weights.dtype).eps * sizes) ** 2 @ np.asarray(weights))
     if not slack <= _SLACK * lower.mean():
         return None
     ys = np.stack([outcome.ys[:, : last + 1] for _, outcome in outcomes])
     parts = (ys, method, estimate, offset, lower, upper)
     return Evidence(
-        *(jnp.asarray(x, None if x is method else weights.dtype) for x in parts)
+        *(to_device(x, None if x is method else weights.dtype) for x in parts)
     )
+
+
+@compiled
+def _sizes(space: AbstractSpace, states: np.ndarray) -> Array:
+    return jax.vmap(functools.partial(in_errors, space))(states)
 
 
 def _as_rows(at: int | Sequence[int] | None, count: int) -> np.ndarray:

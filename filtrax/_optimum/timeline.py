@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._checks.host import to_device
 from .._checks.precision import compiled
 from .._model.additive import AbstractAdditive
 from .._model.model import Model
@@ -36,8 +37,8 @@ class Timeline(NamedTuple):
             moves[row] | (not model.sensor.reads_increments)
         )
         return cls(
-            *(jnp.asarray(x, jnp.int32) for x in (row, piece, counts[row])),
-            jnp.asarray(reads),  # type: ignore
+            *(to_device(x, np.int32) for x in (row, piece, counts[row])),
+            to_device(reads),  # type: ignore
         )
 
 

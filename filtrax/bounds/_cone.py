@@ -52,14 +52,12 @@ def cone(
             variance of at most Δα², so this bound holds too.
         inputs: Known inputs, (T, ...).
     """
-    lower, upper = checked(
-        _both(*cone_problem(model, cone, ts, inputs, "bounds.cone"), sharp)
-    )
-    return ConeBounds(lower, upper)
+    both = _both(*cone_problem(model, cone, ts, inputs, "bounds.cone"), sharp)
+    return checked(both)
 
 
 @compiled
-def _both(model: Model, cone: Cone, times: Times, sharp: bool) -> Float[Array, "2 T"]:
+def _both(model: Model, cone: Cone, times: Times, sharp: bool) -> ConeBounds:
     def rate(t: Array, p: Array, sigma2: Array, rho2: Array) -> Array:
         a_lo, a_hi, b_lo, b_hi = cone.at(t)
         spread = divide((a_hi - a_lo) ** 2 / (4 if sharp else 1), sigma2)
@@ -74,7 +72,7 @@ def _both(model: Model, cone: Cone, times: Times, sharp: bool) -> Float[Array, "
 
     lower, upper = solve(rate, model, times, (2,)).T
     voided = jnp.cumsum(jax.vmap(void)(jnp.arange(len(times)))) > 0
-    return jnp.stack([jnp.where(voided, 0, lower), upper])
+    return ConeBounds(jnp.where(voided, 0, lower), upper)
 
 
 def gain(

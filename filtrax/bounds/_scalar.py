@@ -1,6 +1,8 @@
 """What the bounds for scalar models share."""
 
 from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
 from .._checks.errors import require
+from .._checks.host import numpy_if_known
 from .._checks.precision import cast
 from .._cones.cone import Cone
 from .._cones.scalar import check_cone, check_scalar, densities
@@ -17,6 +20,8 @@ from .._model.model import Model
 from .._model.times import Times
 from .._running.setup import model_and_times
 from ..riccati._differential import integrate
+
+_T = TypeVar("_T")
 
 
 def scalar_problem(
@@ -68,9 +73,14 @@ def solve(
     return integrate(field, jnp.full(shape, model.prior.cov[0, 0]), elapsed)
 
 
-def checked(bound: Array) -> Array:
+def checked(bound: _T) -> _T:
     message = (
         "The bound's equation could not be integrated. Check that the model and the "
         "cone are finite at every time and that the sensor has noise, or use float64."
     )
-    return require(bound, jnp.isfinite(bound), message)
+    return require(bound, _are_finite(jax.tree.leaves(bound)), message)
+
+
+@numpy_if_known
+def _are_finite(xp: ModuleType, curves: list[Array]) -> Array:
+    return xp.isfinite(xp.stack(curves))

@@ -40,6 +40,7 @@ class Problem:
         weights: On each component's squared error, (d,), for the gap to the optimum.
         at: The rows at which that gap is wanted. By default all.
         lost: The distance at which a comparison counts a track as lost.
+        seconds: About how long the two commands spend on the optimum, by default.
     """
 
     model: Model
@@ -57,6 +58,7 @@ class Problem:
     weights: ArrayLike | None = None
     at: int | Sequence[int] | None = None
     lost: float | None = None
+    seconds: float = 15.0
 
     def optimal(self, *, key: PRNGKeyArray, **options: object) -> Bracket:
         """`bounds.optimal` over the times (T,), with the problem's inputs and weights."""

@@ -86,4 +86,5 @@ def _problem(system: AsymptoticallyLinear, step: float) -> Problem:
         paths=50_000,
         cone=cone,
         system=system,
+        seconds=4.0,  # A few hundred particles close the bracket to about 1%.
     )
