@@ -15,6 +15,7 @@ _CHAINED_ROWS = 6
 _FEWEST_PATHS, _MOST_PATHS, _TRIAL_PATHS = 192, 8192, 64
 _LEAST, _PLENTY, _MOST_PARTICLES = 8, 256, 20_000  # Efforts.
 _SHAKE = 0.7
+_NEAR = 1.3  # A ratio of efforts that is not worth compiling for.
 _FINAL_SHARE = 0.65  # Of the time. The trials and compiling take the rest.
 # The kernel writes out a small cloud particle by particle, and loops over one this large.
 _LOOPED = 300
@@ -85,6 +86,8 @@ def plan(
         count = effort or min(
             trial.affordable(budget / bench.particle_cost, paths), _MOST_PARTICLES
         )
+        if effort is None and 1 / _NEAR < count / trial.effort < _NEAR:
+            count = trial.effort  # The trial's program then serves again.
         rival = trial.odds(count)[np.argmax(rows)]
         # The last row always, as the one that is most often read.
         least = (paths or _FEWEST_PATHS) * (SETTING_UP + 4 * _LEAST) * bench.move_cost
