@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-SLOW = {"matplotlib", "optax", "pandas", "scipy", "tqdm"}
+SLOW = {"diffrax", "matplotlib", "optax", "pandas", "scipy", "tqdm"}
 
 
 def imported_by(code):

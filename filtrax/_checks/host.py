@@ -15,8 +15,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .tracing import is_tracing
 
@@ -25,7 +26,7 @@ _P = ParamSpec("_P")
 _WORTH_FETCHING = 2**16  # Entries, from an accelerator.
 
 
-def to_device(value: ArrayLike, dtype: DTypeLike | None = None) -> Array:
+def to_device(value: npt.ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """A JAX array of its own, which is not weakly typed."""
     # JAX may adopt a NumPy array's memory, which its owner could then change.
     own = np.array(value, dtype)

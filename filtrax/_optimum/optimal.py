@@ -167,7 +167,7 @@ def _evidence(
     (lower, upper, width, _), estimate, offset = np.moveaxis(found[0], -1, 0), *found[1:]
     # On a plain vector space the width is exactly the estimate's distance from the mean.
     slack = np.abs((width - offset**2 @ np.asarray(weights)).mean())
-    sizes = np.asarray(_sizes(space, estimate[:, -1]))
+    sizes = np.asarray(_sizes(space, to_device(estimate[:, -1])))
     slack += np.mean((np.finfo(weights.dtype).eps * sizes) ** 2 @ np.asarray(weights))
     if not slack <= _SLACK * lower.mean():
         return None
@@ -179,7 +179,7 @@ def _evidence(
 
 
 @compiled
-def _sizes(space: AbstractSpace, states: np.ndarray) -> Array:
+def _sizes(space: AbstractSpace, states: Array) -> Array:
     return jax.vmap(functools.partial(in_errors, space))(states)
 
 
