@@ -140,3 +140,9 @@ def test_constants_overflow_in_silence():
         return jnp.where(x > 9, jnp.linalg.inv(singular) @ x + jnp.log(-singular[1]), x)
 
     same({"guarded": guarded}, np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
+def test_a_long_row_of_results_keeps_its_order_on_every_path(dtype):
+    rows = np.arange(37 * 203, dtype=dtype).reshape(37, 203)
+    np.testing.assert_array_equal(on_kernel(lambda x: x + 1, rows), rows + 1)
