@@ -17,6 +17,7 @@ from .._model.motion import Vector, entry_variances
 from .._model.times import Step, Times
 from .._motion.ledger import LOST_STEPS, Correction, Ledger
 from .._numerics.factor import Factor
+from .._numerics.linalg import is_small
 from .base import AbstractFilter, Notes, State
 
 _T = TypeVar("_T")
@@ -102,6 +103,9 @@ def advance(
 def diagnose(state: State, declared: Array | None, infinite: Array | bool) -> Array:
     """The `Result` of one row."""
     spread = state.cov.weights if isinstance(state.cov, Factor) else state.cov
+    if spread is not None and spread.ndim == 2 and not is_small(len(spread)):
+        # A row's mean is finite only if all of the row is, and a product finds it soonest.
+        spread = spread @ jnp.full(len(spread), 0.5 / len(spread), spread.dtype)
     finite = jnp.stack(
         [jnp.isfinite(x).all() for x in (state.mean, spread) if x is not None]
     )

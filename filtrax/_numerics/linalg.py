@@ -71,6 +71,12 @@ def _solve_by_lapack(lower: Array, b: Array, transpose: bool) -> Array:
     )
 
 
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """From the lower triangle, or NaN if it is not positive definite. It has no gradient."""
+    factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+    return path_by_path(lambda x: factorise(x))(matrix)
+
+
 def symmetrise(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (a + a.T) / 2
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.precision import full_precision
-from .linalg import as_matrix, divide, is_small, solve_unit_lower
-from .loops import anywhere, path_by_path
+from .linalg import as_matrix, cholesky, divide, is_small, solve_unit_lower
+from .loops import anywhere
 
 Part = tuple[Float[Array, "k *p"], Float[Array, " p"]]  # A vector is a diagonal.
 
@@ -88,12 +88,6 @@ def _product(columns: Array, weights: Array) -> Array:
     return (columns * weights[None]) @ columns.T
 
 
-def _cholesky(matrix: Array) -> Array:
-    return path_by_path(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False))(
-        matrix
-    )
-
-
 @jax.custom_jvp
 @full_precision
 def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
@@ -105,7 +99,7 @@ def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
     product = jnp.asarray(product)
     empty = jnp.diag(product) == 0
     product = product + jnp.diag(empty.astype(dtype))
-    root = _cholesky(product.T)  # Its routines read by columns.
+    root = cholesky(product.T)  # Its routines read by columns.
     scale = jnp.diag(root)
     margin = float(jnp.finfo(dtype).eps) ** (1 / 3)
     safe = jnp.all(scale**2 > margin * jnp.diag(product))

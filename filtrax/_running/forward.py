@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._engine import leave_to_xla, scan_rows, select
 from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belief_of
@@ -20,8 +20,7 @@ from .._numerics.totals import Total
 from ..laws import Local
 from .estimate import Estimate
 from .setup import Data
-
-Outcome = tuple[Estimate, dict[str, Bool[Array, ""]]]  # With each caution's flag.
+from .shortcut import Outcome, by_shortcut
 
 
 class Job(NamedTuple):
@@ -68,8 +67,14 @@ def one_path(job: Job, path: Array, own: tuple) -> Outcome:
         data.prepared(job.data.times),
         data.ys if job.gaps is None else job.gaps,
     )
-    with never_exact(job.gaps is not None):
+
+    def run(filter: AbstractFilter) -> Outcome:
         return _filtered(job, filter, data.times, data.ys, gaps, key)
+
+    with never_exact(job.gaps is not None):
+        if data.is_batch or job.smooth or job.extras or job.readings:
+            return run(filter)
+        return by_shortcut(run, filter, data.times)
 
 
 def _filtered(
