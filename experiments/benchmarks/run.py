@@ -13,6 +13,7 @@ import sys
 
 import ensembles
 import jax
+import large
 import live
 import own_loops
 import particles
@@ -22,6 +23,7 @@ from contest import peak_megabytes, race, timed
 WORKLOADS = (
     ensembles.WORKLOADS
     | tracks.WORKLOADS
+    | large.WORKLOADS
     | particles.WORKLOADS
     | live.WORKLOADS
     | own_loops.WORKLOADS
