@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import types
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import jax
 import jax.core
 import jax.extend.core
+import numpy as np
 from jax.extend.core import (
     Jaxpr,
     Literal,
@@ -24,6 +26,9 @@ from jax.extend.core import (
     jaxprs_in_params,
 )
 from jax.interpreters import partial_eval
+
+from .._checks.errors import is_in_a_library
+from .lengths import as_integer
 
 # A jaxpr with its constants. From JAX 0.12 on it is `Jaxpr` itself, under an older name.
 if TYPE_CHECKING:
@@ -78,6 +83,15 @@ _COPIES = {
     "nondifferentiable_backward",
 }  # fmt: skip
 _PRINTS = {"debug_print", "debug_callback"}
+_CUSTOM = {
+    "custom_jvp_call": "jvp_jaxpr_fun",
+    "custom_vjp_call": "bwd",
+}  # And their rules.
+# Parameters that hold a rule for a transformation, or follow from another parameter.
+_INCIDENTAL = {
+    "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "effect", "ctx_mesh",
+    "in_layouts", "out_layouts", "name",
+}  # fmt: skip
 
 
 class Equation(NamedTuple):
@@ -141,8 +155,21 @@ def is_literal(atom: Atom) -> bool:
     return isinstance(atom, Literal)
 
 
+def is_jaxpr(value: object) -> bool:
+    return isinstance(value, ClosedJaxpr | Jaxpr)
+
+
+def is_jaxs(value: object) -> bool:
+    return type(value).__module__.startswith("jax")
+
+
 def shape_of(atom: Atom) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
+    return shape_of_type(atom.aval)
+
+
+def shape_of_type(aval: Any) -> tuple[int, ...]:
+    shape = getattr(aval, "shape", ())
+    return shape if all(type(n) is int for n in shape) else tuple(map(as_integer, shape))
 
 
 def size_of(atom: Atom) -> int:
@@ -176,6 +203,10 @@ def _stable(equation: Any) -> Equation:
     params: dict[str, Any] = _DEFAULTS.get(name, {}) | {
         k: x for k, x in given.items() if k not in _HINTS and k not in ignored
     }
+    for size in params.keys() & {"length", "dim"}:
+        params[size] = as_integer(params[size])
+    if "slice_sizes" in params:
+        params["slice_sizes"] = tuple(map(as_integer, params["slice_sizes"]))
     if name in _COPIES:
         name, params = "copy", {}
     elif name in _CALLS and len(inner := _jaxprs_among(given)) == 1:
@@ -199,7 +230,7 @@ def _stable(equation: Any) -> Equation:
 
 
 def _jaxprs_among(params: dict[str, Any]) -> list[Any]:
-    return [x for x in params.values() if isinstance(x, ClosedJaxpr | Jaxpr)]
+    return [x for x in params.values() if is_jaxpr(x)]
 
 
 def _with_programs(params: dict[str, Any]) -> dict[str, Any]:
@@ -274,18 +305,170 @@ def trace_closure(
     closed = jax.make_jaxpr(lambda *xs: function(*xs))(*arrays)
     # An unused tracer would make the result seem to depend on it.
     closed = without_dead_code(closed, [True] * len(closed.out_avals))
+    return with_constants_as_inputs(closed, lambda x: isinstance(x, jax.core.Tracer))
+
+
+def closure_converted(function: Callable, *example: Any) -> jax.tree_util.Partial:
+    """The function as a tree, whose leaves are the tracers that it closes over.
+
+    That of equinox keeps those tracers in its jaxpr too, where they outlive their trace.
+    """
+    leaves, given = jax.tree.flatten(example)
+    returned = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(function(*given.unflatten(leaves)))
+        returned.append(structure)
+        return results
+
+    jaxpr, tracers = trace_closure(flat, leaves)
+
+    def converted(tracers: list[Any], *arguments: Any) -> Any:
+        results = jaxpr_as_fun(jaxpr)(*tracers, *jax.tree.leaves(arguments))
+        return returned[0].unflatten(results)
+
+    return jax.tree_util.Partial(converted, tracers)
+
+
+def with_constants_as_inputs(
+    closed: ClosedJaxpr, is_chosen: Callable[[Any], bool]
+) -> tuple[ClosedJaxpr, list[Any]]:
+    """A jaxpr whose first inputs are the chosen constants, and their values."""
     program = read(closed)
+    if not any(map(is_chosen, program.constants.values())):
+        return closed, []
     atoms = itertools.chain(
         program.outputs, *(e.original.invars for e in program.equations)
     )
     used = {x for x in atoms if isinstance(x, Var)}
     constants = {v: x for v, x in program.constants.items() if v in used}
-    hidden = {v: x for v, x in constants.items() if isinstance(x, jax.core.Tracer)}
-    known = {v: x for v, x in constants.items() if v not in hidden}
-    inputs = [*hidden, *program.inputs]
-    return assemble(closed, known, inputs, program.equations, program.outputs), [
-        *hidden.values()
-    ]
+    chosen = {v: x for v, x in constants.items() if is_chosen(x)}
+    kept = {v: x for v, x in constants.items() if v not in chosen}
+    inputs = [*chosen, *program.inputs]
+    opened = assemble(closed, kept, inputs, program.equations, program.outputs)
+    return opened, list(chosen.values())
+
+
+def detached(jaxpr: Any) -> Any:
+    """A copy that shares no memory with the user's arrays, and knows of no devices.
+
+    JAX remembers each NumPy array that it has rounded to float32 for as long as the rounded
+    one lives. If a trace kept that, a later change to the array would never be seen.
+    """
+    if jaxpr in _DETACHED:
+        return _DETACHED[jaxpr]
+    program = read(jaxpr)
+    atoms: dict[Var, Atom] = {}
+
+    def copied(value: Any) -> Any:
+        return np.array(value) if isinstance(value, np.ndarray) else value
+
+    def atom(old: Atom) -> Atom:
+        if is_literal(old):
+            return Literal(copied(old.val), _on_no_device(old.aval))
+        if old not in atoms:
+            aval = _on_no_device(old.aval)
+            atoms[old] = old if aval is old.aval else Var(aval)
+        return atoms[old]
+
+    equations = []
+    for equation in program.equations:
+        old = equation.original
+        operands = [atom(x) for x in old.invars]
+        if old.primitive.name == "pvary":
+            atoms.update(zip(old.outvars, operands, strict=True))
+            continue
+        params = {k: _map_jaxprs(detached, x) for k, x in old.params.items()}
+        results = [atom(x) for x in old.outvars]
+        new = old.replace(invars=operands, outvars=results, params=params)
+        equations.append(equation._replace(original=new))
+    whole = jaxpr if isinstance(jaxpr, ClosedJaxpr) else _close(jaxpr, ())
+    copy = assemble(
+        whole,
+        {atom(v): copied(x) for v, x in program.constants.items()},
+        [atom(x) for x in program.inputs],
+        equations,
+        [atom(x) for x in program.outputs],
+    )
+    _DETACHED[jaxpr] = copy if whole is jaxpr else copy.jaxpr
+    return _DETACHED[jaxpr]
+
+
+_DETACHED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _map_jaxprs(function: Callable[[Any], Any], parameter: Any) -> Any:
+    if type(parameter) is tuple and parameter and is_jaxpr(parameter[0]):
+        return tuple(map(function, parameter))
+    return function(parameter) if is_jaxpr(parameter) else parameter
+
+
+def _on_no_device(aval: Any) -> Any:
+    """Inside a `shard_map`, a type says which devices its value differs on."""
+    same = jax.core.ShapedArray((), bool).manual_axis_type
+    if getattr(aval, "manual_axis_type", same) == same:
+        return aval
+    return aval.update(manual_axis_type=same)
+
+
+def calls_back(jaxpr: ClosedJaxpr) -> bool:
+    """Whether it calls Python, to print or to raise an error."""
+    return any(equation.name == "host_call" for equation, _ in read(jaxpr).walk())
+
+
+def computing_parameters(equation: Equation) -> Iterator[tuple[str, Any]]:
+    """The parameters that say what an equation computes."""
+    for name, value in equation.original.params.items():
+        if name == "impl":  # Of random keys.
+            yield name, getattr(value, "name", value)
+        elif name not in _INCIDENTAL:
+            yield name, value
+
+
+def closed_over(function: types.FunctionType) -> list[Any]:
+    """What a callback holds. That of `equinox.error_if` also says where it was traced."""
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    held = {name: cell.cell_contents for name, cell in cells}
+    if str(function.__module__).startswith("equinox"):
+        return [str(held.get("msgs"))]
+    return [*held.values(), *(function.__defaults__ or ())]
+
+
+def has_users_rule(equation: Equation) -> bool:
+    """Whether it has a `custom_jvp` or a `custom_vjp` that no library wrote."""
+    original = equation.original
+    if original.primitive.name not in _CUSTOM:
+        return False
+    rule = original.params[_CUSTOM[original.primitive.name]]
+    file = rule.debug_info.func_filename or ""
+    if "equinox" not in file:
+        return not is_in_a_library(file)
+    # Equinox wraps the rule, so only the place of the call tells whose it is.
+    callers = (x for x, _ in equation.places if "equinox" not in x and "/jax/" not in x)
+    return not is_in_a_library(next(callers, ""))
+
+
+def derivative_of(equation: Equation) -> ClosedJaxpr:
+    """The trace of an equation's own derivative rule."""
+    original = equation.original
+    variables = [Var(x.aval) for x in original.invars]
+    alone = equation._replace(original=original.replace(invars=variables))
+    like = original.params["call_jaxpr"]
+    function = jaxpr_as_fun(assemble(like, {}, variables, [alone], original.outvars))
+    fixed = original.params["num_consts"]
+
+    def pulled(*operands: Any) -> Any:
+        results, pull = jax.vjp(
+            functools.partial(function, *operands[:fixed]), *operands[fixed:]
+        )
+        return pull([_cotangent_like(x) for x in results])
+
+    return jax.make_jaxpr(pulled)(*(x.aval for x in variables))
+
+
+def _cotangent_like(x: Any) -> Any:
+    is_float = jax.dtypes.issubdtype(x.dtype, np.inexact)
+    return x if is_float else np.zeros(x.shape, jax.dtypes.float0)
 
 
 def without_conditionals(closed: Any) -> Any:
@@ -293,7 +476,9 @@ def without_conditionals(closed: Any) -> Any:
 
     def flattened(equation: Equation) -> Equation:
         original = equation.original
-        params = {k: within(x) for k, x in original.params.items()}
+        params = {
+            k: _map_jaxprs(without_conditionals, x) for k, x in original.params.items()
+        }
         inner = (e for program in equation.programs for e, _ in program.walk())
         if equation.name != "cond" or any(e.name == "host_call" for e in inner):
             return equation._replace(original=original.replace(params=params))
@@ -309,15 +494,6 @@ def without_conditionals(closed: Any) -> Any:
         (call,) = jax.make_jaxpr(every)(*(x.aval for x in original.invars)).eqns
         return equation._replace(
             original=call.replace(invars=original.invars, outvars=original.outvars)
-        )
-
-    def within(value: Any) -> Any:
-        if type(value) is tuple and value and isinstance(value[0], ClosedJaxpr | Jaxpr):
-            return tuple(map(within, value))
-        return (
-            without_conditionals(value)
-            if isinstance(value, ClosedJaxpr | Jaxpr)
-            else value
         )
 
     program = read(closed)
@@ -355,13 +531,9 @@ def is_exporting(context: Any) -> bool:
 
 def on_one_device(context: Any) -> Any:
     """A lowering rule's context, whose types no longer say which devices they differ on."""
-
-    def plain(avals: Sequence[Any]) -> list[Any]:
-        same = jax.core.ShapedArray((), bool).manual_axis_type
-        return [x.update(manual_axis_type=same) for x in avals]
-
     return context.replace(
-        avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
+        avals_in=[*map(_on_no_device, context.avals_in)],
+        avals_out=[*map(_on_no_device, context.avals_out)],
     )
 
 
