@@ -1,28 +1,111 @@
 """What every compiled form of a body shares: its graph, and the arrays in and out of it."""
 
 import abc
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .body import Body
 from .graph.analysis import analyse
 from .graph.graph import Graph
+from .jaxprs import shape_of_type
+from .lengths import at_length
 from .llvm.layout import Layout
 from .translation.lowering import translate
 
 BUDGET = 150_000  # Nodes built, of which not all turn out to be needed.
 
 
-class AbstractKernel(abc.ABC):
+class Output(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    start: int | None  # Where it begins among the sums, or `None` if it is stacked.
+    place: int | None  # Its number among the stacked arrays.
+
+
+class Ports(NamedTuple):
+    """How a body's inputs and outputs map to the arrays that its code reads and fills.
+
+    Attributes:
+        inputs: For each array that is read, the number of an input, or a constant table.
+            The number after the last input stands for the number of rows.
+        outputs: In the body's order.
+        entries_summed: The size of the one array of doubles that holds all sums.
+    """
+
+    inputs: tuple[int | np.ndarray, ...]
+    outputs: tuple[Output, ...]
+    entries_summed: int
+
+    def operands(self, inputs: Sequence[Any]) -> list[Any]:
+        """A key stands as its two words."""
+        arrays = (inputs[x] if isinstance(x, int) else x for x in self.inputs)
+        return [jax.random.key_data(x) if _is_key(x) else x for x in arrays]
+
+    def stacked(
+        self, paths: int, rows: int = 0
+    ) -> list[tuple[tuple[int, ...], np.dtype]]:
+        """The shape and the type of each array that is filled."""
+        stacked = (x for x in self.outputs if x.place is not None)
+        return [
+            ((paths, *_shape(x, rows)), x.dtype)
+            for x in sorted(stacked, key=lambda x: x.place or 0)
+        ]
+
+    def results(self, sums: Any, stacked: Sequence[Any], rows: int = 0) -> list[Any]:
+        """The body's outputs, in its order and its types."""
+
+        def one(output: Output) -> Any:
+            if output.start is None:
+                return stacked[output.place or 0]
+            shape = _shape(output, rows)
+            start = at_length(output.start, rows)
+            own = sums[start : start + math.prod(shape)]
+            return own.reshape(shape).astype(output.dtype)
+
+        return [one(output) for output in self.outputs]
+
+
+def _shape(output: Output, rows: int) -> tuple[int, ...]:
+    if not output.shape:
+        return ()
+    return at_length(output.shape[0], rows), *output.shape[1:]
+
+
+def _is_key(x: Any) -> bool:
+    return not isinstance(x.dtype, np.dtype) and jnp.issubdtype(
+        x.dtype, jax.dtypes.prng_key
+    )
+
+
+class Translated:
+    """A body as a graph, with what every printer needs to know of that."""
+
     def __init__(self, body: Body, graph: Graph):
-        self.body, self.graph = body, graph
-        self.translation = translate(graph, body.jaxpr, body.mapped, body.summed)
+        self.body = body
+        self.graph = graph
+        translation = translate(graph, body.jaxpr, body.mapped, body.summed)
         self.analysis = analyse(graph)
-        self.layout = Layout.of(self.translation, self.analysis)
-        self._avals = dict(zip(self.translation.outputs, body.outputs, strict=True))
+        self.layout = layout = Layout.of(translation, self.analysis)
+        numbers = {x: k for k, x in enumerate([*translation.inputs, graph.rows])}
+        places = {x: k for k, x in enumerate(layout.outputs)}
+        outputs = (
+            Output(shape_of_type(aval), x.dtype, layout.sums.get(x), places.get(x))
+            for x, aval in zip(translation.outputs, body.outputs, strict=True)
+        )
+        self.ports = Ports(
+            tuple(numbers.get(x, x.contents) for x in layout.inputs),  # type: ignore[arg-type]
+            tuple(outputs),
+            layout.entries_summed,
+        )
+
+
+class AbstractKernel(abc.ABC):
+    """Code for a whole run, as an operation of JAX."""
 
     @property
     @abc.abstractmethod
@@ -34,28 +117,3 @@ class AbstractKernel(abc.ABC):
         self, span: jax.Array, *inputs: jax.Array, paths: int, is_watched: bool
     ) -> list[jax.Array]:
         """The primitive's work, in JAX's terms. It is traced with 64-bit types allowed."""
-
-    def operands(self, inputs: Sequence[jax.Array]) -> list[Any]:
-        """An array for each of the layout's inputs. A key stands as its two words."""
-        given = dict(zip(self.translation.inputs, inputs, strict=True))
-        arrays = (given.get(b, b.contents) for b in self.layout.inputs)
-        return [jax.random.key_data(x) if _is_key(x) else x for x in arrays]  # type: ignore[arg-type]
-
-    def stacked(self, paths: int) -> list[jax.ShapeDtypeStruct]:
-        """The shape of each of the layout's outputs."""
-        return [
-            jax.ShapeDtypeStruct((paths, *self._avals[b].shape), b.dtype)
-            for b in self.layout.outputs
-        ]
-
-    def results(self, sums: jax.Array, stacked: Sequence[jax.Array]) -> list[jax.Array]:
-        """The body's outputs, in its order and its types."""
-        found = dict(zip(self.layout.outputs, stacked, strict=True))
-        for buffer, start in self.layout.sums.items():
-            own = sums[start : start + buffer.size]
-            found[buffer] = own.reshape(self._avals[buffer].shape).astype(buffer.dtype)
-        return [found[buffer] for buffer in self.translation.outputs]
-
-
-def _is_key(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

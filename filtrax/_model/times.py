@@ -71,7 +71,7 @@ class Times(eqx.Module):
     def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
         """The step to one row. Past the last row, time stands still."""
         row = jnp.asarray(row, jnp.int32)
-        at = jnp.minimum(row, len(self) - 1)
+        at = jnp.minimum(row, count_rows(self) - 1)
         before = jnp.maximum(at - 1, 0)
         dt = jnp.where(row == at, take(self.dts, at), 0)
         t, t_before = take(self.ts, at), take(self.ts, before)
@@ -79,6 +79,20 @@ class Times(eqx.Module):
         looks = None if self.past is None else at < self.past
         u, u_before = self.input(at), self.input(before)
         return Step(at, t, dt, u, t_before, u_before, seen, long, looks)
+
+
+def count_rows(times: Times) -> int:
+    """T. In a plain call it is a symbol, which `len` would refuse, until the kernel runs."""
+    return times.ts.shape[0]
+
+
+def one_row(times: Times) -> Times:
+    """Only the types of the first row, for a fact that does not depend on the others."""
+
+    def first(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((1, *x.shape[1:]) if x.ndim else (), x.dtype)
+
+    return jax.tree.map(first, times)
 
 
 def take(rows: Array, index: Array | int) -> Array:

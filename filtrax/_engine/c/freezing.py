@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from ..door import prepare
+from ..door import Work
 from ..graph.graph import Graph, Unsupported
 from ..jaxprs import assemble, read
 from ..kernel import BUDGET
@@ -23,11 +23,13 @@ def as_c(
 
     Each input has a C pointer and an example, and each output a pointer.
     """
-    prepared, values = prepare(function, shared, tuple(x[None] for _, x in inputs))
-    body, program = prepared.body, read(prepared.body.jaxpr)
+    work = Work(function, shared, tuple(x[None] for _, x in inputs))
+    prepared = work.prepared()
+    body = prepared.body
+    program = read(body.jaxpr)
     if body.refusals.value is not None:
         raise Unsupported(body.refusals.value)
-    triples = zip(program.inputs, values, body.mapped, strict=False)
+    triples = zip(program.inputs, prepared.inputs(), body.mapped, strict=False)
     known = {var: value for var, value, is_mapped in triples if not is_mapped}
     free = [var for var in program.inputs if var not in known]
     frozen = assemble(

@@ -12,7 +12,7 @@ import numpy as np
 from ..._checks.memory import capacity, check_fits
 from ..body import Body
 from ..graph.graph import Graph, Unsupported
-from ..kernel import BUDGET, AbstractKernel
+from ..kernel import BUDGET, AbstractKernel, Translated
 from ..xla.blocks import in_blocks
 from .cards import why_too_old
 from .printer import BLOCK, NAME, WARP, Printer
@@ -27,7 +27,7 @@ _LONGEST_PATH = 2**34  # Operations. At a GPU's clock, one thread would need min
 _MOST_ARRAYS = 4096 // 8 - 3
 
 
-class Kernel(AbstractKernel):
+class Kernel(Translated, AbstractKernel):
     def __init__(self, body: Body):
         if cause := why_too_old():
             raise Unsupported(cause, is_expected=True)
@@ -76,7 +76,9 @@ class Kernel(AbstractKernel):
         threads, warps = self.threads(paths), math.ceil(paths / WARP)
         arrays = [
             _by_warp(x, warps) if buffer.role == "mapped" else x
-            for buffer, x in zip(self.layout.inputs, self.operands(inputs), strict=True)
+            for buffer, x in zip(
+                self.layout.inputs, self.ports.operands(inputs), strict=True
+            )
         ]
         results = [
             jax.ShapeDtypeStruct(
@@ -93,10 +95,10 @@ class Kernel(AbstractKernel):
         launch = jnp.append(span.astype(np.int64), threads)
         _, sums, *outputs = self.run([launch, *arrays], results, threads)
         stacked = [
-            x.swapaxes(1, 2).reshape(warps * WARP, *like.shape[1:])[:paths]
-            for x, like in zip(outputs, self.stacked(paths), strict=True)
+            x.swapaxes(1, 2).reshape(warps * WARP, *shape[1:])[:paths]
+            for x, (shape, _) in zip(outputs, self.ports.stacked(paths), strict=True)
         ]
-        return self.results(sums.sum(0), stacked)
+        return self.ports.results(sums.sum(0), stacked)
 
     def run(
         self, operands: Sequence[Any], results: Sequence[Any], threads: int

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..lengths import MOST_ROWS
 from .nodes import BOOL, Node
 
 COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
@@ -163,6 +164,8 @@ def limits(node: Node, depth: int = 8) -> tuple[int, int]:
         return int(node.value), int(node.value)
     if node.op == "carry" and node.value is not None:
         return node.value
+    if node.op == "load" and node.value[0] is node.graph.rows:
+        return 1, MOST_ROWS
     bits = 8 * node.dtype.itemsize - (node.dtype.kind == "i")
     whole = (-(2**bits) if node.dtype.kind == "i" else 0, 2**bits - 1)
     if not depth or node.op not in _MONOTONE or node.args[0].dtype.kind not in "iu":

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..lengths import MOST_ROWS, at_length, is_long, terms_of
 from .folding import COMPARISONS, simplify
 from .nodes import BOOL, INDEX, Buffer, Call, Node, Region, Store
 
@@ -51,6 +52,23 @@ class Graph:
         self._shared: dict[tuple, Node] = {}
         self._numbers: dict[tuple[np.dtype, float], Node] = {}
         self.active = self.constant(True, BOOL)  # The lanes that are on this branch.
+        self.rows = self.buffer(
+            1, INDEX, "input"
+        )  # Holds their number, if it is unknown.
+
+    def extent(self, size: int) -> Node:
+        """A size or a place, which may depend on the number of rows."""
+        if not is_long(size):
+            return self.constant(size, INDEX)
+        per_row, rest = terms_of(size)
+        zero = self.constant(0, INDEX)
+        key = ("rows", self.rows)
+        if key not in self._shared:  # It is read once, before all else.
+            self._shared[key] = Node(
+                self, "load", (zero,), INDEX, (self.rows, 0), self.root
+            )
+            self.root.items.insert(0, self._shared[key])
+        return self._shared[key] * per_row + rest
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         kind = type(value)
@@ -197,10 +215,10 @@ class Graph:
 
     def counter(self, count: int) -> tuple[Node, Node]:
         """The open loop's index, and whether another round follows."""
-        i = self.carry(self.constant(0, INDEX), (0, count - 1))
+        i = self.carry(self.constant(0, INDEX), (0, at_length(count, MOST_ROWS) - 1))
         i.args += (i + 1,)
         self.stack[-1].is_counted = True
-        return i, i + 1 < count
+        return i, i + 1 < self.extent(count)
 
     @contextlib.contextmanager
     def only_where(self, condition: Node) -> Iterator[Region]:

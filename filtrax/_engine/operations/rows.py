@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
+from ..jaxprs import closure_converted
+from ..lengths import is_rows
 from ..translation.arrays import constants
 from ..translation.interpreter import Result, rule
 
@@ -36,16 +38,14 @@ def scan_rows(
     step = jax.checkpoint(
         step, prevent_cse=False
     )  # Working it out again beats storing it.
-    if stores or rows <= _ROWS_IN_CACHE:
+    if stores or is_rows(rows) or rows <= _ROWS_IN_CACHE:
         return _straight(step, start, rows)
     start = jax.tree.map(jnp.asarray, start)
-    return _long(
-        eqx.filter_closure_convert(step, start, jnp.zeros((), jnp.int32)), start, rows
-    )
+    return _long(closure_converted(step, start, jnp.zeros((), jnp.int32)), start, rows)
 
 
 def _straight(step: Callable, start: _T, rows: int) -> tuple[_T, PyTree]:
-    return jax.lax.scan(lambda *xs: step(*xs), start, jnp.arange(rows, dtype=jnp.int32))
+    return jax.lax.scan(lambda *xs: step(*xs), start, jax.lax.iota(jnp.int32, rows))
 
 
 def _in_stretches(step: Callable, start: _T, rows: int) -> tuple[_T, PyTree]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import INDEX, Buffer, Node, Region, where
+from ..lengths import LONG, is_long
 
 Nodes = np.ndarray  # Of dtype object.
 Index = Sequence[Any]
@@ -129,7 +130,7 @@ def clamp(index: Any, highest: int) -> Any:
         return np.zeros(index.shape, int)
     if index.dtype != object:
         return _clipped(index, highest)
-    return each(lambda i: i.at_least(0).at_most(highest), index)
+    return each(lambda i: i.at_least(0).at_most(i.graph.extent(highest)), index)
 
 
 def choose(condition: Any, yes: Nodes, no: Nodes) -> Nodes:
@@ -220,6 +221,10 @@ def in_memory(
         buffer.is_read = True
         base, offset = np.asarray(zero, object), 0
         for i, n, stride in zip(index, shape, strides, strict=True):
+            if is_long(n) and i.dtype != object and i.any():  # It may be past the end.
+                i = each(
+                    lambda k: graph.constant(k, INDEX).at_most(graph.extent(LONG - 1)), i
+                )
             i = clamp(i, n - 1)
             if i.dtype == object:
                 base = base + i * stride

@@ -15,7 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..graph.graph import Graph, Unsupported
-from ..jaxprs import Equation, Program, in_plain_primitives, is_literal, read
+from ..jaxprs import (
+    Equation,
+    Program,
+    in_plain_primitives,
+    is_literal,
+    read,
+    shape_of_type,
+)
 from .arrays import Array, constants, stored
 from .ledger import readable
 
@@ -190,7 +197,8 @@ def _result_of(graph: Graph, equation: Equation) -> Result:
     if not avals:
         return Result(graph, (), KEY)
     operand_avals = [x.aval for x in equation.operands]
-    return Result(graph, avals[0].shape, dtype_of(avals[0]), avals, operand_avals)
+    shape = shape_of_type(avals[0])
+    return Result(graph, shape, dtype_of(avals[0]), avals, operand_avals)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import INDEX, Buffer
-from ..jaxprs import ClosedJaxpr, in_plain_primitives, read
+from ..jaxprs import ClosedJaxpr, in_plain_primitives, read, shape_of_type
 from . import rules
 from .arrays import Array, dense, in_memory, write
 from .interpreter import KEY, RULES, dtype_of, evaluate
@@ -34,11 +34,13 @@ def translate(
     *avals, number = jaxpr.in_avals
     if any(dtype_of(x) == KEY != x.dtype for x in jaxpr.out_avals):
         raise Unsupported("it returns random keys")
-    inputs = [
-        graph.buffer(math.prod(x.shape), dtype_of(x), "mapped" if own else "input")
-        for x, own in zip(avals, mapped, strict=True)
-    ]
-    arrays = [in_memory(graph, b, x.shape) for b, x in zip(inputs, avals, strict=True)]
+    inputs = []
+    arrays = []
+    for aval, is_own in zip(avals, mapped, strict=True):
+        shape = shape_of_type(aval)
+        role = "mapped" if is_own else "input"
+        inputs.append(graph.buffer(math.prod(shape), dtype_of(aval), role))
+        arrays.append(in_memory(graph, inputs[-1], shape))
     path = graph.source("path", INDEX).then("convert", number.dtype)
     arrays.append(dense(graph, path, number.dtype))
     collecting = gc.isenabled()

@@ -16,7 +16,7 @@ from ..._checks.memory import capacity, check_fits
 from ..body import Body
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import Region
-from ..kernel import AbstractKernel
+from ..kernel import AbstractKernel, Translated
 from .blocks import in_blocks, numbers_of
 from .evaluation import Evaluation
 
@@ -25,7 +25,7 @@ _MOST_PATHS, _SHARE_OF_MEMORY = 2**20, 1 / 16  # For one block.
 _WORK_PER_CALL = 2**38  # Operations, between two steps of a progress bar.
 
 
-class Entries(AbstractKernel):
+class Entries(Translated, AbstractKernel):
     def __init__(self, body: Body):
         super().__init__(body, Graph(_BUDGET, has_libm=True))
         if any(map(_is_too_slow, self.analysis.live)):
@@ -62,7 +62,9 @@ class Entries(AbstractKernel):
         self, span: jax.Array, inputs: Sequence[jax.Array], paths: int
     ) -> list[jax.Array]:
         run = Evaluation(self.analysis, *numbers_of(span, paths))
-        for buffer, x in zip(self.layout.inputs, self.operands(inputs), strict=True):
+        for buffer, x in zip(
+            self.layout.inputs, self.ports.operands(inputs), strict=True
+        ):
             x = (
                 jnp.asarray(x)
                 if x.dtype == buffer.dtype
@@ -72,11 +74,11 @@ class Entries(AbstractKernel):
                 x.reshape(paths, -1).T if buffer.role == "mapped" else x.ravel()
             )
         run.write(run.region(self.graph.root))
-        outputs = zip(self.layout.outputs, self.stacked(paths), strict=True)
+        outputs = zip(self.layout.outputs, self.ports.stacked(paths), strict=True)
         sums = [run.contents(b).astype(np.float64) for b in self.layout.sums]
-        return self.results(
+        return self.ports.results(
             jnp.concatenate([np.zeros(0), *sums]),
-            [run.contents(b).T.reshape(x.shape) for b, x in outputs],
+            [run.contents(b).T.reshape(shape) for b, (shape, _) in outputs],
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...graph.graph import Graph
 from ...graph.nodes import BOOL, Node, Region, where
-from ...jaxprs import Program, size_of
+from ...jaxprs import Program, shape_of, size_of
 from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
 from ..carries import Carries, accumulators, unchanged
 from ..interpreter import Result, dtype_of, evaluate, rule
@@ -34,6 +34,11 @@ def _(out: Result, *, platforms: Sequence[Any]) -> Array:
         i for i, names in enumerate(platforms) if names is None or "cpu" in names
     )
     return constants(out.graph, np.asarray(index, out.dtype))
+
+
+@rule("dim_as_value")
+def _(out: Result, *, dim: int) -> Array:
+    return dense(out.graph, out.graph.extent(dim).then("convert", out.dtype), out.dtype)
 
 
 @rule("cond")
@@ -133,7 +138,7 @@ def _(
     graph, split = out.graph, num_consts + num_carry
     fixed, start, xs = operands[:num_consts], operands[num_consts:split], operands[split:]
     fixed, xs = [*map(readable, fixed)], [*map(readable, xs)]
-    kinds = [(x.aval.shape, dtype_of(x.aval)) for x in jaxpr.outputs[num_carry:]]
+    kinds = [(shape_of(x), dtype_of(x.aval)) for x in jaxpr.outputs[num_carry:]]
 
     def step(carry: Sequence[Array], i: Node | int) -> tuple[list[Array], list[Array]]:
         rows = [_row(x, i) for x in xs]
@@ -160,7 +165,7 @@ def _(
     def body(carry: list[Array]) -> tuple[list[Array], Node]:
         count, again = graph.counter(length)
         graph.stack[-1].is_over_entries = not num_carry and length > _LONG_MAP
-        i = length - 1 - count if reverse else count
+        i = graph.extent(length - 1) - count if reverse else count
         following, ys = step(carry, i)
         for y, buffer in zip(ys, buffers, strict=True):
             write(y, buffer, i * y.size)

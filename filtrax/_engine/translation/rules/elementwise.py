@@ -213,6 +213,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     ),
     "log2p1": lambda x: _elementary("log1p", x) / math.log(2),
 }
+ENTRYWISE = frozenset(_FUNCTIONS)
 for _name, _function in _FUNCTIONS.items():
     RULES[_name] = functools.partial(entrywise, _function)
 
