@@ -39,11 +39,16 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def threaded_map(function: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
+def threaded_map(
+    function: Callable[[_In], _Out],
+    items: Sequence[_In],
+    cancel: Callable[[], None] = lambda: None,
+) -> Iterator[_Out]:
     """`map`, in order, over threads. Compiled calls release the interpreter's lock.
 
     Only a few items are under way at once, so memory does not grow with their number.
-    JAX's settings are local to a thread, so `function` must be compiled already.
+    JAX's settings are local to a thread, so `function` must be compiled already. `cancel`
+    makes the calls that are under way return, when their results are no longer wanted.
     """
     threads, waiting = min(thread_count(), len(items)), iter(items)
     with ThreadPoolExecutor(threads) as pool:
@@ -58,4 +63,6 @@ def threaded_map(function: Callable[[_In], _Out], items: Sequence[_In]) -> Itera
                 )
                 yield result
         finally:
+            if running:
+                cancel()
             pool.shutdown(cancel_futures=True)

@@ -86,7 +86,7 @@ def write_rows(
     values: Sequence[Value],
     dtype: np.dtype,
     start: Value,
-    stride: int,
+    stride: Value | int,
     count: Value,
 ) -> None:
     """Write the first `count` lanes, each as consecutive entries, `stride` entries apart.

@@ -17,7 +17,7 @@ import jax
 
 from ..graph.graph import Unsupported
 from ..llvm.binding import LOCK
-from .native import Native, host_triple
+from .native import Native, compile_text, host_triple
 
 TARGET = "filtrax_paths"
 STATE_BYTES = 160  # The head of a launch's working space, and room to align what follows.
@@ -65,7 +65,13 @@ class Plan(NamedTuple):
 
 def handler_text(triple: str) -> str:
     """With the version and the order of functions that this jaxlib's own header gives."""
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    file = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")
+    if not file.is_file():
+        raise Unsupported(
+            f"XLA needs jaxlib's header {file} to launch it, and that is missing",
+            remedy="Install the whole of jaxlib",
+        )
+    header = file.read_text("utf-8")
     version = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
     if version.get("MAJOR") != str(_FFI_MAJOR):
         raise Unsupported(f"it cannot be launched by the XLA of JAX {jax.__version__}")
@@ -81,9 +87,14 @@ def handler_text(triple: str) -> str:
     )
 
 
-@functools.cache
 def handler() -> Native:
-    native = Native(handler_text(host_triple()))
+    with LOCK:  # A second thread must wait for the first, and not make another.
+        return _registered_handler()
+
+
+@functools.cache
+def _registered_handler() -> Native:
+    native = Native(compile_text(handler_text(host_triple())))
     native.keep_forever()
     function = ctypes.CFUNCTYPE(ctypes.c_void_p)(native.address("handler"))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(function), platform="cpu")
@@ -105,20 +116,19 @@ class _Entry(ctypes.Structure):
 
 
 class Code:
-    """A claim on a compiled kernel, which a program names by the digest of its text.
+    """A claim on a compiled kernel, which a program names by the digest of its code.
 
-    So equal kernels are compiled once, and JAX's persistent cache needs no address.
+    So equal kernels are loaded once, and JAX's persistent cache needs no address.
     """
 
-    def __init__(self, text: str, vectorise: bool):
-        digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
+    def __init__(self, code: bytes):
+        digest = hashlib.blake2b(code, digest_size=8).digest()
         self.digest = int.from_bytes(digest, signed=True)
         with LOCK:
             if self.digest not in _LOADED:
                 _free_unclaimed()
-                _LOADED[self.digest] = _Loaded(self.digest, Native(text, vectorise))
+                _LOADED[self.digest] = _Loaded(self.digest, Native(code))
             _LOADED[self.digest].claims.add(self)
-            self.address: int = _LOADED[self.digest].entry.code
 
 
 class _Loaded:
@@ -148,7 +158,7 @@ def _free_unclaimed() -> None:
             loaded.entry.code = None
             while loaded.entry.under_way:  # One that has only just begun.
                 time.sleep(1e-3)
-            _LOADED.pop(loaded.entry.digest).native.close()
+            del _LOADED[loaded.entry.digest]
 
 
 @contextlib.contextmanager

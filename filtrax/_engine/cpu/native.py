@@ -1,10 +1,10 @@
 """Machine code for the host's processor."""
 
 import ctypes
-import functools
+import weakref
 from typing import Any
 
-from ..llvm.binding import LOCK, llvm, optimise, parse
+from ..llvm.binding import LOCK, host_features, llvm, optimise, parse
 from . import host
 from .printer import SIGNATURE, WIDE_VECTORS, Printer
 
@@ -49,16 +49,8 @@ ret void
 """
 
 
-@functools.cache
-def _features() -> dict[str, bool]:
-    try:
-        return llvm().get_host_cpu_features()
-    except RuntimeError:  # Some systems do not tell, and then the processor's name does.
-        return {}
-
-
 def vector_bytes() -> int:
-    features = _features()
+    features = host_features()
     return 64 if features.get("avx512f") else 32 if features.get("avx2") else 16
 
 
@@ -80,37 +72,48 @@ def host_triple() -> str:
     return llvm().get_process_triple()
 
 
-class Native:
-    """A compiled module. Its code stays in memory until `close`."""
+def _machine() -> Any:
+    flags = (f"{'+' if is_on else '-'}{name}" for name, is_on in host_features().items())
+    target = llvm().Target.from_triple(host_triple())
+    name = llvm().get_host_cpu_name()
+    return target.create_target_machine(name, ",".join(flags), opt=1, jit=True)
 
-    def __init__(self, text: str, vectorise: bool = False):
-        flags = ",".join(
-            f"{'+' if on else '-'}{name}" for name, on in _features().items()
-        )
+
+def compile_text(text: str, vectorise: bool = False) -> bytes:
+    """An object file for this processor."""
+    with LOCK, _machine() as machine, llvm().create_context() as context:
+        with parse(text, machine, context) as module:
+            if vectorise:
+                optimise(module, machine, 1, vectorise=True)
+            return machine.emit_object(module)
+
+
+class Native:
+    """An object file in memory. Its code stays there for as long as this object lives."""
+
+    def __init__(self, code: bytes):
         with LOCK:
             llvm().add_symbol(
                 host.HOST, ctypes.cast(host.dispatch, ctypes.c_void_p).value
             )
-            machine = (
-                llvm()
-                .Target.from_triple(host_triple())
-                .create_target_machine(llvm().get_host_cpu_name(), flags, opt=1, jit=True)
+            machine = _machine()
+            context = llvm().create_context()
+            self._engine = llvm().create_mcjit_compiler(
+                parse("", machine, context), machine
             )
-            self._context = llvm().create_context()
-            module = parse(text, machine, self._context)
-            if vectorise:
-                optimise(module, machine, 1, vectorise=True)
-            self._engine: Any = llvm().create_mcjit_compiler(module, machine)
+            self._engine.add_object_file(llvm().ObjectFileRef.from_data(code))
             self._engine.finalize_object()
+        # XLA may still be running this code while Python shuts down.
+        weakref.finalize(self, _close, self._engine, context).atexit = False
 
     def address(self, name: str) -> int:
         return self._engine.get_global_value_address(name)
 
-    def close(self) -> None:
-        with LOCK:
-            self._engine.close()  # Its module lives in the context, so it must go first.
-            self._context.close()
-
     def keep_forever(self) -> None:
-        """XLA may still be running this code while Python shuts down."""
+        """Even while Python shuts down."""
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+
+
+def _close(engine: Any, context: Any) -> None:
+    engine.close()  # Its module lives in the context, so it must go first.
+    context.close()

@@ -6,6 +6,7 @@ from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.graph import Graph
 from ..graph.nodes import Buffer, Call, Node, Region, Store
+from ..lengths import is_long, terms_of
 from ..llvm.layout import Layout
 from ..llvm.printer import AbstractPrinter, in_memory
 from ..llvm.values import (
@@ -28,6 +29,7 @@ from .lanes import gather, scatter, total, write_rows
 
 _WORD = np.dtype(np.uint64)
 _WIDE = np.dtype(np.float64)
+SCRATCH_ROWS = 64  # Scratch has room for a multiple of these, which keeps it aligned.
 _OUTER_LOOPS = 2  # Loops up to this depth look whether they have been cancelled.
 _ARRAYS, _SCRATCH, _SUMS, _CONTROL = (
     Value(POINTER, f"%{name}") for name in ("arrays", "scratch", "sums", "control")
@@ -50,13 +52,18 @@ class Printer(AbstractPrinter):
         code, self.callbacks = self.code, Callbacks()
         offsets, self.scratch_bytes = layout.scratch_offsets(self.width)
         self._starts = {
-            **{b: code.address(BYTE, _SCRATCH, k) for b, k in offsets.items()},
-            **{b: code.address(DOUBLE, _SUMS, k) for b, k in layout.sums.items()},
-            **{
-                b: code.load(POINTER, code.address(POINTER, _ARRAYS, k), 8)
-                for k, b in enumerate([*layout.inputs, *layout.outputs])
-            },
+            buffer: code.load(POINTER, code.address(POINTER, _ARRAYS, k), 8)
+            for k, buffer in enumerate([*layout.inputs, *layout.outputs])
         }
+        self._length = whole(0)
+        if graph.rows in self._starts:
+            self._length = code.load(I64, self._starts[graph.rows], 8)
+        padded = code.binary("add", self._length, SCRATCH_ROWS - 1)
+        padded = code.binary("and", padded, -SCRATCH_ROWS)
+        for buffer, k in offsets.items():
+            self._starts[buffer] = code.address(BYTE, _SCRATCH, self._size(k, padded))
+        for buffer, k in layout.sums.items():
+            self._starts[buffer] = code.address(DOUBLE, _SUMS, self._size(k))
         self._count = code.intrinsic(
             "smin", code.binary("sub", _STOP, _FIRST), whole(lanes)
         )
@@ -67,11 +74,24 @@ class Printer(AbstractPrinter):
         own = code.select(self._valid, self._lanes, zero(self._lanes.type))
         self._rows = code.binary("add", code.splat(_FIRST, lanes), own)
         for buffer in (b for b in layout.inputs if b.role == "mapped"):
-            start = code.binary("mul", self._rows, buffer.size)
+            start = code.binary("mul", self._rows, self._stride(buffer))
             kind = type_of(in_memory(buffer.dtype))
             self._starts[buffer] = code.address(kind, self._starts[buffer], start)
         self.region(graph.root)
         code.emit(VOID, "ret void")
+
+    def _size(self, size: int, rows: Value | None = None) -> Value | int:
+        """For a size that may be long."""
+        if not is_long(size):
+            return size
+        per_row, rest = terms_of(size)
+        product = self.code.binary("mul", rows or self._length, per_row)
+        return self.code.binary("add", product, rest)
+
+    def _stride(self, buffer: Buffer) -> Value | int:
+        """In every lane."""
+        size = self._size(buffer.size)
+        return size if isinstance(size, int) else self.code.splat(size, self.lanes)
 
     def path(self) -> Value:
         return self.code.binary("add", self._rows, self.code.splat(_BASE, self.lanes))
@@ -117,10 +137,11 @@ class Printer(AbstractPrinter):
         code, dtype, lanes = self.code, in_memory(buffer.dtype), self.width(buffer)
         values = [self.converted(node, dtype, lanes) for node in store.values]
         if buffer.role == "output":
-            first = code.binary("mul", _FIRST, buffer.size)
+            stride = self._size(buffer.size)
+            first = code.binary("mul", _FIRST, stride)
             first = code.binary("add", first, self.value(store.offset))
             start = code.address(type_of(dtype), self._starts[buffer], first)
-            return write_rows(code, values, dtype, start, buffer.size, self._count)
+            return write_rows(code, values, dtype, start, stride, self._count)
         for k, value in enumerate(values):
             address = self._address(buffer, store.offset, k)
             if store.adds:

@@ -17,6 +17,21 @@ def llvm() -> Any:
     return binding
 
 
+@functools.cache
+def host_features() -> dict[str, bool]:
+    try:
+        return llvm().get_host_cpu_features()
+    except RuntimeError:  # Some systems do not tell, and then the processor's name does.
+        return {}
+
+
+def host_description() -> str:
+    """All that the machine code made here depends on."""
+    binding = llvm()
+    processor = binding.get_process_triple(), binding.get_host_cpu_name()
+    return repr((binding.llvm_version_info, processor, sorted(host_features().items())))
+
+
 def parse(text: str, machine: Any, context: Any) -> Any:
     module = llvm().parse_assembly(text, context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
