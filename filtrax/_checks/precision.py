@@ -1,6 +1,5 @@
 """One float type for a whole computation, at its full precision."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .signature import Signature, take_apart
+from .host import to_device
+from .tracing import is_tracing
 
 _T = TypeVar("_T")
 _P = ParamSpec("_P")
@@ -29,8 +29,13 @@ def cast(tree: _T, dtype: Any) -> _T:
     """The tree with every float array in the given type."""
 
     def one(x: Any) -> Any:
-        ready = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
-        return x if ready or not eqx.is_inexact_array(x) else jnp.asarray(x, dtype)
+        is_ready = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
+        if is_ready or not eqx.is_inexact_array(x):
+            return x
+        if is_tracing() or getattr(x, "committed", False):
+            return jnp.asarray(x, dtype)
+        with np.errstate(over="ignore"):
+            return to_device(x, dtype)
 
     return jax.tree.map(one, tree)
 
@@ -47,27 +52,3 @@ def full_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*args, **kwargs)
 
     return precise
-
-
-def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """`equinox.filter_jit`, which also traces afresh if what a user's function reads changes."""
-
-    @eqx.filter_jit
-    def traced(signature: "_Static", arrays: list[Any]) -> _T:
-        args, kwargs = signature.value.fill(arrays)
-        precise: Any = full_precision(function)
-        with signature.value.reads.traced():
-            return precise(*args, **kwargs)
-
-    @functools.wraps(function)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        arrays, signature = take_apart((args, kwargs))
-        return traced(_Static(signature), arrays)
-
-    return call
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    value: Signature

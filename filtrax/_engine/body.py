@@ -1,16 +1,16 @@
 """A function of one path, traced once. Every route and every transformation starts here."""
 
-import contextvars
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.core
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .._checks.precision import full_precision
+from .content.probes import declare
+from .content.traces import Found
 from .jaxprs import (
     ClosedJaxpr,
     Equation,
@@ -26,7 +26,7 @@ from .translation.lowering import RULES
 _T = TypeVar("_T")
 PATH = jax.ShapeDtypeStruct((), np.uint32)
 _LIGHT = 1024  # Entries written by shared work that is quicker compiled than called.
-_LOOK_UPS = ("slice", "dynamic_slice", "gather")
+_LOOK_UPS = ("slice", "dynamic_slice", "gather", "call")
 
 
 class Refusals(NamedTuple):
@@ -36,12 +36,9 @@ class Refusals(NamedTuple):
     derivative: str | None = None
 
 
-_DECLARED: contextvars.ContextVar[dict[str, str]] = contextvars.ContextVar("declared")
-
-
 def leave_to_xla(reason: str, *, only_derivative: bool = False) -> None:
     """Say, while a path is traced, that XLA suits it better. No warning follows."""
-    _DECLARED.get({}).setdefault("derivative" if only_derivative else "value", reason)
+    declare("derivative" if only_derivative else "value", reason)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -67,6 +64,21 @@ class Body:
     def __post_init__(self) -> None:
         self._remembered: dict[Hashable, Any] = {}
 
+    @classmethod
+    def of_one_path(cls, jaxpr: ClosedJaxpr) -> "Body":
+        """From a jaxpr that knows nothing of paths."""
+        function = jaxpr_as_fun(jaxpr)
+        shapes = map(_struct, jaxpr.in_avals)
+        return cls(
+            jax.make_jaxpr(lambda *arrays: function(*arrays[:-1]))(*shapes, PATH),
+            mapped=(False,) * len(jaxpr.in_avals),
+            summed=(False,) * len(jaxpr.out_avals),
+            losses=(),
+            engine="auto",
+            refusals=Refusals(),
+            block=None,
+        )
+
     def __repr__(self) -> str:
         return f"<one path, in {len(self.jaxpr.eqns)} equations>"
 
@@ -81,8 +93,13 @@ class Body:
     def outputs(self) -> list[Any]:
         return self.jaxpr.out_avals
 
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of the outputs."""
+        return [_struct(x) for x in self.outputs]
+
     def remembered(self, key: Hashable, build: Callable[[], _T]) -> _T:
-        """Whatever is made from a body lives as long as JAX remembers the body."""
+        """Whatever is made from a body lives as long as the body does."""
         if key not in self._remembered:
             self._remembered[key] = build()
         return self._remembered[key]
@@ -91,10 +108,7 @@ class Body:
         self, function: Callable, inputs: Sequence[Any], **changes: Any
     ) -> "Body":
         """Another function of one path, which takes inputs of these types."""
-        shapes = [
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in inputs
-        ]
-        jaxpr = jax.make_jaxpr(full_precision(function))(*shapes, PATH)
+        jaxpr = jax.make_jaxpr(full_precision(function))(*map(_struct, inputs), PATH)
         return dataclasses.replace(self, jaxpr=jaxpr, **changes)
 
     def keeping(self, outputs: tuple[int, ...]) -> "Body":
@@ -114,55 +128,108 @@ class Body:
         return self.remembered(("keeping", outputs), build)
 
 
-class Traced(NamedTuple):
+def _struct(x: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+
+
+class Options(NamedTuple):
+    """How a trace is to be run. All but the first and `moving` are as in a `Body`.
+
+    Attributes:
+        own: How many inputs, just before the path's number, are each path's own.
+        moving: The inputs that a plain call gives the first output's gradient in.
+    """
+
+    own: int
+    summed: tuple[bool, ...]
+    losses: tuple[int, ...]
+    moving: tuple[int, ...]
+    engine: str
+    block: int | None
+
+
+class Split(NamedTuple):
     """`body(*inputs, *setup(*shared inputs), path)` is the function that was traced."""
 
     setup: ClosedJaxpr
-    body: ClosedJaxpr
-    outputs: Any  # A tree of shapes.
-    refusals: Refusals
+    body: Body
+
+    def reached_from(self, moving: Sequence[int]) -> list[int]:
+        """The body's inputs that are floats which the setup works out from these."""
+        program = read(self.setup)
+        reached = {program.inputs[k] for k in moving}
+        for equation in program.equations:
+            if any(not is_literal(x) and x in reached for x in equation.original.invars):
+                reached.update(equation.results)
+        first = len(self.body.inputs) - len(program.outputs)
+        return [
+            k
+            for k, x in enumerate(program.outputs, first)
+            if x in reached and jax.dtypes.issubdtype(x.aval.dtype, np.floating)
+        ]
 
 
-def trace(function: Callable, shapes: Sequence[Any], mapped: Sequence[bool]) -> Traced:
-    """Trace `function(*arrays, path)`, and set apart the heavy work that all paths share.
+def split(found: Found, options: Options) -> Split:
+    """Set apart the heavy work that all paths share, such as a quadrature, to be done once."""
+    options = options._replace(moving=())
+    return found.trace.remembered((Split, options), lambda: _split(found, options))
 
-    That work, such as a quadrature, is left for XLA to do once.
-    """
-    token = _DECLARED.set(declared := {})
-    try:
-        jaxpr, outputs = jax.make_jaxpr(full_precision(function), return_shape=True)(
-            *shapes, PATH
-        )
-    finally:
-        _DECLARED.reset(token)
+
+def _split(found: Found, options: Options) -> Split:
+    jaxpr = found.jaxpr
     program = read(jaxpr)
     *inputs, path = program.inputs
-    common = [var for var, own in zip(inputs, mapped, strict=True) if not own]
+    common = inputs[: len(inputs) - options.own]
     shared = {*common, *program.constants}
-    # What a transformation hides is passed in, like the result of heavy work.
-    hoisted = {
-        v: None for v, x in program.constants.items() if isinstance(x, jax.core.Tracer)
-    }
-    setup, body = [], []
+    hoisted = []
+    setup = []
+    kept = []
     for equation in program.equations:
         operands = [x for x in equation.original.invars if not is_literal(x)]
         if shared.issuperset(operands):
             shared.update(equation.results)
             setup.append(equation)
             if equation.has_effects or (operands and _is_heavy(equation)):
-                hoisted |= dict.fromkeys(equation.results)
+                hoisted += equation.results
                 continue
-        body.append(equation)
-    rest = read(assemble(jaxpr, program.constants, program.inputs, body, program.outputs))
+        kept.append(equation)
+    rest = read(assemble(jaxpr, program.constants, program.inputs, kept, program.outputs))
     used = {x for e in rest.equations for x in e.original.invars if not is_literal(x)}
     used.update(x for x in program.outputs if not is_literal(x))
     passed = [var for var in hoisted if var in used]
-    fixed = {v: x for v, x in program.constants.items() if v in used and v not in hoisted}
-    return Traced(
-        assemble(jaxpr, program.constants, common, setup, passed),
+    fixed = {var: x for var, x in program.constants.items() if var in used}
+    body = Body(
         assemble(jaxpr, fixed, [*inputs, *passed, path], rest.equations, program.outputs),
-        outputs,
-        Refusals(**declared),
+        mapped=(False,) * len(common) + (True,) * options.own + (False,) * len(passed),
+        summed=options.summed,
+        losses=options.losses,
+        engine=options.engine,
+        refusals=Refusals(**found.trace.summary.declared),
+        block=options.block,
+    )
+    needed = read(assemble(jaxpr, program.constants, common, setup, passed)).equations
+    return Split(assemble(jaxpr, program.constants, common, needed, passed), body)
+
+
+def shared_work(found: Found, options: Options) -> Callable[[Sequence[Any]], list[Any]]:
+    """The setup, for XLA to do."""
+    return found.trace.remembered(
+        (shared_work, options.own), lambda: on_xla(split(found, options).setup)
+    )
+
+
+def on_xla(jaxpr: ClosedJaxpr) -> Callable[[Sequence[Any]], list[Any]]:
+    """It is not told of the inputs that it never reads, so their shapes compile nothing."""
+    program = read(jaxpr)
+    if not program.outputs and not program.equations:
+        return lambda inputs: []
+    read_at = {
+        x for e in program.equations for x in e.original.invars if not is_literal(x)
+    }
+    is_used = [var in read_at or var in program.uses for var in program.inputs]
+    function = jax.jit(lambda inputs: jaxpr_as_fun(jaxpr)(*inputs))
+    return lambda inputs: function(
+        [x if used else None for x, used in zip(inputs, is_used, strict=True)]
     )
 
 

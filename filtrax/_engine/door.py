@@ -1,112 +1,144 @@
-"""What every verb asks for: run this function of one path on all of these paths."""
+"""What every verb asks for: run this function of one path on all of these paths.
 
-import functools
-import threading
+A plain call on a CPU goes `direct` to machine code. Under a user's transformation, on other
+devices, and for what the kernel cannot take, the work becomes a `primitive` of JAX.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._checks.memory import check_fits, size_in_bytes
-from .._checks.reads import Same, standing_in
-from .._checks.signature import Aside, Signature, take_apart
+from .._checks.memory import size_in_bytes
 from .._checks.tracing import is_tracing
-from .body import Body, trace
+from .body import Body, Options, shared_work, split
 from .choice import chosen
-from .cpu.kernel import Kernel
+from .content.compiling import jitted
+from .content.outline import ArrayType, take_apart
+from .content.traces import Found, Request, find, find_if_traceable
+from .direct import Direct, check_storage, direct
+from .jaxprs import calls_back
+from .lengths import ROWS
 from .primitive import derivatives
 from .primitive.calls import Call, piece, run_now
 from .primitive.paths import MOST_PATHS, over_paths
-from .primitive.routes import route
-from .threads import default_platform
+from .threads import on_cpu
 
-__all__ = ["derivatives", "each_path", "prepare", "repeated", "sum_over_paths"]
+__all__ = ["Work", "derivatives", "each_path", "sum_and_gradient", "sum_over_paths"]
 _T = TypeVar("_T")
-Picker = Callable[[Any], PyTree]
+Picker = Callable[..., PyTree]
+_PATH = np.uint32(0)
 
 
-class Request(NamedTuple):
+class Work(NamedTuple):
+    """`function(shared, path, *own)`, for each path's number.
+
+    Attributes:
+        own: Arrays with a leading axis for the paths, even if there is one path.
+        by_row: From `shared` and `own`, it picks the parts in which every array that has
+            an axis is a table over the rows. Their number is then no part of the code.
+        is_summed: Whether the results are added up over the paths,
+        stacked: but for the part of them that this picks.
+        losses: Picks the numbers of a result whose gradient is most likely to be wanted.
+        block: How many paths XLA moves together.
+        moving: How many of the first arrays a gradient is wanted for.
+    """
+
     function: Callable
-    signature: Signature  # Of what is shared, what is closed over, and each path's own.
-    cells: tuple[Same, ...]  # Where what is closed over belongs.
-    is_summed: bool
-    stacked: Picker | None  # The results that are kept for each path all the same.
-    losses: Picker | None
-    engine: str
-    block: int | None
+    shared: PyTree
+    own: tuple = ()
+    by_row: Picker | None = None
+    is_summed: bool = False
+    stacked: Picker | None = None
+    losses: Picker | None = None
+    block: int | None = None
+    moving: int = 0
+
+    def prepared(self) -> "Prepared":
+        request, own = self._request()
+        found = find(request)
+        return Prepared(found, self._options(found, own))
+
+    def direct(self, paths: int | None) -> Direct | None:
+        """The call without XLA, if there is one. It is for any length, if that can be."""
+        if is_tracing() or not on_cpu() or chosen() == "xla":
+            return None
+        request, own = self._request()
+        if self.by_row is not None:
+            opened, rows = self._for_any_length(request, self.by_row)
+            found = find_if_traceable(opened)
+            if found and (call := direct(found, self._options(found, own), paths, rows)):
+                return call
+        found = find(request)
+        return direct(found, self._options(found, own), paths, rows=0)
+
+    def _request(self) -> tuple[Request, int]:
+        """And how many of its arrays are each path's own."""
+        pieces = take_apart((self.shared, self.own, _PATH))
+        if not jax.enable_x64.value:  # A 64-bit array may outlive that setting.
+            pieces.arrays[:] = map(_narrowed, pieces.arrays)
+        own = len(jax.tree.leaves(self.own))
+        types = [ArrayType.of(x) for x in pieces.arrays]
+        for k in range(len(types) - 1 - own, len(types) - 1):
+            types[k] = types[k]._replace(shape=types[k].shape[1:])
+        return Request(self.function, _on_one_path, pieces, tuple(types), True), own
+
+    def _for_any_length(self, request: Request, by_row: Picker) -> tuple[Request, int]:
+        types = list(request.types)
+        numbers = (np.int64(k) for k in itertools.count())
+        shared, own, _ = request.pieces.outline.fill(numbers, request.pieces.parts)
+        rows = 0
+        for k in jax.tree.leaves(by_row(shared, *own)):
+            if types[k].shape:
+                rows, *rest = types[k].shape
+                types[k] = types[k]._replace(shape=(ROWS, *rest))
+        return request._replace(types=tuple(types)), rows
+
+    def _options(self, found: Found, own: int) -> Options:
+        def picked() -> tuple[tuple[bool, ...], tuple[int, ...]]:
+            numbers = itertools.count()
+            result = found.result(numbers)
+            stacked = jax.tree.leaves(self.stacked(result)) if self.stacked else ()
+            losses = jax.tree.leaves(self.losses(result)) if self.losses else ()
+            summed = (self.is_summed and k not in stacked for k in range(next(numbers)))
+            return tuple(summed), tuple(losses)
+
+        key = (self.is_summed, self.stacked, self.losses)
+        summed, losses = found.trace.remembered(key, picked)
+        moving = tuple(range(len(found.lifted), len(found.lifted) + self.moving))
+        return Options(own, summed, losses, moving, chosen(), self.block)
 
 
 class Prepared(NamedTuple):
-    body: Body
-    structure: Any  # Of the function's result.
-    size: int  # The bytes of one path's result.
+    """Some work, traced at its exact length, for the primitive to run."""
+
+    found: Found
+    options: Options
+
+    @property
+    def body(self) -> Body:
+        return split(self.found, self.options).body
+
+    def inputs(self) -> list[Any]:
+        """The body's. This does the work that all paths share."""
+        *inputs, _path = self.found.inputs
+        shared = inputs[: len(inputs) - self.options.own]
+        return [*inputs, *shared_work(self.found, self.options)(shared)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _set_up(request: Request, shared: Sequence[Any]) -> tuple[list[Any], Aside[Prepared]]:
-    """Trace the function, and do the work that all paths share."""
-    signature, count = request.signature, len(shared)
-    shapes = signature.shapes
-    shapes[count:] = [x.update(shape=x.shape[1:]) for x in shapes[count:]]
-    mapped = [k >= count for k in range(len(shapes))]
-
-    def flat(*arrays: Any) -> Any:
-        common, closed_over, own = signature.fill(arrays[:-1])
-        with standing_in([x.value for x in request.cells], closed_over):
-            return request.function(common, arrays[-1], *own)
-
-    with signature.reads.traced():
-        traced = trace(flat, shapes, mapped)
-    leaves, structure = jax.tree.flatten(traced.outputs)
-    numbers = structure.unflatten(range(len(leaves)))
-    stacked = jax.tree.leaves(request.stacked(numbers)) if request.stacked else ()
-    body = Body(
-        traced.body,
-        (*mapped, *[False] * len(traced.setup.out_avals)),
-        tuple(request.is_summed and k not in stacked for k in range(len(leaves))),
-        tuple(jax.tree.leaves(request.losses(numbers))) if request.losses else (),
-        request.engine,
-        traced.refusals,
-        request.block,
-    )
-    prepared = Prepared(body, structure, size_in_bytes(leaves))
-    return jaxpr_as_fun(traced.setup)(*shared), Aside(prepared)
-
-
-def prepare(
-    function: Callable,
-    shared: PyTree,
-    own: tuple = (),
-    is_summed: bool = False,
-    losses: Picker | None = None,
-    block: int | None = None,
-    stacked: Picker | None = None,
-) -> tuple[Prepared, list[Any]]:
-    """The body of `function(shared, path, *own)`, and its inputs."""
-    cells = []
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        # Inside a `shard_map`, a value's type says which devices it differs on. A body
-        # must know nothing of that, so it takes such values as inputs.
-        cells = take_apart(shared)[1].reads.cells
-    arrays, signature = take_apart((shared, [x.cell_contents for x in cells], own))
-    if (
-        not jax.enable_x64.value
-    ):  # A 64-bit array may outlive the setting that allowed it.
-        arrays = [_narrowed(x) if x.dtype.itemsize == 8 else x for x in arrays]
-    cells = tuple(map(Same, cells))
-    request = Request(
-        function, signature, cells, is_summed, stacked, losses, chosen(), block
-    )
-    passed, aside = _set_up(request, arrays[: len(arrays) - len(jax.tree.leaves(own))])
-    return aside.value, [*arrays, *passed]
+def _on_one_path(function: Callable, tree: tuple) -> PyTree:
+    shared, own, path = tree
+    return function(shared, path, *own)
 
 
 def _narrowed(x: Any) -> Any:
+    if x.dtype.itemsize != 8:
+        return x
     narrow = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
     return x if narrow == x.dtype else x.astype(narrow)
 
@@ -122,36 +154,39 @@ def each_path(
     shared: PyTree,
     paths: int | None,
     *own: PyTree,
+    by_row: Picker | None = None,
     losses: Picker | None = None,
     what: str = "Storing the results",
 ) -> _T:
-    """`function(shared, path, *own)` for each path's number, stacked.
+    """`function(shared, path, *own)` for each path's number, stacked. See `Work`.
 
-    Args:
-        paths: How many. `None` is path 0 alone, whose results are not stacked.
-        own: Arrays with a leading axis for the paths, even if there is one path.
-        losses: Picks the numbers of a result whose gradient is most likely to be wanted.
+    With `paths=None` it is path 0 alone, whose results are not stacked.
     """
-    prepared, inputs = prepare(function, shared, own, False, losses)
-    check_fits(
-        prepared.size * (paths or 1),
-        f"{what} of {paths:,} paths" if paths else what,
-        "Run fewer paths or rows at a time, or use monte_carlo or Online, which store none.",
-    )
-    body, count = prepared.body, paths or 1
+    work = Work(function, shared, own, by_row, losses=losses)
+    count = paths or 1
+    span = _span(count)
+    what = f"{what} of {paths:,} paths" if paths else what
+    if call := work.direct(paths):
+        results = call.run(count, what)
+        results = results if paths else [x[0, ...] for x in results]
+        return call.found.result(jax.device_put(results))
+    prepared = work.prepared()
+    found = prepared.found
+    body = prepared.body
+    check_storage(size_in_bytes(body.shapes) * count, what)
+    inputs = prepared.inputs()
     if is_tracing():
-        results = over_paths(body, count, _span(count), inputs)
-        results = results if paths else [jnp.squeeze(x, 0) for x in results]
-    else:
-        results = run_now(Call(body, count, is_alone=not paths), _span(count), inputs)
-    return prepared.structure.unflatten(results)
+        results = over_paths(body, count, span, inputs)
+        return found.result(results if paths else [jnp.squeeze(x, 0) for x in results])
+    return found.result(run_now(Call(body, count, is_alone=not paths), span, inputs))
 
 
 def sum_over_paths(
     function: Callable[..., _T],
     shared: PyTree,
-    paths: int,
+    paths: int | None,
     *own: PyTree,
+    by_row: Picker | None = None,
     stacked: Picker | None = None,
     losses: Picker | None = None,
     block: int | None = None,
@@ -161,72 +196,99 @@ def sum_over_paths(
     """As `each_path`, but summed, in memory that is flat in paths.
 
     Args:
-        stacked: Picks the part of a result that is kept for each path, and not summed.
-        block: How many paths XLA moves together.
         mesh: The devices that share the paths, unless those have arrays of their own.
         label: For a progress bar.
     """
-    span, mesh = _span(paths), None if own else _devices(mesh)
-    prepared, inputs = prepare(function, shared, own, True, losses, block, stacked)
+    work = Work(function, shared, own, by_row, True, stacked, losses, block)
+    count = paths or 1
+    span = _span(count)
+    mesh = None if own else _devices(mesh)
+    if mesh is None and (call := work.direct(paths)):
+        return call.found.result(jax.device_put(call.run(count, label=label)))
+    prepared = work.prepared()
+    found = prepared.found
     body = prepared.body
-    if mesh is None and is_tracing():
-        sums = over_paths(body, paths, span, inputs)
-    elif is_tracing():
-        sums = piece(Call(body, paths, mesh), span, np.uint32(0), inputs)
-    elif mesh is None:
-        sums = run_now(Call(body, paths), span, inputs, label)
-    else:
-        with jax.set_mesh(mesh):  # The caller may have set another.
-            if not mesh.is_multi_process:  # There each passes the same values by itself.
-                inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
-            sums = [
-                np.asarray(x)
-                for x in run_now(Call(body, paths, mesh), span, inputs, label)
-            ]
-        sums = jax.device_put(sums)
-    return prepared.structure.unflatten(sums)
+    inputs = prepared.inputs()
+    if is_tracing():
+        return found.result(_traced_sums(body, count, inputs, mesh))
+    if mesh is None:
+        return found.result(run_now(Call(body, count), span, inputs, label))
+    with jax.set_mesh(mesh):  # The caller may have set another.
+        if not mesh.is_multi_process:  # There each passes the same values by itself.
+            inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
+        sums = run_now(Call(body, count, mesh), span, inputs, label)
+        sums = [np.asarray(x) for x in sums]
+    return found.result(jax.device_put(sums))
+
+
+def sum_and_gradient(
+    function: Callable[..., tuple[Array, _T]],
+    shared: tuple[PyTree, PyTree],
+    paths: int | None,
+    *own: PyTree,
+    by_row: Picker | None = None,
+    mesh: Mesh | None = None,
+) -> tuple[tuple[Array, _T], PyTree]:
+    """For a function that returns a loss and more: their sums, and the loss's gradient.
+
+    The gradient is in the first part of `shared`. This is for an optimiser's loop, so it
+    is a plain call, and its results may be NumPy's.
+    """
+    at, structure = jax.tree.flatten(shared[0])
+    work = Work(function, shared, own, by_row, True, losses=_first, moving=len(at))
+    count = paths or 1
+    mesh = None if own else _devices(mesh)
+    if mesh is None and (call := work.direct(paths)):
+        results = call.run(count)
+        return call.found.result(results), structure.unflatten(results[-len(at) :])
+    found, options = work.prepared()
+    program = found.trace.remembered(
+        (sum_and_gradient, options, count, mesh),
+        lambda: _gradient_by_xla(found, options, count, mesh),
+    )
+    sums, slopes = program(found.inputs[:-1])
+    return found.result(sums), structure.unflatten(slopes)
+
+
+def _first(result: tuple) -> Any:
+    return result[0]
+
+
+def _gradient_by_xla(
+    found: Found, options: Options, paths: int, mesh: Mesh | None
+) -> Callable:
+    body = split(found, options).body
+    setup = shared_work(found, options)
+
+    def loss(at: list[Any], inputs: list[Any]) -> tuple[Array, list[Any]]:
+        moved = dict(zip(options.moving, at, strict=True))
+        inputs = [moved.get(k, x) for k, x in enumerate(inputs)]
+        passed = setup(inputs[: len(inputs) - options.own])
+        sums = _traced_sums(body, paths, [*inputs, *passed], mesh)
+        return sums[0], sums
+
+    def program(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+        at = [inputs[k] for k in options.moving]
+        slopes, sums = jax.grad(loss, has_aux=True)(at, inputs)
+        return sums, slopes
+
+    return jitted(program, calls_back(body.jaxpr))
+
+
+def _traced_sums(body: Body, paths: int, inputs: Sequence[Any], mesh: Any) -> list[Any]:
+    if mesh is None:
+        return over_paths(body, paths, _span(paths), inputs)
+    return piece(Call(body, paths, mesh))(_span(paths), np.uint32(0), inputs)
 
 
 def _devices(mesh: Mesh | None) -> Any:
     """The mesh to spread over: the one given, the one in force, or all devices."""
     ambient = jax.sharding.get_abstract_mesh()
+    # Inside a `shard_map`, the caller has already shared out the devices.
     if ambient.manual_axes or (mesh is None and jax.device_count() == 1):
-        return (
-            None  # Inside a `shard_map`, the caller has already shared out the devices.
-        )
+        return None
     if not ambient.empty and is_tracing():
         return ambient
     if mesh is None and not ambient.empty:
         return jax.sharding.get_mesh()
     return mesh or Mesh(np.array(jax.devices()), ("devices",))
-
-
-def repeated(
-    function: Callable, shared: PyTree, like: Sequence[np.ndarray]
-) -> Callable[..., list[np.ndarray]]:
-    """`function(shared, path, *arrays)` on one path, for NumPy arrays that are like these.
-
-    It is for a small step that Python calls again and again, so it goes round XLA.
-    """
-    slots = tuple(np.array(x[None]) for x in like)
-    prepared, inputs = prepare(function, shared, slots)
-    body, span, lock = prepared.body, _span(1), threading.Lock()
-    code = route(body, 1, default_platform())
-    call, outputs = code.bound(inputs) if isinstance(code, Kernel) else (None, [])
-
-    def run(*own: np.ndarray) -> list[np.ndarray]:
-        with lock:
-            for slot, value in zip(slots, own):  # noqa: B905
-                slot[...] = value
-            if call is None:
-                return [
-                    np.array(x)
-                    for x in run_now(Call(body, 1, is_alone=True), span, inputs)
-                ]
-            call()
-            return [x.copy() for x in outputs]
-
-    return run
-
-
-adopt_small = jax.jit(lambda arrays: arrays)

@@ -1,13 +1,13 @@
 """The primitive over a mesh, and as a plain call that shows progress and hears Ctrl-C."""
 
 import dataclasses
+import functools
 import math
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,16 +15,16 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..._display.progress import progress
 from ..body import Body
+from ..content.compiling import jitted
 from ..cpu.kernel import Kernel
 from ..cpu.launch import watching
-from ..jaxprs import read
+from ..jaxprs import calls_back
 from ..threads import default_platform, thread_count, threaded_map
 from ..xla.blocks import Blocks
 from .paths import over_paths, paths_p
 from .routes import route
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Call:
     body: Body
@@ -63,13 +63,12 @@ def _piece(call: Call, span: Any, offset: Any, inputs: Sequence[Any]) -> list[An
     )(span, inputs)
 
 
-piece = jax.jit(_piece)
-# Only equinox's `jit` turns a failed `error_if` into its own, readable, error.
-_raising_piece = eqx.filter_jit(_piece)
-
-
-def _calls_back(body: Body) -> bool:
-    return any(equation.name == "host_call" for equation, _ in read(body.jaxpr).walk())
+def piece(call: Call, may_raise: bool = False) -> Any:
+    """The compiled function of a span, an offset and the inputs. It lives with the body."""
+    key = (piece, may_raise, call.paths, call.mesh, call.is_alone, call.is_watched)
+    return call.body.remembered(
+        key, lambda: jitted(functools.partial(_piece, call), may_raise)
+    )
 
 
 def run_now(
@@ -78,8 +77,8 @@ def run_now(
     """It returns once the work is done. Long work is cut into pieces of about a second."""
     body, paths, mesh = call.body, call.paths, call.mesh
     code = route(body, paths, default_platform())
-    calls_back = body.remembered(_calls_back, lambda: _calls_back(body))
-    is_free = mesh is None and not calls_back  # To be run by another thread.
+    may_raise = body.remembered(calls_back, lambda: calls_back(body.jaxpr))
+    is_free = mesh is None and not may_raise  # To be run by another thread.
     is_shared_out = is_free and isinstance(code, Blocks) and code.suits_threads
     size = code.paths_per_call * (1 if mesh is None else mesh.size)
     if is_shared_out:
@@ -94,18 +93,18 @@ def run_now(
         and threading.current_thread() is threading.main_thread()
     )
     call = Call(body, size, mesh, call.is_alone, is_watched)
-    function = _raising_piece if calls_back else piece
+    function = piece(call, may_raise)
     if size < paths and mesh is None:
         inputs = jax.device_put(inputs)
     if is_watched or (is_shared_out and size < paths):
         # Other threads do not see the caller's settings, so it is compiled here.
-        function = piece.lower(call, span, np.uint32(0), inputs).compile()
+        function = function.lower(span, np.uint32(0), inputs).compile()
     is_wide = jax.enable_x64.value
 
     def finished(span: Any, offset: int) -> list[Any]:
         with jax.enable_x64(is_wide):  # Or that thread might round NumPy's inputs.
             return jax.block_until_ready(
-                function(call, span, np.array(offset, np.uint32), inputs)
+                function(span, np.array(offset, np.uint32), inputs)
             )
 
     def run(span: Any, offset: int) -> list[Any]:

@@ -9,10 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad
 
+from ..._checks.precision import full_precision
 from ..body import Body, Refusals
-from ..jaxprs import without_dead_code
+from ..jaxprs import ClosedJaxpr, without_dead_code
 from ..linear import LinearMap, is_float, nonzero, of_some, with_zeros
 from .paths import over_paths, paths_p
 
@@ -65,7 +67,7 @@ def _pulled(body: Body, moving: Numbers) -> Body:
     return _derived(body, one, body.outputs, [not x for x in body.summed], summed)
 
 
-def _with_slopes(body: Body, moving: Numbers) -> Body | None:
+def with_slopes(body: Body, moving: Numbers) -> Body | None:
     """The outputs, and then each loss's gradient in each moving input.
 
     A gradient's pass begins by going forwards. Taking the values from that pass spares
@@ -92,6 +94,28 @@ def _with_slopes(body: Body, moving: Numbers) -> Body | None:
         return None
 
 
+def pulled_through(
+    setup: ClosedJaxpr, moving: Numbers, reached: Sequence[int]
+) -> ClosedJaxpr:
+    """The whole gradient in the moving inputs, where some of it passes through a setup.
+
+    It takes the setup's inputs, and then the paths' gradient in the moving inputs and in
+    the outputs that those have reached.
+    """
+
+    def whole(inputs: list[Any], own: list[Any], passed: list[Any]) -> list[Any]:
+        def outputs(*values: Any) -> list[Any]:
+            results = of_some(jaxpr_as_fun(setup), inputs, moving)(*values)
+            return [results[k] for k in reached]
+
+        pull = jax.vjp(outputs, *(inputs[k] for k in moving))[1]
+        return [a + b for a, b in zip(own, pull(passed), strict=True)]
+
+    own = [setup.in_avals[k] for k in moving]
+    passed = [setup.out_avals[k] for k in reached]
+    return jax.make_jaxpr(full_precision(whole))(list(setup.in_avals), own, passed)
+
+
 def _jvp(
     operands: Sequence[Any],
     tangents: Sequence[Any],
@@ -106,7 +130,7 @@ def _jvp(
     shared = sum(math.prod(body.inputs[k].shape) for k in moving if not body.mapped[k])
     fits = paths == 1 or all(body.summed) or paths * shared <= _MOST_SLOPES
     if moving and body.losses and fits:
-        fused = body.remembered(("slopes", moving), lambda: _with_slopes(body, moving))
+        fused = body.remembered(("slopes", moving), lambda: with_slopes(body, moving))
     results = over_paths(fused or body, paths, span, inputs)
     outputs, slopes, found = results[:count], iter(results[count:]), {}
     for k in body.losses if fused else ():
