@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.errors import require
-from .._checks.precision import compiled
 from .._checks.tracing import concrete, depends_on
+from .._engine import compiled
 from .._model.additive import Continuous
 from .._model.maps import Map, apply
 from .._model.model import Model

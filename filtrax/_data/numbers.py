@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._checks.tracing import is_tracing
 from .._engine import on_cpu
 
 # An array, a masked array, a pandas object, or nested lists of those and of numbers.
@@ -71,8 +72,9 @@ def in_precision(array: Numbers, dtype: Any) -> Numbers:
     if isinstance(array, np.ndarray):
         with np.errstate(over="ignore"):
             return np.array(array, dtype, order="C")
-    # NumPy is quicker on a small array. A large one would be copied on its way back.
-    if concrete_on_cpu(array) and (array.size < _LARGE or array.committed):
+    # JAX would compile each step for this shape. But it would copy NumPy's array into a trace.
+    is_small = array.size < _LARGE
+    if concrete_on_cpu(array) and (is_small or array.committed or not is_tracing()):
         return np.asarray(array, dtype)  # JAX's arrays never change.
     return array.astype(dtype)
 
@@ -102,8 +104,8 @@ def as_inputs(inputs: NumbersLike, dtype: Any) -> Numbers | None:
 def as_rows(rows: Numbers, name: str, steps: int, width: int, dtype: Any) -> Numbers:
     """Shape (T, width) or (B, T, width)."""
     shape = rows.shape
-    if rows.ndim == 1 and width == 1:
-        rows = rows[:, None]
+    if shape == (steps,) and width == 1:
+        return in_precision(rows, dtype)[:, None]
     if rows.ndim in (2, 3) and rows.shape[-2:] == (steps, width) and len(rows):
         return in_precision(rows, dtype)
     hint = "Give one row per time, with NaN for what is missing."

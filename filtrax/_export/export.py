@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.errors import Result
-from .._checks.signature import from_shapes
 from .._checks.tracing import is_tracing
 from .._data.numbers import NumbersLike, as_numbers
-from .._engine import Unsupported, as_c
+from .._engine import Unsupported, as_c, from_shapes
 from .._running.feedback import Entrant
 from .._running.stepper import AnyState, Stepper, caution_messages
 from .text import Layout, check_name, header, source

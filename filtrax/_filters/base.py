@@ -3,13 +3,14 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks.arguments import check_type
 from .._display.words import describe, lines
 from .._model.model import Model
-from .._model.times import Step, Times, take
+from .._model.times import Step, Times, count_rows, take
 from .._motion.ledger import Ledger
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from ..laws import Belief, Jacobian
@@ -198,4 +199,4 @@ class Rows(eqx.Module):
 
     @property
     def numbers(self) -> Int[Array, " T"]:
-        return jnp.arange(len(self.times), dtype=jnp.int32)
+        return jax.lax.iota(jnp.int32, count_rows(self.times))

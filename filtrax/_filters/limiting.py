@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
-from .._checks.precision import compiled
 from .._checks.tracing import concrete
+from .._engine import compiled
 from ..limiters import AbstractLimiter, Calibration
 from ..noise import AbstractNoise, Laplace, Learned, Mixture, Normal
 from ..noise._measured import Measured, Measures

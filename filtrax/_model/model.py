@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from .._checks.arguments import as_indices, check_indices, check_type
 from .._checks.host import numpy_if_known
-from .._checks.precision import compiled
 from .._checks.tracing import concrete, depends_on
 from .._display.words import describe, lines
+from .._engine import compiled
 from .._numerics.jumps import is_affine
 from .._numerics.random import Stream
 from ..spaces import AbstractSpace

@@ -12,7 +12,7 @@ from .._model.maps import check_stacks, is_matrix
 from .._model.model import Model
 from .._model.motion import AbstractMotion, Approximation, Increment, Transition, Vector
 from .._model.signals import Discrete
-from .._model.times import Step, Times
+from .._model.times import Step, Times, count_rows
 from .._numerics.factor import AbstractFactor, Factor
 from ..spaces import AbstractSpace
 from .flow import Flow
@@ -103,7 +103,7 @@ def prepare(tree: _T, times: Times, known: bool = True) -> _T:
         if not isinstance(node, Model):
             return node
         node.count_readings(times.input(0))
-        check_stacks(node.signal, node.sensor, len(times))
+        check_stacks(node.signal, node.sensor, count_rows(times))
         return node.with_motion(choose_motion(node, times, known))
 
     tree = without_frozen_gradients(tree)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._engine import map_rows
 from .._model.gaussian import Gaussian
 from .._model.maps import Linear, apply, is_stacked, matrix_of
 from .._model.motion import (
@@ -130,7 +131,7 @@ class Exact(AbstractMotion):
         elif times.regular:
             self.table = _discretised(signal, size, times.period)
         else:
-            self.table = jax.vmap(lambda dt: _discretised(signal, size, dt))(times.dts)
+            self.table = map_rows(lambda dt: _discretised(signal, size, dt), times.dts)
 
     def at(self, step: Step) -> LinearStep:
         if self.table is None:

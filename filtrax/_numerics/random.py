@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._checks.host import to_device
+from .._checks.tracing import concrete, is_tracing
 from .._engine.functions.threefry import threefry as _rounds
 
 threefry = jax.jit(_rounds)  # Its hundred operations are then traced only once.
@@ -18,8 +21,25 @@ threefry = jax.jit(_rounds)  # Its hundred operations are then traced only once.
 
 def seed_from(key: PRNGKeyArray) -> UInt32[Array, "2"]:
     """`jax.random.bits(key, (2,))` under JAX's default settings, whatever they are now."""
-    words, counters = jax.random.key_data(key), jnp.arange(2, dtype=jnp.uint32)
+    known = concrete(jax.random.key_data(key))
+    if known is not None and not is_tracing():
+        return to_device(np.bitwise_xor(*_on_host(known, np.arange(2, dtype=np.uint32))))
+    words = jax.random.key_data(key)
+    counters = jnp.arange(2, dtype=jnp.uint32)
     return jnp.bitwise_xor(*threefry((words[0], words[1]), 0 * counters, counters))
+
+
+def fold_in(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
+    """`jax.random.fold_in`, which outside `jit` would compile for a fifth of a second."""
+    known = None if is_tracing() else concrete(jax.random.key_data(key))
+    if known is None:
+        return jax.random.fold_in(key, number)
+    words = np.concatenate(_on_host(known, np.array([number], np.uint32)))
+    return jax.random.wrap_key_data(to_device(words), impl="threefry2x32")
+
+
+def _on_host(words: np.ndarray, counters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _rounds((words[:1], words[1:]), 0 * counters, counters)
 
 
 def own_seed(key: PRNGKeyArray | None, user: str) -> UInt32[Array, "2"]:

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .._checks.arguments import as_count, as_key, as_positive, as_weights
 from .._checks.errors import NumericalError, warn
 from .._checks.host import to_device
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
+from .._engine import compiled
 from .._ensemble.bracket import Bracket
 from .._ensemble.evidence import Evidence
 from .._ensemble.fingerprint import fingerprint

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.host import to_device
-from .._checks.precision import compiled
+from .._engine import compiled
 from .._model.additive import AbstractAdditive
 from .._model.model import Model
 from .._model.times import Step, Times, take

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.errors import Result
 from .._checks.host import numpy_if_known, to_host
-from .._checks.precision import compiled
 from .._checks.tracing import concrete
 from .._display.tables import Table
+from .._engine import compiled
 from .._model.names import distinct, or_numbered
 from .._numerics.linalg import safe_sqrt
 from ..spaces import AbstractSpace

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import TypeVar
 
 import equinox as eqx
@@ -10,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks.arguments import check_type, takes
 from .._checks.errors import Result, require
-from .._checks.precision import compiled
+from .._checks.host import numpy_if_known
 from .._display.words import describe, lines
+from .._engine import compiled
 from .._filters.base import AbstractFilter, State
 from .._model.model import Model
-from .._model.times import Step, Times
+from .._model.times import Step, Times, count_rows, take
 
 _T = TypeVar("_T")
 POLICY_FAILED = Result.POLICY_FAILED.advice  # Its key among the cautions.
@@ -86,8 +88,18 @@ def as_seen_by(entrant: Entrant | None, times: Times) -> Times:
     """Under feedback the first input fills every row, so that shapes can be checked."""
     if not isinstance(entrant, Feedback):
         return times
-    u = first_control(entrant, jnp.asarray(times.ts[0]))
-    return dataclasses.replace(times, inputs=jnp.broadcast_to(u, (len(times), *u.shape)))
+    u = first_control(entrant, _first(times.ts))
+    return dataclasses.replace(times, inputs=_repeated(u, count_rows(times)))
+
+
+@numpy_if_known
+def _first(xp: ModuleType, ts: Array) -> Array:
+    return take(ts, 0) if xp is jnp else ts[0]
+
+
+@numpy_if_known
+def _repeated(xp: ModuleType, u: Array, rows: int) -> Array:
+    return xp.broadcast_to(u, (rows, *u.shape))
 
 
 def steered(step: Step, u: Array) -> Step:

@@ -1,21 +1,26 @@
 """`forecast`."""
 
 import dataclasses
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.errors import warn
+from .._checks.host import numpy_if_known
 from .._data.clock import TimesLike, as_instants, in_seconds, is_hidden
 from .._data.numbers import NumbersLike, as_numbers
+from .._engine import one_call
 from .._filters.base import AbstractFilter
 from .._model.signals import Discrete
 from .estimate import Estimate
 from .setup import as_data, check_filter
 from .verbs import drive, labels
 
+_T = TypeVar("_T")
 _OVER_TIME = (
     "mean",
     "cov",
@@ -29,6 +34,7 @@ _OVER_TIME = (
 )
 
 
+@one_call
 def forecast(
     filter: AbstractFilter,
     ts: TimesLike,
@@ -79,13 +85,25 @@ def forecast(
         )
     axis = int(ys.ndim == 3 or past.ndim == 2)
     padding = [(0, ahead if i == axis else 0) for i in range(ys.ndim)]
-    gapped = jnp.pad(jnp.asarray(ys) * 1.0, padding, constant_values=jnp.nan)
+    gapped = _with_gaps(ys, tuple(padding))
     data = as_data(filter, every, gapped, inputs)
     times = dataclasses.replace(data.times, past=np.asarray(count, np.int32))
     whole = drive(data._replace(times=times), key, throw, readings=True)
-    rows = (slice(None),) * (whole.mean.ndim - 2) + (slice(count, None),)
-    cut = {k: jax.tree.map(lambda x: x[rows], getattr(whole, k)) for k in _OVER_TIME}
-    return dataclasses.replace(whole, ts=labels(future, whole.ts[..., count:]), **cut)
+    axis = whole.mean.ndim - 2
+    cut = _from_row({name: getattr(whole, name) for name in _OVER_TIME}, count, axis)
+    later = _from_row(whole.ts, count, whole.ts.ndim - 1)
+    return dataclasses.replace(whole, ts=labels(future, later), **cut)
+
+
+@numpy_if_known
+def _with_gaps(xp: ModuleType, ys: Array, padding: tuple) -> Array:
+    return xp.pad(xp.asarray(ys) * 1.0, padding, constant_values=np.nan)
+
+
+@numpy_if_known
+def _from_row(xp: ModuleType, tree: _T, first: int, axis: int) -> _T:
+    rows = (slice(None),) * axis + (slice(first, None),)
+    return jax.tree.map(lambda x: x[rows], tree)
 
 
 def _check_future(filter: AbstractFilter, every: np.ndarray, count: int) -> None:

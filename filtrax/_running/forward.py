@@ -13,7 +13,7 @@ from .._filters.fitting import Linearising
 from .._filters.kalman.correction import never_exact
 from .._filters.stepping import Pattern, Row, advance, diagnose, start
 from .._model.additive import AbstractAdditive
-from .._model.times import Step, Times, take
+from .._model.times import Step, Times, count_rows, take
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Diagonal
 from .._numerics.totals import Total
@@ -55,6 +55,11 @@ def step_to(filter: AbstractFilter, times: Times, row: Array, present: Array) ->
     return step
 
 
+def tables(job: Job, own: tuple) -> tuple:
+    """The parts of a job whose arrays have an entry for each row."""
+    return job.data.times, job.gaps, own
+
+
 def one_path(job: Job, path: Array, own: tuple) -> Outcome:
     """`job.data` and `own` are the two parts that `Data.apart` gives."""
     data = job.data.of_path(own)
@@ -90,7 +95,10 @@ def _filtered(
 
     @jax.jit  # Traced once, although its notes are asked for first.
     def row(state: State, verdict: Verdict, index: Array) -> tuple:
-        y, present = take(ys, index), ~jnp.isnan(take(gaps, index)) & (index < len(times))
+        y, present = (
+            take(ys, index),
+            ~jnp.isnan(take(gaps, index)) & (index < count_rows(times)),
+        )
         step = step_to(filter, times, index, present)
         state, report = advance(filter, entering(state), y, step, job.patterns)
         code = diagnose(state, report.notes.code, jnp.any(jnp.isinf(y) & step.seen))
@@ -116,7 +124,9 @@ def _filtered(
     notes = jax.eval_shape(row, *first, jnp.zeros((), jnp.int32))[2]
     total = None if notes.log_likelihood is None else Total.zero(ys.dtype)
     calm = jax.tree.map(jnp.zeros_like, notes.cautions)
-    ends, (kept, fields) = scan_rows(step, (*first, total, calm), len(times), stores=True)
+    ends, (kept, fields) = scan_rows(
+        step, (*first, total, calm), count_rows(times), stores=True
+    )
     _, verdict, total, cautions = ends
     if smoother is not None:
         rows = Rows(times, kept[1], fields["seen"])
@@ -195,5 +205,5 @@ def _judged(states: State, forward: Verdict) -> tuple[Verdict, dict]:
         )
 
     return jax.lax.scan(
-        row, forward, (states, jnp.arange(len(states.mean), dtype=jnp.int32))
+        row, forward, (states, jax.lax.iota(jnp.int32, states.mean.shape[0]))
     )

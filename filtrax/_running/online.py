@@ -3,28 +3,28 @@
 import dataclasses
 import datetime
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_key
 from .._checks.errors import warn
 from .._checks.precision import cast, working_dtype
-from .._checks.signature import from_shapes
 from .._data.clock import TimeLike, as_instants, in_seconds
 from .._data.numbers import NumbersLike, as_numbers, as_rows
-from .._engine import adopt_small, repeated
+from .._engine import Repeated, one_call
 from .backlog import Backlog, Entry, Reading
 from .feedback import Entrant, Feedback
-from .packing import Packing, packed_step
 from .reporting import raise_on_failure, warn_of
 from .setup import warn_of_rounded_time
-from .stepper import AnyState, Stepper, caution_messages, check_live, reads_the_clock
+from .stepper import AnyState, Stepper, check_live, reads_the_clock
 
 _PLAIN = (float, int, np.float64, np.int64)
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_adopt = jax.jit(lambda array: array)  # On a small array this is the quickest way.
 
 
 class Origin(NamedTuple):
@@ -39,11 +39,18 @@ class Origin(NamedTuple):
 class _Engine(NamedTuple):
     """What all the steps of one live filter share."""
 
-    call: Callable
-    packing: Packing
-    messages: list[str]
+    step: Repeated
     y: np.ndarray  # A row of gaps.
     rounding: float  # Of t, relative to its size. It is 0 if the model never reads t.
+
+
+def _step(
+    stepper: Stepper, path: Array, state: AnyState, times: Array, y: Array, *u: Array
+) -> tuple[AnyState, tuple[Array, dict[str, Array]]]:
+    """`times` holds the step and the time. The flags are the result and the cautions."""
+    state, notes = stepper.noted_step(state, times[0], y, u[0] if u else None, times[1])
+    flags = state.result, notes.cautions
+    return state, jax.tree.map(lambda x: jnp.asarray(x, jnp.uint8), flags)
 
 
 class Online:
@@ -73,7 +80,7 @@ class Online:
     rows: int
     origin: Origin
     _engine: _Engine | None
-    _arrays: Any  # The packed state, and the mean.
+    _state: bytes  # As the engine packs it.
     _backlog: Backlog | None
 
     def __init__(
@@ -97,7 +104,7 @@ class Online:
             rows=0,
             origin=origin,
             _engine=None,
-            _arrays=None,
+            _state=b"",
             _backlog=None if lag is None else Backlog.of(lag),
         )
 
@@ -119,40 +126,54 @@ class Online:
             return self._in_its_place(self._backlog, t, y, u)
         if self._engine is None:
             return self._begun(t, y, u).step(t, y, u)
-        engine, example = self._engine, self.origin.u
+        engine = self._engine
         if type(t) in _PLAIN and type(self.t) in _PLAIN:
-            dt, now = t - self.t, t
+            dt = t - self.t
+            now = t
         else:
             t = t.copy()[()] if isinstance(t, np.ndarray) else t
-            instants = [as_instants([x]) for x in (self.origin.first, self.t, t)]
-            # Python's integers cannot wrap round, as unsigned ones would.
-            first, before, now = in_seconds(np.concatenate(instants)).tolist()
-            dt = now - before
-            if self.rows and instants[-1].dtype == np.float32:
-                _check_digits(instants[-1][0], (now - first) / self.rows)
+            dt, now = self._in_seconds(t)
         if not 0 < dt < math.inf:
             self._check_standstill(t, dt)
-        elif 8 * engine.rounding * abs(now) > dt:
+        elif engine.rounding and 8 * engine.rounding * abs(now) > dt:
             rounded = engine.y.dtype.type(abs(now))
             if 8 * np.spacing(rounded) > dt:
                 warn_of_rounded_time(rounded)
         if (
             type(y) is not np.ndarray
             or y.shape != engine.y.shape
-            or y.dtype != engine.y.dtype
+            or y.dtype not in _FLOATS
         ):
             y = _as_reading(y, engine.y)
-        inputs = () if u is None and example is None else (_as_input(u, example),)
-        if inputs and inputs[0].dtype.kind == "f" != example.dtype.kind:  # type: ignore[union-attr]
-            return self._with_float_inputs().step(t, y, u)
-        *arrays, flags = engine.call(
-            self._arrays[0], self._arrays[1], (dt, now), y, *inputs
-        )
-        if any(flags.tobytes()):
+        if u is None and self.origin.u is None:
+            state, flags = engine.step(self._state, (dt, now), y)
+        else:
+            given = _as_input(u, self.origin.u)
+            if given.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
+                return self._with_float_inputs().step(t, y, u)
+            state, flags = engine.step(self._state, (dt, now), y, given)
+        if flags is not None:
+            result, cautions = flags
             name = type(self.filter).__name__
-            raise_on_failure(None, name, flags[0], self.rows, hint="")
-            warn_of(name, dict(zip(engine.messages, flags[1:], strict=True)), 1)
-        return self._with(t=t, rows=self.rows + 1, _arrays=arrays)
+            raise_on_failure(None, name, result, self.rows, hint="")
+            warn_of(name, cautions, 1)
+        # This is `_with`, written out since it is a good part of a step's time.
+        following = object.__new__(Online)
+        fields = following.__dict__
+        fields.update(self.__dict__)
+        fields["t"] = t
+        fields["rows"] += 1
+        fields["_state"] = state
+        return following
+
+    def _in_seconds(self, t: TimeLike) -> tuple[float, float]:
+        """The step to a time of any kind, and that time as the model sees it."""
+        instants = [as_instants([x]) for x in (self.origin.first, self.t, t)]
+        # Python's integers cannot wrap round, as unsigned ones would.
+        first, before, now = in_seconds(np.concatenate(instants)).tolist()
+        if self.rows and instants[-1].dtype == np.float32:
+            _check_digits(instants[-1][0], (now - first) / self.rows)
+        return now - before, now
 
     def _in_its_place(
         self, backlog: Backlog, t: Any, y: NumbersLike, u: NumbersLike
@@ -225,6 +246,7 @@ class Online:
         return self.resumed(filter, self.origin._replace(first=t, u=u), None, t)
 
     @staticmethod
+    @one_call
     def resumed(
         filter: Entrant, origin: Origin, state: AnyState | None, t: TimeLike | None
     ) -> "Online":
@@ -242,44 +264,35 @@ class Online:
             if state is None
             else jax.tree.map(lambda x, like: x.astype(like.dtype), state, start)
         )
-        packing, u = (
-            Packing.of(start),
-            None if stepper.u is None else np.asarray(stepper.u),
-        )
+        u = None if stepper.u is None else np.asarray(stepper.u)
         y = np.full(stepper.readings, np.nan, start.mean.dtype)
+        rows = [np.zeros(2, y.dtype), y, *([] if u is None else [u])]
+        step = Repeated(_step, stepper, start, rows)
+        rounding = float(np.finfo(y.dtype).eps) * reads_the_clock(stepper, start.t)
         assert state is not None
-        arrays = [np.asarray(x) for x in (*packing.pack(state), state.mean)]
-        like = [*arrays[:2], np.zeros(2, y.dtype), y, *([] if u is None else [u])]
-        call = repeated(packed_step, (stepper, packing), like)
         return fresh._with(  # noqa: SLF001
             filter=stepper.entrant,
             t=t,
             rows=int(state.rows),
             origin=origin._replace(u=u),
-            _engine=_Engine(
-                call,
-                packing,
-                from_shapes(caution_messages, (stepper, start, y)),
-                y,
-                float(np.finfo(y.dtype).eps) * reads_the_clock(stepper, start.t),
-            ),
-            _arrays=arrays,
+            _engine=_Engine(step, y, rounding),
+            _state=step.pack(state),
         )
 
     @property
     def state(self) -> AnyState | None:
         """As a `Stepper` holds it, with a mean (n,). It is `None` before the first step."""
-        return None if self._engine is None else self._engine.packing.unpack(self._arrays)
+        return None if self._engine is None else self._engine.step.unpack(self._state)
 
     @property
     def mean(self) -> Float[Array, " n"]:
         """The estimate, (n,)."""
         if self._engine is None:
             return self.filter.model.space.canonical(self.filter.model.prior.mean)
-        return adopt_small(self._arrays[2])
+        return _adopt(self._engine.step.leaf(self._state, 0))
 
     def _field(self, name: str) -> Any:
-        return None if self._engine is None else adopt_small(getattr(self.state, name))
+        return None if self._engine is None else _adopt(getattr(self.state, name))
 
     @property
     def cov(self) -> Float[Array, "d d"] | None:

@@ -13,14 +13,15 @@ from .._checks.errors import NumericalError, require
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike, dtype_for
 from .._data.numbers import NumbersLike
-from .._engine import sum_over_paths
+from .._engine import closure_converted, one_call, sum_over_paths
 from .._filters.base import AbstractFilter, AbstractSmoother, cannot_draw
-from .forward import Job, one_path
+from .forward import Job, one_path, tables
 from .reporting import warn_of
 from .setup import Data, as_data, check_filter, check_inputs_are_used
 from .verbs import drive
 
 
+@one_call
 def log_likelihood(
     filter: AbstractFilter,
     ts: TimesLike,
@@ -46,7 +47,7 @@ def log_likelihood(
 
     if is_tracing():
         # The model's functions may close over what is being differentiated.
-        return _flat_where_failed(eqx.filter_closure_convert(total))
+        return _flat_where_failed(closure_converted(total))
     try:
         return total()
     except NumericalError:
@@ -58,10 +59,13 @@ def summed_likelihood(
 ) -> tuple[Array, dict[str, Array]]:
     """Over a batch, with each caution's count. It is -inf if any path fails."""
     shared, own = data.apart()
-    return sum_over_paths(_of_path, Job(shared, key), len(data.ys), own, losses=_first)
+    return sum_over_paths(
+        path_likelihood, Job(shared, key), data.paths, own, by_row=tables, losses=_first
+    )
 
 
-def _of_path(job: Job, path: Array, own: tuple) -> tuple[Array, dict[str, Array]]:
+def path_likelihood(job: Job, path: Array, own: tuple) -> tuple[Array, dict[str, Array]]:
+    """It is -inf if the path fails. Each caution comes as a count, to be added up."""
     estimate, cautions = one_path(job, path, own)
     if (value := estimate.log_likelihood) is None:
         raise TypeError(
@@ -96,6 +100,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return value, sum((x.astype(value.dtype) for x in terms), jnp.zeros_like(value))
 
 
+@one_call
 def sample(
     filter: AbstractFilter,
     ts: TimesLike,

@@ -4,22 +4,22 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks.arguments import check_type
+from .._checks.arguments import check_type, reshaped
 from .._checks.errors import warn
+from .._checks.host import to_device
 from .._checks.precision import cast
-from .._checks.signature import from_shapes
 from .._checks.tracing import concrete
 from .._data.clock import TimesLike, as_times, dtype_for
 from .._data.numbers import NumbersLike, as_inputs, as_numbers, as_rows
+from .._engine import from_shapes
 from .._filters.base import AbstractFilter
 from .._filters.kalman.covariance import AbstractCovarianceFilter
 from .._model.maps import stack_lengths
 from .._model.model import Model
-from .._model.times import Times
+from .._model.times import Times, one_row
 from .._motion.choice import prepare
 from .feedback import Entrant, Feedback, as_seen_by
 
@@ -46,11 +46,15 @@ def model_and_times(
     times = as_times(ts, inputs, dtype, model.sensor.reads_increments)
     model = cast(model, dtype)
     check_clock(model, as_seen_by(entrant, times))
-    return model, jax.tree.map(jnp.asarray, times)
+    return model, jax.tree.map(on_device, times)
+
+
+def on_device(x: Any) -> Array:
+    return x if isinstance(x, jax.Array) else to_device(x)
 
 
 def count_readings(model: Model, times: Times) -> int:
-    return from_shapes(_count_readings, (model, times))
+    return from_shapes(_count_readings, (model, one_row(times)))
 
 
 def _count_readings(both: tuple[Model, Times]) -> int:
@@ -96,7 +100,7 @@ def warn_of_rounded_time(t: np.floating) -> None:
 
 
 def uses_time(model: Model, times: Times) -> bool:
-    return from_shapes(_uses_time, (model, times))
+    return from_shapes(_uses_time, (model, one_row(times)))
 
 
 def _uses_time(both: tuple[Model, Times]) -> bool:
@@ -165,4 +169,10 @@ def as_data(
         )
     ys = as_rows(ys, "ys", len(times), count_readings(model, times), dtype)
     check_clock(model, times)
-    return Data(filter, times, ys if ys.ndim == 3 else ys[None], own, ys.ndim == 3)  # type: ignore[arg-type]
+    return Data(
+        filter,
+        times,
+        ys if ys.ndim == 3 else reshaped(ys, (1, *ys.shape)),
+        own,
+        ys.ndim == 3,
+    )  # type: ignore[arg-type]

@@ -5,6 +5,7 @@ of a batch have the same gaps, it is worked out once. And a silent sensor needs 
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -12,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._checks.precision import cast, compiled
-from .._checks.signature import from_shapes
+from .._checks.host import numpy_if_known
+from .._checks.precision import cast
 from .._checks.tracing import concrete
+from .._engine import compiled, from_shapes
 from .._filters.kalman.kalman import ExtendedKalman, Kalman
 from .._filters.stepping import Pattern
 from .._model.maps import is_stacked
 from .._model.model import Model
-from .._model.times import Times
+from .._model.times import Times, one_row
 from .._numerics.loops import anywhere
 from .setup import Data
 
@@ -37,10 +39,11 @@ def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
         or data.own
         or not data.is_batch
         or len(data.ys) * len(data.times) < _WORTHWHILE
-        or not from_shapes(_is_plainly_linear, (model, data.times))
+        or not from_shapes(_is_plainly_linear, (model, one_row(data.times)))
     ):
         return run(None)
-    differs = _must_differ(model.sensor.noise, data.ys)
+    is_exact = _is_exact(model.sensor.noise, np.ones(data.ys.shape[2:], data.ys.dtype))
+    differs = _must_differ(is_exact, data.ys)
     if (known := concrete(differs)) is not None:
         return run(None if known else data.ys[0])
     first = jax.lax.stop_gradient(data.ys[0])
@@ -79,9 +82,14 @@ def _is_plainly_linear(both: tuple[Model, Times]) -> bool:
 
 
 @compiled
-def _must_differ(noise: Any, ys: Array) -> Bool[Array, ""]:
+def _is_exact(noise: Any, ones: Array) -> Bool[Array, ""]:
+    noise = cast(noise, ones.dtype)
+    variances = jnp.minimum(noise.variance, 1) * ones
+    return jnp.any(noise.cov_factor(variances).triangular().weights == 0)
+
+
+@numpy_if_known
+def _must_differ(xp: ModuleType, is_exact: Array, ys: Array) -> Bool[Array, ""]:
     """An exact reading leaves a variance that is only rounding, and so depends on the mean."""
-    noise = cast(noise, ys.dtype)
-    variances = jnp.minimum(noise.variance, 1) * jnp.ones_like(ys[0, 0])
-    is_exact = jnp.any(noise.cov_factor(variances).triangular().weights == 0)
-    return is_exact | jnp.any(jnp.isnan(ys) != jnp.isnan(ys[:1]))
+    gaps = xp.isnan(ys)
+    return is_exact | xp.any(gaps != gaps[:1])

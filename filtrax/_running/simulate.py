@@ -5,18 +5,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.errors import require
+from .._checks.host import to_device
 from .._checks.precision import cast
 from .._checks.tracing import concrete
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
-from .._engine import each_path, leave_to_xla, scan_rows
+from .._engine import each_path, leave_to_xla, one_call, scan_rows
 from .._model.model import Model
 from .._model.signals import SDE
-from .._model.times import Step, Times
+from .._model.times import Step, Times, count_rows
 from .._motion.choice import prepare
 from .._numerics.random import seed_from
 from .diffrax_step import by_diffrax
@@ -47,6 +49,7 @@ class Trajectory(eqx.Module):
     us: Array | None = None
 
 
+@one_call
 def simulate(
     model: Model,
     ts: TimesLike,
@@ -100,6 +103,7 @@ def simulate(
         _one_path if feedback is None else _one_loop,
         _Job(model, times, as_key(key), as_path(path), solver, feedback),
         paths,
+        by_row=_tables,
         what="Storing the states and readings",
     )
     if throw:
@@ -121,7 +125,7 @@ def as_path(path: Any) -> Array:
         known.dtype.kind not in "iu" or known.ndim or not 0 <= known < 2**31
     ):
         raise ValueError(f"path must be the number of one path, from 0 on; got {path!r}.")
-    return jnp.asarray(path if known is None else known, jnp.uint32)
+    return jnp.asarray(path, jnp.uint32) if known is None else to_device(known, np.uint32)
 
 
 class _Job(NamedTuple):
@@ -136,6 +140,10 @@ class _Job(NamedTuple):
 _Outcome = tuple[
     Trajectory, tuple[Array, dict[str, Array]]
 ]  # Is it finite, and cautions.
+
+
+def _tables(job: _Job) -> Times:
+    return job.times
 
 
 def _one_loop(job: _Job, path: Array) -> _Outcome:
@@ -189,5 +197,7 @@ def _one_path(job: _Job, path: Array) -> _Outcome:
         calm | model.motion.cautions(times.step(0, seen)),
         ledger,
     )
-    (_, finite, cautions, _), drawn = scan_rows(row, first, len(times), stores=True)
+    (_, finite, cautions, _), drawn = scan_rows(
+        row, first, count_rows(times), stores=True
+    )
     return drawn, (finite, cautions)

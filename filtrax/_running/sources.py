@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
-from .._model.times import Step, Times, take
+from .._model.times import Step, Times, count_rows, take
 from .paths import Simulator, open_account
 
 
@@ -46,7 +46,7 @@ class AbstractSource(eqx.Module):
 
     def last_row(self, path: Array, times: Times) -> Array | int:
         """The last at which the truth is known."""
-        return len(times) - 1
+        return count_rows(times) - 1
 
 
 class Simulated(AbstractSource):
@@ -105,7 +105,7 @@ class Recorded(AbstractSource):
         )
 
     def last_row(self, path: Array, times: Times) -> Array:
-        rows = jnp.arange(len(times), dtype=jnp.int32)[None]
+        rows = jnp.arange(count_rows(times), dtype=jnp.int32)[None]
         lasts = jnp.where(jnp.isnan(self.xs).all(axis=-1), 0, rows).max(axis=1)
         return take(lasts, self._run(path))
 

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._checks.arguments import as_key, as_positive
 from .._checks.errors import Result
-from .._checks.precision import cast, compiled, working_dtype
+from .._checks.precision import cast, working_dtype
 from .._data.clock import in_seconds
 from .._data.numbers import NumbersLike, as_inputs, as_numbers
+from .._engine import compiled, one_call
 from .._filters.base import AbstractFilter, Notes, State
 from .._filters.kalman.kalman import Kalman
 from .._filters.stepping import advance, diagnose, start
@@ -192,6 +193,7 @@ class Stepper(eqx.Module):
             **{k: jax.tree.map(jnp.zeros_like, getattr(like, k)) for k in names}
         )
 
+    @one_call
     def step(
         self, state: AnyState, dt: ArrayLike, y: NumbersLike, u: NumbersLike = None
     ) -> AnyState:

@@ -12,7 +12,7 @@ from .._checks.derivatives import with_derivative_of
 from .._engine import scan_rows
 from .._filters.base import State
 from .._filters.stepping import advance, start
-from .._model.times import Step, Times
+from .._model.times import Step, Times, count_rows
 from .._motion.choice import prepare
 from .._numerics.totals import Total
 from .feedback import (
@@ -144,7 +144,9 @@ def sweep(
 
     def step(before: tuple, index: Array) -> tuple[tuple, PyTree]:
         carry, cautions, terms, kept = row(before[0], index)
-        terms = [jnp.where(index < len(times), x, 0) for x in jax.tree.leaves(terms)]
+        terms = [
+            jnp.where(index < count_rows(times), x, 0) for x in jax.tree.leaves(terms)
+        ]
         totals = list(map(Total.plus, before[2], terms))
         return (carry, jax.tree.map(jnp.logical_or, before[1], cautions), totals), kept
 
@@ -152,7 +154,7 @@ def sweep(
     _, cautions, terms, _ = jax.eval_shape(row, first, jnp.zeros((), jnp.int32))
     zeros = [Total(*[jnp.zeros_like(term)] * 2) for term in jax.tree.leaves(terms)]
     calm = jax.tree.map(jnp.zeros_like, cautions)
-    (_, cautions, totals), rows = scan_rows(step, (first, calm, zeros), len(times))
+    (_, cautions, totals), rows = scan_rows(step, (first, calm, zeros), count_rows(times))
     total = jax.tree.structure(terms).unflatten(x.value for x in totals)
     return Swept(total, rows, cautions)
 

@@ -11,16 +11,17 @@ from .._checks.arguments import as_key
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
-from .._engine import each_path
+from .._engine import each_path, one_call
 from .._filters.base import AbstractFilter, AbstractSmoother
 from ..noise import Normal
 from .estimate import Estimate
-from .forward import Job, one_path
+from .forward import Job, one_path, tables
 from .reporting import raise_on_failure, warn_of
 from .setup import Data, as_data, check_filter, check_inputs_are_used
 from .sharing import sharing_covariances, usual_patterns
 
 
+@one_call
 def run(
     filter: AbstractFilter,
     ts: TimesLike,
@@ -55,6 +56,7 @@ def run(
     return _with(estimate, ts=labels(ts, estimate.ts))
 
 
+@one_call
 def smooth(
     filter: AbstractFilter,
     ts: TimesLike,
@@ -107,6 +109,7 @@ def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: int) -> 
             job._replace(gaps=gaps),
             data.paths,
             own,
+            by_row=tables,
             losses=_likelihood,
             what="Storing the estimates",
         )

@@ -7,11 +7,12 @@ from jaxtyping import Array, Float
 
 from .._checks.arguments import as_count
 from .._checks.errors import require
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast
 from .._cones.cone import Cone, as_limits, limits_at
 from .._cones.scalar import densities, jumps_in, slope_range
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
+from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times
 from .._numerics.jumps import JUMP

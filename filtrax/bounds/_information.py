@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.errors import require
 from .._checks.memory import check_fits
-from .._checks.precision import compiled
 from .._checks.tracing import depends_on
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
-from .._engine import select
+from .._engine import compiled, select
 from .._model.gaussian import draw
 from .._model.maps import apply
 from .._model.model import Model

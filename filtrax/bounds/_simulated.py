@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.errors import require
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast
 from .._cones.asymptotic import AsymptoticallyLinear
 from .._cones.scalar import densities, jumps_in, slope
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
+from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times
 from .._motion.choice import prepare

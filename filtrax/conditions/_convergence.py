@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks.precision import cast, compiled
+from .._checks.precision import cast
 from .._cones.cone import Cone
 from .._cones.scalar import densities
 from .._data.clock import TimesLike
+from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times
 from ..bounds._scalar import checked, cone_problem, solve

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.errors import require
-from .._checks.precision import cast, compiled, full_precision
+from .._checks.precision import cast, full_precision
 from .._checks.tracing import depends_on
 from .._data.clock import TimesLike, as_times, dtype_for
+from .._engine import compiled
 from .._model.additive import Continuous
 from .._model.maps import apply
 from .._model.model import Model

@@ -10,9 +10,10 @@ from .._checks.arguments import as_count
 from .._checks.constraints import FROZEN
 from .._checks.errors import require
 from .._checks.memory import check_fits
-from .._checks.precision import cast, compiled, working_dtype
+from .._checks.precision import cast, working_dtype
 from .._cones.scalar import check_scalar, densities, slope
 from .._data.clock import TimesLike, as_times
+from .._engine import compiled
 from .._model.maps import apply
 from .._model.model import Model
 from ..quadrature import GaussHermite

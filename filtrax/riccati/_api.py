@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array
 from .._checks.errors import require
-from .._checks.precision import cast, compiled, working_dtype
+from .._checks.precision import cast, working_dtype
 from .._checks.tracing import concrete
+from .._engine import compiled
 from ._continuous import continuous_are
 from ._discrete import discrete_are
 from ._lyapunov import continuous_lyapunov, discrete_lyapunov

@@ -6,12 +6,14 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._checks.arguments import check_type
 from ..._checks.errors import NumericalError
-from ..._checks.precision import cast, compiled
+from ..._checks.precision import cast
 from ..._checks.tracing import depends_on, is_tracing
+from ..._engine import compiled
 from ..._model.maps import stack_lengths
 from ..._model.model import Model
 from ..._model.shapes import FunctionError
@@ -75,7 +77,12 @@ class Kalman(AbstractKalman):
         return self._stationary(state, times) if self.steady else state
 
     def validate_run(self, times: Times) -> None:
-        if self.steady and not is_tracing() and not _has_steady_state(self, times):
+        if not self.steady or is_tracing():
+            return
+        # A model that is steady is the same at every row, and a stack is refused.
+        is_stacked = stack_lengths(self.model.signal) or stack_lengths(self.model.sensor)
+        first = times if is_stacked else jax.tree.map(_first_row, times)
+        if not _has_steady_state(self, first):
             raise NumericalError(
                 "The Riccati equation of Kalman(steady=True) has no stabilising "
                 "solution. The sensor must see every unstable mode, and the noise must "
@@ -114,6 +121,10 @@ class Kalman(AbstractKalman):
             after = self.update(state, model.read(mean, step), step)
             return State(mean, after.cov, state.memory)
         return state
+
+
+def _first_row(x: Array) -> np.ndarray:
+    return np.asarray(x)[:1] if x.ndim else np.asarray(x)
 
 
 @compiled

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._checks.arguments import check_type
 from ..._checks.errors import Result, require
-from ..._checks.precision import compiled
 from ..._checks.tracing import concrete
+from ..._engine import compiled
 from ..._model.additive import Continuous
 from ..._model.maps import apply
 from ..._model.model import Model
