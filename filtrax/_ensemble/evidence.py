@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._checks.precision import cast, compiled
-from .._engine import each_path
+from .._checks.precision import cast
+from .._engine import compiled, each_path
 from .._filters.base import AbstractFilter
 from .._model.times import Step, Times
 from .._numerics.student import student_95

@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, as_positive
 from .._checks.errors import warn
+from .._checks.host import numpy_if_known
 from .._checks.memory import check_fits
 from .._checks.precision import cast
 from .._checks.tracing import concrete
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
-from .._engine import sum_over_paths
+from .._engine import one_call, sum_over_paths
 from .._model.model import Model
 from .._model.names import of_errors, or_numbered
 from .._model.times import Times
@@ -37,13 +38,15 @@ from .recordings import as_recorded, is_recorded, longest_times
 from .references import as_curves, check_bracket, focus_of, take_bracket
 from .scores import Performance
 from .scoring import Cost, Error, Yardstick, check_function
+from .statistics import Powers
 from .study import Study
-from .tally import Job, each_paths_error, mean_losses, summarise, tally
+from .tally import Job, each_paths_error, mean_losses, summarise, tables, tally
 from .worlds import Runs, admit
 
 _ABSURD = 50  # Times an honest NEES.
 
 
+@one_call
 def monte_carlo(
     model: Model | Runs,
     filters: Mapping[str, Entrant] | Sequence[Entrant] | Entrant,
@@ -139,6 +142,7 @@ def monte_carlo(
         tally,
         job,
         paths,
+        by_row=None if isinstance(world, Recorded) else tables,
         stacked=each_paths_error,
         losses=mean_losses,
         block=None if block_size is None else as_count(block_size, "block_size"),
@@ -152,9 +156,10 @@ def monte_carlo(
         warn_of(name, counts.cautions, paths)
         _warn_of_score(name, summary.performances[k], paths)
     study = Study(
-        ts=(longest_times(world, times) if isinstance(world, Recorded) else times.ts)[
-            ::every
-        ],
+        ts=_thinned(
+            longest_times(world, times) if isinstance(world, Recorded) else times.ts,
+            every,
+        ),
         paths=paths,
         reference=reference,
         names=tuple(named),
@@ -162,7 +167,9 @@ def monte_carlo(
         _performances=tuple(map(_without_unknown_nees, summary.performances)),
         _gap_stderr=summary.gaps,
         _mean_gap_stderr=summary.mean_gaps,
-        _bounds=tuple((curve[::every], jnp.mean(curve)) for curve in curves.values()),
+        _bounds=tuple(
+            (_thinned(curve, every), _mean(curve)) for curve in curves.values()
+        ),
         _cost_gap_stderr=summary.cost_gaps,
         _labels=tuple(
             _labels(world if isinstance(world, Model) else entrant.model, stick, own)
@@ -173,14 +180,32 @@ def monte_carlo(
     )
     if optimum is None or sums.focused is None:
         return study
-    over_time, overall = (powers.summary(count)[:2] for powers in sums.focused)
-    focused = (*(x[optimum.rows] for x in over_time), *overall)
+    focused = _in_focus(sums.focused, count, optimum.rows)
     return dataclasses.replace(
         study,
         optimum=dataclasses.replace(optimum.tightened(*focused[:2]), _evidence=None),
         _focused=focused,
         _sharp=_on_the_brackets_paths(optimum, job),
     )
+
+
+@numpy_if_known
+def _thinned(xp: ModuleType, curve: Array, every: int) -> Array:
+    return curve[::every]
+
+
+@numpy_if_known
+def _mean(xp: ModuleType, curve: Array) -> Array:
+    return xp.mean(curve)
+
+
+@numpy_if_known
+def _in_focus(
+    xp: ModuleType, sums: tuple[Powers, Powers], paths: ArrayLike, rows: Array
+) -> tuple[Array, ...]:
+    """The means and their standard errors: at each of a bracket's rows, and over all."""
+    over_time, overall = (powers.summary(paths, xp)[:2] for powers in sums)
+    return *(x[rows] for x in over_time), *overall
 
 
 def _world(
@@ -274,7 +299,7 @@ def _warn_of_score(name: str, performance: Performance, paths: int) -> None:
         )
         return
     nees = performance.mean_nees
-    if nees is not None and nees > _ABSURD * d:
+    if nees is not None and float(nees) > _ABSURD * d:
         warn(
             f"{name} has a NEES of {nees:.3g}, where an honest covariance gives "
             f"{d}. It loses tracks or its model is wrong, so do not trust its covariance."

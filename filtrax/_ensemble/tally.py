@@ -1,13 +1,14 @@
 """What a study adds up over paths, and what it makes of the sums."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks.precision import compiled
-from .._model.times import Step, Times, take
+from .._checks.host import numpy_if_known
+from .._model.times import Step, Times, count_rows, take
 from .._running.feedback import Entrant, filter_of
 from .._running.sources import AbstractSource
 from .._running.sweep import Scene, sweep
@@ -72,8 +73,13 @@ class Sums(NamedTuple):
     each: tuple[Array, ...] | None  # The averages again, which are kept for every path.
 
 
+def tables(job: Job) -> tuple:
+    """The parts of a job whose arrays have an entry for each row."""
+    return job.times, None if job.focus is None else job.focus[0]
+
+
 def tally(job: Job, path: Array) -> Sums:
-    source, rows, dtype = job.source, len(job.times), job.times.ts.dtype
+    source, rows, dtype = job.source, count_rows(job.times), job.times.ts.dtype
 
     def one(entrant: Entrant, yardstick: Yardstick, step: Step, scene: Scene) -> tuple:
         error, known = yardstick.score(entrant.model, scene, source.has_gaps)
@@ -157,28 +163,29 @@ class Summary(NamedTuple):
     cost_gaps: Array | None
 
 
-@compiled
-def summarise(sums: Sums, paths: Any, every: int) -> Summary:
+@numpy_if_known
+def summarise(xp: ModuleType, sums: Sums, paths: Any, every: int) -> Summary:
     def thinned(tree: Any) -> Any:
         return jax.tree.map(lambda x: x[::every], tree)
 
     def averaged(first: Array, second: Array, count: Array | None) -> tuple[Array, Array]:
         """What no run knows is NaN."""
         if count is None:
-            return mean_and_stderr(first, second, paths)
-        both = mean_and_stderr(first, second, jnp.maximum(count, 1))
-        return jnp.where(count > 0, both[0], jnp.nan), jnp.where(
-            count > 0, both[1], jnp.nan
-        )
+            return mean_and_stderr(first, second, paths, xp)
+        both = mean_and_stderr(first, second, xp.maximum(count, 1), xp)
+        return xp.where(count > 0, both[0], xp.nan), xp.where(count > 0, both[1], xp.nan)
 
-    scored = paths if sums.scored is None else jnp.maximum(thinned(sums.scored), 1)
-    _, total_stderr, gaps = thinned(sums.totals).summary(scored)
-    means, mean_stderr, mean_gaps = sums.averages.summary(paths)
-    costs = None if sums.costs is None else sums.costs.summary(paths)
+    scored = paths if sums.scored is None else xp.maximum(thinned(sums.scored), 1)
+    _, total_stderr, gaps = thinned(sums.totals).summary(scored, xp)
+    means, mean_stderr, mean_gaps = sums.averages.summary(paths, xp)
+    costs = None if sums.costs is None else sums.costs.summary(paths, xp)
 
     def performance(i: int) -> Performance:
         whole, counts, nees = sums.curves[i], sums.counts[i], sums.nees[i]
-        own, lost = thinned(whole), None if counts.lost is None else counts.lost / paths
+        own, lost = (
+            thinned(whole),
+            None if counts.lost is None else counts.lost.astype(paths.dtype) / paths,
+        )
         rows = (
             len(whole.squares) * paths if whole.complete is None else whole.complete.sum()
         )
@@ -192,9 +199,9 @@ def summarise(sums: Sums, paths: Any, every: int) -> Summary:
             total_stderr=total_stderr[:, i],
             path_mse=None
             if sums.each is None
-            else jnp.where(jnp.isnan(sums.each[i]), jnp.inf, sums.each[i]),
+            else xp.where(xp.isnan(sums.each[i]), xp.inf, sums.each[i]),
             lost=lost,
-            lost_interval=None if lost is None else share_interval(lost, paths),
+            lost_interval=None if lost is None else share_interval(lost, paths, xp),
             mean_cost=None if costs is None else costs[0][i],
             cost_stderr=None if costs is None else costs[1][i],
         )

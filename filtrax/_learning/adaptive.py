@@ -10,7 +10,6 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._checks.errors import warn
@@ -140,7 +139,7 @@ class AdaptiveDescent(AbstractDescent):
         agreement = float(np.linalg.norm(directions.mean(axis=0)))
         if not np.isfinite(agreement):
             return _Probe(window, _BLIND_RATE, -np.inf, 0.0)
-        signs = tuple(jnp.sign(np.mean(x, axis=0)) for x in zip(*grads, strict=True))
+        signs = tuple(np.sign(np.mean(x, axis=0)) for x in zip(*grads, strict=True))
         losses = np.array([self.validate(_moved(now, signs, rate)) for rate in _RATES])
         # Half the best single step, since many follow it.
         rate = max(float(_RATES[np.argmin(losses)]) / 2, _LOWEST_FIRST_RATE)

@@ -94,7 +94,7 @@ def _leap(surface: Surface, value: float) -> float:
     for line in [*lines, surface.is_scale.astype(float)]:
         lengths = _DECADES if surface.is_scale @ line else np.expm1(_DECADES[:5])
         trials = [sign * length * line for length in lengths for sign in (1, -1)]
-        values = [surface(theta)[0] for theta in trials]
+        values = [surface.value(theta) for theta in trials]
         if min(values) < value - _NATS / 100:
             surface.move(trials[int(np.argmin(values))])
             value = min(values)
@@ -113,7 +113,7 @@ def _promise(
     newton = np.sum((grad @ axes) ** 2 / curvatures) / 2
     strides = (axes / np.sqrt(np.maximum(curvatures, 1))).T
     trials = [
-        surface(size * stride)[0]
+        surface.value(size * stride)
         for stride in strides
         for size in (-0.3, -0.05, 0.05, 0.3)
     ]

@@ -1,7 +1,6 @@
 """`fit`."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -11,13 +10,15 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._checks.arguments import as_count, as_key
-from .._checks.errors import FilterWarning, NumericalError, warn
+from .._checks.errors import NumericalError, warn
 from .._checks.precision import cast
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike, dtype_for
 from .._data.numbers import NumbersLike, as_numbers
+from .._engine import one_call
 from .._filters.base import AbstractFilter
-from .._running.setup import as_data, check_filter
+from .._running.reporting import warn_of
+from .._running.setup import as_data, check_filter, check_inputs_are_used
 from .._running.verbs import drive
 from .climbing import climb
 from .likelihood import Surface
@@ -76,6 +77,7 @@ class Fitted(Generic[_F]):
         )
 
 
+@one_call
 def fit(
     filter: _F,
     ts: TimesLike,
@@ -112,21 +114,15 @@ def fit(
         data = as_data(parameters.start, ts, ys, inputs)
         if np.isnan(data.ys).all():
             raise ValueError("Every reading is missing, so there is nothing to fit.")
-        with warnings.catch_warnings(action="ignore", category=FilterWarning):
-            start = drive(
-                data, key, throw=True
-            )  # Warnings are for the end, not the start.
-        if start.log_likelihood is None:
-            raise TypeError(
-                f"A {type(filter).__name__} has no likelihood to fit. Use a filter that "
-                "carries a covariance, or tune."
-            )
+        check_inputs_are_used(filter, data.times)
+        parameters.start.validate_run(data.times)
         surface = Surface(parameters, data, key)
         if not surface.size:
             raise ValueError(
                 "All that where picks is a zero scale, which stays zero. Start it off zero."
             )
         if not np.isfinite(surface(np.zeros(surface.size))[0]):
+            drive(data, key, throw=True)  # If the run itself fails, this says where.
             raise NumericalError(
                 "The log-likelihood has no finite gradient at the start. Look for a square "
                 "root or a norm that the model takes at zero, or start elsewhere."
@@ -137,7 +133,7 @@ def fit(
             filter.model.prior.diffuse or ()
         )
         found = surface.parameters.start
-        drive(data._replace(filter=found), key, throw=True)
+        warn_of(type(filter).__name__, surface.cautions(), len(data.ys))
         listing = Listing.of(
             surface.parameters,
             value=surface.parameters.picked(found),

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks.precision import compiled
-from .._engine import select
+from .._engine import compiled, select
 from .checkpoint import Progress
 from .descent import AbstractDescent
 from .objective import Objective, Sample
@@ -102,7 +101,7 @@ def _update(
     )
 
     def loss(at: Coordinates) -> Array:  # For line searches, and methods of second order.
-        return objective.value(at, samples) / unit
+        return objective.differentiable_value(at, samples) / unit
 
     update = functools.partial(
         optax.with_extra_args_support(optimizer).update, grad, own, params

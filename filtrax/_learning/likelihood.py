@@ -1,23 +1,34 @@
 """Minus the log-likelihood, as a function of one flat vector for SciPy."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._checks.precision import compiled
-from .._running.samplers import summed_likelihood
+from .._engine import compiled, sum_and_gradient, sum_over_paths
+from .._running.forward import Job, tables
+from .._running.samplers import path_likelihood
 from .._running.setup import Data
 from .parameters import Coordinates, Parameters, is_logarithmic
 
+_LONG = 50_000
 
-@compiled
-@jax.value_and_grad
-def _value_and_grad(
-    flat: Array, parameters: Parameters, data: Data, key: PRNGKeyArray | None
-) -> Array:
-    filter = parameters.at(_split(parameters, flat))
-    return -summed_likelihood(data._replace(filter=filter), key)[0]
+
+def _loss(
+    shared: tuple[Array, tuple[Parameters, Job]], path: Array, own: tuple
+) -> tuple[Array, dict[str, Array]]:
+    flat, (parameters, job) = shared
+    data = job.data._replace(filter=parameters.at(_split(parameters, flat)))
+    value, cautions = path_likelihood(job._replace(data=data), path, own)
+    return -value, cautions
+
+
+def _tables(shared: tuple[Array, tuple[Parameters, Job]], own: tuple) -> tuple:
+    _, (_, job) = shared
+    return tables(job, own)
 
 
 @compiled
@@ -48,7 +59,12 @@ class Surface:
     """Its coordinates are those that move anything, and are zero at the present filter."""
 
     def __init__(self, parameters: Parameters, data: Data, key: PRNGKeyArray | None):
-        self.parameters, self._data, self._key = parameters, data, key
+        self.parameters = parameters
+        shared, self._own = data.apart()
+        self._job = Job(shared._replace(filter=None), key)
+        self._paths = data.paths
+        # Another kernel, for the value alone, pays only on many rows.
+        self._is_long = data.ys.shape[0] * data.ys.shape[1] > _LONG
         self._live = self.slopes_of_all.any(axis=0)
         arrays = zip(parameters.origin, parameters.chosen, strict=True)
         logarithmic = [is_logarithmic(x, kind) for x, (_, kind) in arrays]
@@ -76,12 +92,26 @@ class Surface:
         flat[self._live] = theta
         return flat
 
+    def _sums(self, engine: Callable, theta: np.ndarray) -> Any:
+        shared = self._flat(theta), (self.parameters, self._job)
+        return engine(_loss, shared, self._paths, self._own, by_row=_tables)
+
+    def cautions(self) -> dict[str, Array]:
+        """How many paths raise each, at the present filter."""
+        (_, cautions), _ = self._sums(sum_and_gradient, np.zeros(self.size))
+        return cautions
+
+    def value(self, theta: np.ndarray) -> float:
+        """It is infinite where the run fails."""
+        if not self._is_long:
+            return self(theta)[0]
+        value = float(self._sums(sum_over_paths, theta)[0])
+        return value if np.isfinite(value) else np.inf
+
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, which is infinite where the run fails, and its gradient."""
-        value, grad = _value_and_grad(
-            self._flat(theta), self.parameters, self._data, self._key
-        )
-        value, grad = np.asarray(value), np.asarray(grad)[self._live]
+        (value, _), grad = self._sums(sum_and_gradient, theta)
+        grad = np.asarray(grad)[self._live]
         if not (np.isfinite(value) and np.isfinite(grad).all()):
             return np.inf, np.zeros(self.size)
         return float(value), grad

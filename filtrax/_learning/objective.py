@@ -1,7 +1,7 @@
 """The loss that `tune` lowers, with its gradient, over an ensemble."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._checks.precision import compiled
-from .._engine import sum_over_paths
+from .._checks.host import to_device
+from .._engine import sum_and_gradient, sum_over_paths
 from .._ensemble.scoring import Cost, Error, Yardstick, as_number, cost_of
 from .._ensemble.statistics import Powers
 from .._model.times import Step, Times, take
@@ -42,66 +42,92 @@ class Objective(eqx.Module):
     error: Error | None = None
     cost: Cost | None = None
 
-    def _sums(self, function: Callable, at: Any, samples: list[Sample]) -> list[PyTree]:
-        return [
-            sum_over_paths(function, (at, self, sample), sample.paths, mesh=self.mesh)
-            for sample in samples
-        ]
+    def _arguments(self, at: Coordinates, sample: Sample, window: int) -> tuple:
+        """The same for every purpose, so that one trace serves them all."""
+        job = _Job(self, sample._replace(paths=None), np.int32(window))
+        return _loss, (at, job), sample.paths
 
-    def combine(self, values: list[Array], trees: list[PyTree]) -> PyTree:
+    def _each(self, at: Coordinates, sample: Sample) -> Float[np.ndarray, " paths"]:
+        arguments = self._arguments(at, sample, WHOLE)
+        losses, _ = sum_over_paths(*arguments, stacked=itself, mesh=self.mesh)
+        return np.asarray(losses, float)
+
+    def _combined(self, values: Sequence[np.ndarray], trees: Sequence[PyTree]) -> PyTree:
         """The mean over the models, or the part of the worst one."""
-        if len(trees) == 1:
-            return trees[0]
-        pick = jnp.argmax(jnp.stack(values))
-        stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *trees)
-        return jax.tree.map(lambda x: x[pick] if self.worst else x.mean(axis=0), stacked)
+        if self.worst:
+            return trees[np.argmax(values)]
+        return jax.tree.map(lambda *xs: np.mean(xs, axis=0), *trees)
 
-    def value(self, at: Coordinates, samples: list[Sample]) -> Array:
-        values = self._sums(_share, at, samples)
-        return self.combine(values, values)
+    @np.errstate(all="ignore")
+    def value(self, at: Coordinates, samples: list[Sample]) -> float:
+        values = [self._each(at, sample).mean() for sample in samples]
+        return float(self._combined(values, values))
 
+    def differentiable_value(self, at: Coordinates, samples: list[Sample]) -> Array:
+        """As `value`, inside an optimiser's own `jit` and `grad`."""
+
+        def mean(sample: Sample) -> Array:
+            total, _ = sum_over_paths(*self._arguments(at, sample, WHOLE), mesh=self.mesh)
+            return total / sample.paths
+
+        values = jnp.stack([mean(sample) for sample in samples])
+        return values.max() if self.worst else values.mean()
+
+    @np.errstate(all="ignore")
     def value_and_grad(
         self, at: Coordinates, samples: list[Sample], window: int = WHOLE
-    ) -> tuple[Array, Coordinates]:
+    ) -> tuple[np.ndarray, Coordinates]:
         """The gradient does not look back past the start of each `window` of rows."""
-        return _value_and_grad(self, at, samples, np.int32(window))
 
+        def mean(sample: Sample) -> tuple[np.ndarray, Coordinates]:
+            arguments = self._arguments(at, sample, window)
+            (total, _), grad = sum_and_gradient(*arguments, mesh=self.mesh)
+            return jax.tree.map(lambda x: np.asarray(x) / sample.paths, (total, grad))
+
+        pairs = [mean(sample) for sample in samples]
+        return self._combined([value for value, _ in pairs], pairs)
+
+    @np.errstate(all="ignore")
     def paired(
-        self, at: tuple[Coordinates, ...], samples: list[Sample]
-    ) -> tuple[Array, Array, Array]:
-        """Two candidates' losses (2,), their standard errors (2,), and that of the gap."""
-        sums = self._sums(_powers, at, samples)
-        return _summary(
-            sums, np.asarray(samples[0].paths, self.weights.dtype), self.worst
-        )
-
-    def losses(
-        self,
-        candidates: tuple[Coordinates, ...],
-        sample: Sample,
-        path: Array,
-        window: Array | None = None,
+        self, at: tuple[Coordinates, Coordinates], samples: list[Sample]
     ) -> tuple[Array, ...]:
-        """For each candidate, the path's loss averaged over time."""
-        entrants = tuple(self.parameters.at(at) for at in candidates)
+        """Two candidates' losses, their standard errors, and that of the gap."""
+
+        def summary(sample: Sample) -> tuple:
+            powers = Powers.of([self._each(x, sample) for x in at])
+            return jax.tree.map(np.sum, powers).summary(sample.paths, np)
+
+        means, errors, gaps = map(np.stack, zip(*map(summary, samples), strict=True))
+        if self.worst:
+            i, j = np.argmax(means, axis=0)
+            own = errors[i, 0], errors[j, 1]
+            gap = gaps[i, 0, 1] if i == j else np.hypot(*own)
+            numbers = (*means.max(axis=0), *own, gap)
+        else:  # Each model has paths of its own, so the variances add.
+            own = np.linalg.norm(errors, axis=0) / len(samples)
+            gap = np.linalg.norm(gaps[:, 0, 1]) / len(samples)
+            numbers = (*means.mean(axis=0), *own, gap)
+        return tuple(to_device(x, self.weights.dtype) for x in numbers)
+
+    def of_path(
+        self, at: Coordinates, sample: Sample, path: Array, window: Array
+    ) -> Array:
+        """The path's loss, averaged over time."""
+        entrant = self.parameters.at(at)
         source = sample.source
-        is_own = isinstance(source, Simulated) and source.model is None
-        sources = [
-            dataclasses.replace(source, model=x.model) if is_own else source
-            for x in entrants
-        ]
+        if isinstance(source, Simulated) and source.model is None:
+            source = dataclasses.replace(source, model=entrant.model)
 
         def measure(step: Step, scenes: tuple[Scene, ...]) -> tuple:
+            (scene,) = scenes
             weight = take(sample.rows, step.index)
             if source.has_gaps:
-                weight = jnp.where(jnp.isnan(scenes[0].truth).all(), 0, weight)
-            losses = (self._loss(step, scene, source.has_gaps) for scene in scenes)
-            return (tuple(weight * loss for loss in losses), weight), None
+                weight = jnp.where(jnp.isnan(scene.truth).all(), 0, weight)
+            return (weight * self._loss(step, scene, source.has_gaps), weight), None
 
-        totals, weight = sweep(
-            sources, entrants, self.times, path, sample.key, measure, window
-        ).total
-        return tuple(total / jnp.where(weight > 0, weight, 1) for total in totals)
+        swept = sweep([source], [entrant], self.times, path, sample.key, measure, window)
+        total, weight = swept.total
+        return total / jnp.where(weight > 0, weight, 1)
 
     def _loss(self, step: Step, scene: Scene, has_gaps: bool) -> Array:
         if self.cost is not None:
@@ -117,43 +143,16 @@ class Objective(eqx.Module):
         return loss if scene.odds is None else loss * scene.odds
 
 
-@compiled
-def _value_and_grad(
-    objective: Objective, at: Coordinates, samples: list[Sample], window: Any
-) -> tuple[Array, Coordinates]:
-    def loss(at: Coordinates, sample: Sample) -> Array:
-        job = (at, objective, sample, window)
-        return sum_over_paths(
-            _share, job, sample.paths, losses=itself, mesh=objective.mesh
-        )
-
-    pairs = [jax.value_and_grad(loss)(at, sample) for sample in samples]
-    return objective.combine([value for value, _ in pairs], pairs)
+class _Job(NamedTuple):
+    objective: Objective
+    sample: Sample
+    window: np.int32
 
 
-def itself(loss: Any) -> Any:
-    return loss
+def _loss(shared: tuple[Coordinates, _Job], path: Array) -> tuple[Array, None]:
+    at, job = shared
+    return job.objective.of_path(at, job.sample, path, job.window), None
 
 
-@compiled
-def _summary(sums: list[Powers], paths: Any, worst: bool) -> tuple[Array, Array, Array]:
-    means, errors, gaps = (
-        jnp.stack(x) for x in zip(*(x.summary(paths) for x in sums), strict=True)
-    )
-    if not worst:  # Each model has paths of its own, so the variances add.
-        total = [jnp.linalg.norm(x, axis=0) / len(sums) for x in (errors, gaps)]
-        return means.mean(axis=0), total[0], total[1][0, 1]
-    i, j = jnp.argmax(means, axis=0)
-    own = jnp.stack([errors[i, 0], errors[j, 1]])
-    return means.max(axis=0), own, jnp.where(i == j, gaps[i, 0, 1], jnp.linalg.norm(own))
-
-
-def _share(job: tuple, path: Array) -> Array:
-    """One path's part of the mean loss."""
-    at, objective, sample, *window = job
-    return objective.losses((at,), sample, path, *window)[0] / sample.paths
-
-
-def _powers(job: tuple, path: Array) -> Powers:
-    candidates, objective, sample = job
-    return Powers.of(objective.losses(candidates, sample, path))
+def itself(result: Any) -> Any:
+    return result

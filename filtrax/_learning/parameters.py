@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._checks.arguments import check_type
 from .._checks.constraints import Constraint, constraint_at
+from .._checks.host import to_device
 from .._checks.precision import cast
 from .._numerics.factor import Factor
 from .._numerics.linalg import safe_sqrt
@@ -71,7 +72,7 @@ class Parameters(eqx.Module, Generic[_E]):
             constraint = constraint_at(filter, pairs[i][0])
             is_float = eqx.is_inexact_array(leaves[i]) or isinstance(leaves[i], float)
             if is_float and constraint is not Constraint.FROZEN:
-                leaves[i] = jnp.asarray(leaves[i], dtype)
+                leaves[i] = to_device(leaves[i], dtype)
                 chosen.append((i, constraint))
         if not chosen:
             raise ValueError(
@@ -81,12 +82,14 @@ class Parameters(eqx.Module, Generic[_E]):
             )
         self.start, self.chosen = cast(structure.unflatten(leaves), dtype), tuple(chosen)
         self.masks = tuple(
-            None if masks[i].all() else jnp.asarray(masks[i]) for i, _ in chosen
+            None if masks[i].all() else to_device(masks[i]) for i, _ in chosen
         )
 
     @property
     def origin(self) -> Coordinates:
-        return tuple(jnp.zeros_like(x) for x in self.picked(self.start))
+        return tuple(
+            to_device(np.zeros(x.shape, x.dtype)) for x in self.picked(self.start)
+        )
 
     def picked(self, filter: _E) -> Coordinates:
         """The chosen arrays of a filter like the start."""

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks.host import to_device
 from .._checks.precision import cast
 from .._ensemble.recordings import as_recorded, is_recorded
 from .._ensemble.scoring import Cost, Error
 from .._ensemble.worlds import admit
 from .._model.model import Model
 from .._model.times import Times
-from .._numerics.random import seed_from
+from .._numerics.random import fold_in, seed_from
 from .._running.feedback import Entrant, Feedback
 from .._running.setup import model_and_times
 from .._running.sources import Recorded, Simulated
@@ -35,26 +36,14 @@ class AbstractSplits(eqx.Module):
     paths: int = eqx.field(static=True)
 
     def draw(self, purpose: Purpose, step: int = 0) -> list[Sample]:
-        return self.samples(
-            purpose, _key_for(self.key, _PURPOSES.index(purpose), np.uint32(step))
-        )
+        key = fold_in(fold_in(self.key, _PURPOSES.index(purpose)), step)
+        return self.samples(purpose, key)
 
     @abc.abstractmethod
     def truth_size(self, entrant: Entrant) -> int: ...
 
     @abc.abstractmethod
     def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]: ...
-
-
-@jax.jit
-def _key_for(key: PRNGKeyArray, purpose: int, step: Array) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.fold_in(key, purpose), step)
-
-
-@jax.jit
-def _key_and_seed(key: PRNGKeyArray, number: int) -> tuple[PRNGKeyArray, Array]:
-    key = jax.random.fold_in(key, number)
-    return key, seed_from(key)
 
 
 class FreshPaths(AbstractSplits):
@@ -65,10 +54,10 @@ class FreshPaths(AbstractSplits):
 
     def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
         paths = self.paths * {"train": 1, "validate": 4, "test": 16}[purpose]
-        keys = [_key_and_seed(key, k) for k in range(len(self.models))]
+        keys = [fold_in(key, k) for k in range(len(self.models))]
         return [
-            Sample(Simulated(model, seed), self.counted, key, paths)
-            for model, (key, seed) in zip(self.models, keys, strict=True)
+            Sample(Simulated(model, seed_from(key)), self.counted, key, paths)
+            for model, key in zip(self.models, keys, strict=True)
         ]
 
 
@@ -158,4 +147,4 @@ def _counted(dts: Float[Array, "*B T"], burn_in: float) -> Float[Array, "*B T"]:
         raise ValueError(
             f"burn_in is a length of time, between 0 and {shortest:g}; got {burn_in}."
         )
-    return jnp.asarray(elapsed >= burn_in * (1 - 1e-6), dts.dtype)
+    return to_device(elapsed >= burn_in * (1 - 1e-6), dts.dtype)

@@ -5,17 +5,17 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks.arguments import as_count, as_key, as_weights
 from .._checks.errors import NumericalError, warn
-from .._checks.precision import compiled
+from .._checks.precision import cast
 from .._checks.tracing import is_tracing
 from .._data.clock import TimesLike
 from .._data.numbers import NumbersLike
+from .._engine import compiled, one_call
 from .._ensemble.scores import Comparison
 from .._ensemble.scoring import Cost, Error, Yardstick, check_function
 from .._ensemble.worlds import Runs
@@ -83,6 +83,7 @@ class Tuned(Generic[_F]):
         )
 
 
+@one_call
 def tune(
     filter: _F,
     model: Model | Sequence[Model] | Runs | None,
@@ -178,7 +179,7 @@ def tune(
     if error is not None:
         yardstick = Yardstick(filter.model.space, error)
         size = yardstick.size(splits.truth_size(filter), filter.model, "the filter")
-    weights = as_weights(weights, size).astype(dtype)
+    weights = cast(as_weights(weights, size), dtype)
     if isinstance(filter, Feedback):
         _check_policy(filter, splits.draw("train")[0], ts)
 
@@ -258,17 +259,15 @@ def _report(descent: AbstractDescent, end: Progress) -> Tuned:
     parameters, done = objective.parameters, descent.checks <= steps
     candidates = (end.best, parameters.origin)
     samples = splits.draw("test")
-    (after, before), errors, gap = objective.paired(candidates, samples)
-    change = Comparison.of(
-        after, before, (errors[0], errors[1], gap), int(samples[0].paths)
-    )
+    after, before, of_after, of_before, gap = objective.paired(candidates, samples)
+    change = Comparison.of(after, before, (of_after, of_before, gap), samples[0].paths)
     if skipped:
         warn(
             f"tune skipped {skipped} of {steps} steps, whose loss or gradient "
             "was not finite. Check the filter for divergence, or lower the learning rate."
         )
-    worst = (change.excess_interval if before > 0 else change.interval)[1]
-    if not (worst if jnp.isfinite(gap) else change.difference) < 0:
+    worst = (change.excess_interval if float(before) > 0 else change.interval)[1]
+    if not float(worst if np.isfinite(gap) else change.difference) < 0:
         warn(
             f"The tuned filter is no better than the start on held-out paths: {change}. "
             "The start may be optimal already. If not, try more steps or more paths."

@@ -99,7 +99,9 @@ class _Profile:
 
         own = np.arange(self.surface.size) == self.index
         starts = [at * self.ridge, np.where(own, at, 0 if near is None else near)]
-        value, start = min(((self.surface(x)[0], x) for x in starts), key=lambda x: x[0])
+        value, start = min(
+            ((self.surface.value(x), x) for x in starts), key=lambda x: x[0]
+        )
         if value > self.limit and np.isfinite(value) and 1 < len(own) <= _FEW:
             units = np.where(
                 own, 0, np.where(self.errors > 0, self.errors, 1).clip(max=1)
@@ -115,7 +117,7 @@ class _Profile:
             z = scipy.optimize.minimize(
                 others, 0 * start, jac=True, method="L-BFGS-B", options=options
             ).x
-            value, start = self.surface(start + units * z)[0], start + units * z
+            value, start = self.surface.value(start + units * z), start + units * z
         return start if value <= self.limit else None
 
     def end(self, errors: float) -> tuple[Point, bool]:
