@@ -1,11 +1,11 @@
-"""The command line: `filtrax list`, `compare`, `tune`, `run`, `export` and `check`."""
+"""The command line: `filtrax list`, `compare`, `tune`, `run`, `export`, `check` and `cache`."""
 
 import argparse
 import sys
 from collections.abc import Sequence
 
 from ._checks.errors import NumericalError
-from ._command import check, shipping, studies
+from ._command import cache, check, shipping, studies
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     studies.add_to(commands)
     shipping.add_to(commands)
     check.add_to(commands)
+    cache.add_to(commands)
     arguments = parser.parse_args(argv)
     try:
         arguments.act(arguments)

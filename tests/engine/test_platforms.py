@@ -14,7 +14,8 @@ import filtrax as fx
 from filtrax._checks import memory
 from filtrax._engine import door
 from filtrax._engine.cpu import launch, native
-from filtrax._engine.cpu.kernel import Kernel
+from filtrax._engine.cpu.binary import translated
+from filtrax._engine.cpu.printer import Printer
 from filtrax._engine.llvm.binding import llvm, parse
 from tests.helpers import KEY, close, swing
 
@@ -58,8 +59,10 @@ def errors(model, path):
 
 @pytest.fixture(scope="module")
 def kernel():
-    prepared, inputs = door.prepare(errors, np.float64(0.7))
-    return Kernel(prepared.body, is_alone=False), inputs
+    prepared = door.Work(errors, np.float64(0.7)).prepared()
+    source = translated(prepared.body, is_alone=False)
+    printer = Printer(source.graph, source.analysis, source.layout, lanes=4)
+    return printer, source.ports.operands(prepared.inputs())
 
 
 def machine_for(triple):
@@ -82,7 +85,7 @@ def needed_symbols(text, triple):
 @pytest.mark.parametrize("triple", PROVIDED)
 @pytest.mark.slow
 def test_the_code_needs_only_what_that_system_provides(kernel, triple):
-    needed = needed_symbols(native.module_text(kernel[0].printer(4), triple), triple)
+    needed = needed_symbols(native.module_text(kernel[0], triple), triple)
     needed |= needed_symbols(launch.handler_text(triple), triple)
     assert "fmod" in needed and needed <= EVERYWHERE | PROVIDED[triple]
     assert ("__chkstk" in needed) == ("windows" in triple)
@@ -96,13 +99,12 @@ def test_memory_is_known_without_sysconf(monkeypatch):
 
 def test_the_kernel_gives_the_same_numbers_on_arm(kernel, tmp_path):
     compiler, emulator = tools("aarch64-linux-gnu-gcc", "qemu-aarch64")
-    (code, inputs), machine, paths = kernel, machine_for(LINUX_ON_ARM), 7
-    printer = code.printer(4)
+    (printer, inputs), machine, paths = kernel, machine_for(LINUX_ON_ARM), 7
     module = parse(
         native.module_text(printer, LINUX_ON_ARM), machine, llvm().create_context()
     )
     (tmp_path / "kernel.o").write_bytes(machine.emit_object(module))
-    arrays = [np.asarray(x).tobytes() for x in code.operands(inputs)]
+    arrays = [np.asarray(x).tobytes() for x in inputs]
     tables = "".join(
         f"_Alignas(8) char a{k}[] = {{{', '.join(map(str, x))}}};\n"
         for k, x in enumerate(arrays)

@@ -15,7 +15,7 @@ import pytest
 
 import filtrax as fx
 from filtrax._engine import jaxprs
-from filtrax._engine.cpu import kernel, launch
+from filtrax._engine.cpu import binary, launch
 from filtrax._engine.translation.interpreter import RULES
 from tests.helpers import KEY, close, swing
 from tests.models import walk
@@ -41,36 +41,27 @@ def score(noise, key=KEY):
 
 
 @pytest.fixture
-def built(monkeypatch):
-    """The digest of each kernel that is printed."""
-    found = []
-
-    def recording(*arguments):
-        code = launch.Code(*arguments)
-        found.append(code.digest)
-        return code
-
-    jax.clear_caches()
-    monkeypatch.delenv("FILTRAX_ENGINE", raising=False)
-    monkeypatch.setattr(kernel, "Code", recording)
-    return found
+def built(patched_source, compilations):
+    """How many kernels have been compiled."""
+    patched_source.delenv("FILTRAX_ENGINE", raising=False)
+    return lambda: compilations.count("kernel")
 
 
 @pytest.mark.slow
 def test_it_is_the_default_and_new_values_compile_nothing(built):
     first = score(0.3)
     assert score(0.4) != first != score(0.3, jax.random.key(1))
-    assert len(built) == 1
+    assert built() == 1
 
 
 @pytest.mark.slow
 def test_choosing_an_engine(built, monkeypatch):
     monkeypatch.setenv("FILTRAX_ENGINE", "xla")
     expected = score(0.3)
-    assert not built
+    assert not built()
     with fx.engine("kernel"):
         close(score(0.3), expected, 1e-12)
-    assert built
+    assert built()
     with pytest.raises(ValueError, match='"auto", "kernel" or "xla"'):
         fx.engine("fast")
 
@@ -106,12 +97,10 @@ def test_a_large_job_on_xla_warns_once_and_names_the_line():
     assert f"line {line} of {__file__}" in str(warning.message)
 
 
-def test_a_parameter_that_a_rule_does_not_know_is_refused(monkeypatch):
-    monkeypatch.setattr(jaxprs, "_HINTS", jaxprs._HINTS - {"accuracy"})
-    jax.clear_caches()
+def test_a_parameter_that_a_rule_does_not_know_is_refused(patched_source):
+    patched_source.setattr(jaxprs, "_HINTS", jaxprs._HINTS - {"accuracy"})
     with fx.engine("kernel"), pytest.raises(ValueError, match="parameter 'accuracy'"):
         score(0.3)
-    jax.clear_caches()
 
 
 def test_a_bug_in_a_rule_is_not_taken_for_a_refusal(built, monkeypatch):
@@ -170,12 +159,16 @@ def test_both_engines_report_the_same_failures():
 
 
 def test_code_is_freed_once_jax_forgets_it(built):
-    fx.simulate(walk(), range(17), key=KEY)
-    assert built[0] in launch._LOADED
+    def draw(rows):
+        before = set(launch._LOADED)
+        jax.jit(lambda key: fx.simulate(walk(), range(rows), key=key).xs)(KEY).item(0)
+        return set(launch._LOADED) - before
+
+    first = draw(17)
     jax.clear_caches()
     gc.collect()
-    fx.simulate(walk(), range(19), key=KEY)
-    assert built[0] not in launch._LOADED
+    draw(19)
+    assert first and first.isdisjoint(launch._LOADED)
 
 
 @pytest.mark.slow
@@ -195,7 +188,8 @@ import sys, jax, filtrax as fx
 from tests.models import walk
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-print(fx.simulate(walk(), range(5), key=jax.random.key(0), paths=3).xs.sum())
+total = jax.jit(lambda key: fx.simulate(walk(), range(5), key=key, paths=3).xs.sum())
+print(total(jax.random.key(0)))
 """
 
 
@@ -237,7 +231,7 @@ def test_work_on_other_threads_keeps_the_callers_precision(route, monkeypatch):
             return np.asarray(fx.run(fx.ExtendedKalman(pendulum()), TS, ys).mean)
 
     expected = work()
-    monkeypatch.setattr(kernel.Kernel, "takes_long", lambda *_: True)
+    monkeypatch.setattr(binary.Binary, "takes_long", lambda *_: True)
     jax.config.update("jax_enable_x64", False)  # This is all that a new thread sees.
     try:
         with jax.enable_x64(True):

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from filtrax._engine.cpu.native import Native
+from filtrax._engine import door
+from filtrax._engine.cpu.native import Native, compile_text
 from filtrax._engine.gpu.kernel import Kernel
 from filtrax._engine.gpu.printer import NAME
 from filtrax._engine.llvm.binding import llvm
@@ -46,7 +47,9 @@ class OnHost(Kernel):
         )
         call = f"call void @{NAME}({', '.join(f'ptr %a{k}' for k in range(count))})"
         start = f"define void @start(ptr %all) {{\n{loads}{call}\nret void\n}}"
-        native = Native(self.printer.text(convention="") + TARGETS_OWN + start)
+        native = Native(
+            compile_text(self.printer.text(convention="") + TARGETS_OWN + start)
+        )
         sizes = [x.size * x.dtype.itemsize for x in results]
         outputs = jax.pure_callback(
             functools.partial(self.launch, native, threads, sizes),
@@ -94,6 +97,7 @@ def use(monkeypatch):
 
     def choose(kind):
         monkeypatch.setattr(routes, "CpuKernel", lambda body, is_alone: kind(body))
+        monkeypatch.setattr(door, "direct", lambda *args, **kwargs: None)
         jax.clear_caches()
 
     yield choose
