@@ -19,48 +19,48 @@ from . import (
 from ._checks.errors import EngineWarning, FilterWarning, NumericalError, Result
 from ._cones.asymptotic import AsymptoticallyLinear, Term
 from ._cones.cone import Cone
-from ._data.files import read_csv
-from ._data.merging import Merged, merge
+from ._data.csv.files import read_csv
+from ._data.merge import Merged, merge
 from ._diagnosis.diagnose import Diagnosis, diagnose
+from ._driver.estimate import Estimate
+from ._driver.feedback import Feedback
 from ._engine import engine
-from ._ensemble.monte_carlo import monte_carlo
-from ._ensemble.scores import Comparison, Performance
-from ._ensemble.study import Study
 from ._export.export import export_c
 from ._filters.base import AbstractFilter, Notes, State
-from ._filters.gain.gain import BoundOptimal, GainFilter
-from ._filters.kalman.assumed_density import AssumedDensity
-from ._filters.kalman.interacting import InteractingModels
-from ._filters.kalman.iterated import IteratedKalman
-from ._filters.kalman.kalman import ExtendedKalman, Kalman, UnscentedKalman
-from ._filters.kalman.two_step import TwoStep
-from ._filters.points.ensemble_kalman import EnsembleKalman
-from ._filters.points.grid import Grid
-from ._filters.points.localisation import GaspariCohn
-from ._filters.points.particle import Particle
-from ._filters.riccati.state_dependent import StateDependentRiccati
+from ._filters.ensemble.etkf import EnsembleKalman
+from ._filters.ensemble.localisation import GaspariCohn
+from ._filters.gain import BoundOptimal, GainFilter
+from ._filters.gaussian.assumed_density import AssumedDensity
+from ._filters.gaussian.imm import InteractingModels
+from ._filters.gaussian.iterated import IteratedKalman
+from ._filters.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
+from ._filters.gaussian.two_step import TwoStep
+from ._filters.grid import Grid
+from ._filters.particle.bootstrap import Particle
+from ._filters.sdre.filter import StateDependentRiccati
 from ._learning.corrected import Corrected
-from ._learning.fit import Fitted, fit
-from ._learning.tune import Tuned, tune
-from ._model.additive import Continuous, Sampled
-from ._model.clutter import Cluttered
-from ._model.detection import Likelihood
-from ._model.gaussian import Gaussian
+from ._learning.fit.fit import Fitted, fit
+from ._learning.tune.tune import Tuned, tune
 from ._model.maps import Linear
 from ._model.model import Model
-from ._model.sensors import AbstractSensor
-from ._model.signals import SDE, Discrete
+from ._model.priors import Gaussian
+from ._model.sensors.additive import Continuous, Sampled
+from ._model.sensors.base import AbstractSensor
+from ._model.sensors.clutter import Cluttered
+from ._model.sensors.likelihood import Likelihood
+from ._model.signals.gaussian import SDE, Discrete
 from ._model.times import Step, Times
-from ._running.estimate import Estimate
-from ._running.feedback import Feedback
-from ._running.forecast import forecast
-from ._running.online import Online
-from ._running.replay import replay
-from ._running.samplers import log_likelihood, sample
-from ._running.simulate import Trajectory, simulate
-from ._running.stepper import FeedbackState, Stepper, StepperState
-from ._running.verbs import run, smooth
 from ._storage.saving import load, save
+from ._study.monte_carlo import monte_carlo
+from ._study.scores import Comparison, Performance
+from ._study.study import Study
+from ._verbs.forecast import forecast
+from ._verbs.live.online import Online
+from ._verbs.live.stepper import FeedbackState, Stepper, StepperState
+from ._verbs.replay import replay
+from ._verbs.run import run, smooth
+from ._verbs.sample import log_likelihood, sample
+from ._verbs.simulate import Trajectory, simulate
 
 __version__ = _version("filtrax")
 

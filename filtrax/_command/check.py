@@ -19,14 +19,14 @@ from jaxtyping import Array
 
 from .._display.tables import Table
 from .._engine import default_platform, engine, why_no_kernel
-from .._ensemble.monte_carlo import monte_carlo
 from .._export.export import export_c
-from .._filters.kalman.kalman import ExtendedKalman
-from .._model.additive import Sampled
-from .._model.gaussian import Gaussian
+from .._filters.gaussian.kalman import ExtendedKalman
 from .._model.model import Model
-from .._model.signals import Discrete
-from .._running.verbs import run
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Sampled
+from .._model.signals.gaussian import Discrete
+from .._study.monte_carlo import monte_carlo
+from .._verbs.run import run
 from ..noise import Normal
 
 _ROWS, _STEP, _PROCESS, _NOISE = 100, 0.05, 1e-3, 0.3

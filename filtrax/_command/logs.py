@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.files import read_csv
-from .._data.merging import merge
-from .._data.numerals import is_numeral
-from .._data.sheets import has_columns
+from .._data.csv.files import read_csv
+from .._data.csv.numerals import is_numeral
+from .._data.csv.sheets import has_columns
+from .._data.merge import merge
 from .._model.names import distinct
 
 

@@ -12,22 +12,22 @@ import numpy as np
 from .. import plot
 from .._checks.errors import NumericalError, Result
 from .._checks.precision import cast
-from .._data.clock import in_seconds
-from .._data.dates import ORDERS
-from .._data.files import write_csv
+from .._data.csv.dates import ORDERS
+from .._data.csv.files import write_csv
+from .._data.times import in_seconds
 from .._diagnosis.diagnose import diagnose
 from .._diagnosis.residuals import residuals_of
 from .._display import style
+from .._driver.estimate import Estimate
+from .._driver.feedback import Entrant
+from .._driver.setup import check_filter
 from .._export.export import export_c
 from .._filters.base import AbstractFilter
-from .._model.additive import Sampled
 from .._model.maps import apply
 from .._model.names import distinct, or_numbered
-from .._running.estimate import Estimate
-from .._running.feedback import Entrant
-from .._running.setup import check_filter
-from .._running.verbs import run, smooth
+from .._model.sensors.additive import Sampled
 from .._storage.saving import load
+from .._verbs.run import run, smooth
 from .common import built_by, free_names, positive
 from .logs import Log, read_log
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from .. import plot, problems
 from .._checks.errors import FilterWarning, NumericalError
-from .._data.files import write_csv
+from .._data.csv.files import write_csv
 from .._display import style
-from .._ensemble.bracket import Bracket
-from .._ensemble.study import Study
-from .._learning.tune import Tuned
+from .._learning.tune.tune import Tuned
 from .._storage.saving import save
+from .._study.bracket import Bracket
+from .._study.study import Study
 from .common import built_by, free_names, positive
 
 

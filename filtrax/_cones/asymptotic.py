@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._checks.arguments import as_array, as_positive, check_type
-from .._model.additive import Continuous
-from .._model.gaussian import Gaussian
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from ..noise import Normal
 from .cone import Cone, Limit, Limits, as_limits, limits_at
 

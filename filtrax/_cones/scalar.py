@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from .._checks.errors import require
 from .._checks.tracing import concrete, depends_on
 from .._engine import compiled
-from .._model.additive import Continuous
 from .._model.maps import Map, apply
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from .._model.times import Times
 from .._numerics.jumps import JUMP, jumps_between
 from ..noise import Normal

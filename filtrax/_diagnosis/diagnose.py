@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._checks.arguments import as_count
 from .._display.tables import Table, Tabular
-from .._running.estimate import Estimate
+from .._driver.estimate import Estimate
 from . import checks
 from .checks import Check
 from .residuals import check_succeeded, residuals_of

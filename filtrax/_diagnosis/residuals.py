@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from .._checks.arguments import check_type
 from .._checks.errors import NumericalError, Result
 from .._checks.tracing import concrete
-from .._running.estimate import Estimate
+from .._driver.estimate import Estimate
 
 _MEDIAN_OF_NORMAL = 0.6745  # Of its absolute value.
 

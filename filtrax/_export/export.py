@@ -10,10 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.errors import Result
 from .._checks.tracing import is_tracing
-from .._data.numbers import NumbersLike, as_numbers
+from .._data.arrays import NumbersLike, as_numbers
+from .._driver.feedback import Entrant
 from .._engine import Unsupported, as_c, from_shapes
-from .._running.feedback import Entrant
-from .._running.stepper import AnyState, Stepper, caution_messages
+from .._verbs.live.stepper import AnyState, Stepper, caution_messages
 from .text import Layout, check_name, header, source
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks.errors import Result
 from .._engine.c.printer import initialiser, literal, type_of
 from .._model.names import distinct
-from .._running.stepper import Stepper
+from .._verbs.live.stepper import Stepper
 
 _KEYWORDS = """alignas alignof and asm auto bool break case catch char class const constexpr
     continue default delete do double else enum explicit export extern false float for

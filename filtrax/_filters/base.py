@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._checks.arguments import check_type
 from .._display.words import describe, lines
 from .._model.model import Model
+from .._model.signals.rounding import Ledger
 from .._model.times import Step, Times, count_rows, take
-from .._motion.ledger import Ledger
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from ..laws import Belief, Jacobian
 from .fitting import fit_sensor

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.additive import AbstractAdditive
 from .._model.model import Model
+from .._model.sensors.additive import AbstractAdditive
 from .._model.times import Step
 from .._numerics.angles import mask
 from .._numerics.quaternions import ENTRIES, entries_of

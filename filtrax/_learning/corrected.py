@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.constraints import FROZEN, STANDARD
 from .._checks.precision import full_precision
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike, as_numbers
+from .._data.arrays import NumbersLike, as_numbers
+from .._data.times import TimesLike
 from .._model.maps import Function, Map, apply, as_map
 from .._model.model import Model
-from .._model.signals import SDE
-from .._running.simulate import simulate
+from .._model.signals.gaussian import SDE
+from .._verbs.simulate import simulate
 from ..spaces import AbstractSpace
 
 _ROWS, _PATHS = 400, 16

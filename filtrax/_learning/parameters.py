@@ -18,9 +18,9 @@ from .._checks.arguments import check_type
 from .._checks.constraints import Constraint, constraint_at
 from .._checks.host import to_device
 from .._checks.precision import cast
+from .._driver.feedback import Entrant
 from .._numerics.factor import Factor
 from .._numerics.linalg import safe_sqrt
-from .._running.feedback import Entrant
 
 Coordinates = tuple[Array, ...]
 _GENTLY = 0.2

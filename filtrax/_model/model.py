@@ -20,14 +20,14 @@ from .._numerics.jumps import is_affine
 from .._numerics.random import Stream
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
-from .additive import AbstractAdditive
-from .gaussian import Gaussian, mismatch
 from .maps import Map, apply, is_matrix, stack_lengths
-from .motion import AbstractMotion, Vector
 from .names import as_names
-from .sensors import AbstractSensor, Reading
+from .priors import Gaussian, mismatch
+from .sensors.additive import AbstractAdditive
+from .sensors.base import AbstractSensor, Reading
 from .shapes import FunctionError
-from .signals import SDE, AbstractSignal, Discrete
+from .signals.gaussian import SDE, AbstractSignal, Discrete
+from .signals.motion import AbstractMotion, Vector
 from .times import Step
 
 _wrapped = functools.cache(Wrapped)  # A short run would notice building it each time.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bench import SETTING_UP, Bench
+from .methods import SETTING_UP, Bench
 
 _TARGET = 0.003  # A relative width that is not worth narrowing.
 _CHAINED_ROWS = 6

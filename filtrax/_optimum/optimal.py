@@ -14,19 +14,19 @@ from .._checks.errors import NumericalError, warn
 from .._checks.host import to_device
 from .._checks.precision import cast
 from .._checks.tracing import is_tracing
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
+from .._driver.setup import count_readings, model_and_times
 from .._engine import compiled
-from .._ensemble.bracket import Bracket
-from .._ensemble.evidence import Evidence
-from .._ensemble.fingerprint import fingerprint
-from .._filters.points.weighting import check_density
-from .._model.clutter import Cluttered, chance_of_overflow
+from .._filters.weighting import check_density
 from .._model.model import Model
-from .._running.setup import count_readings, model_and_times
+from .._model.sensors.clutter import Cluttered, chance_of_overflow
+from .._study.bracket import Bracket
+from .._study.evidence import Evidence
+from .._study.fingerprint import fingerprint
 from ..spaces import AbstractSpace
-from .bench import Bench, Outcome, Sides
 from .effort import plan
+from .methods import Bench, Outcome, Sides
 from .sides import Task, in_errors
 
 _SLACK = 0.02  # As a share of the lower side.

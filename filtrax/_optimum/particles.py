@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._driver.paths import Simulator
+from .._driver.step import advance, start
 from .._engine import map_rows, scan_rows, select
-from .._filters.points.particle import Particle
-from .._filters.stepping import advance, start
+from .._filters.particle.bootstrap import Particle
+from .._model.discretisation import prepare
 from .._model.times import Step
-from .._motion.choice import prepare
 from .._numerics.loops import anywhere
 from .._numerics.random import Stream, own_seed, seed_from
 from .._numerics.resampling import sample_size, systematic
-from .._running.paths import Simulator
 from .sides import Task, moments_of, or_else, sides_of
 
 

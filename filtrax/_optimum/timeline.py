@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.host import to_device
 from .._engine import compiled
-from .._model.additive import AbstractAdditive
+from .._model.discretisation import prepare
 from .._model.model import Model
+from .._model.sensors.additive import AbstractAdditive
 from .._model.times import Step, Times, take
-from .._motion.choice import prepare
 from .._numerics.factor import Factor, factor_of
 from .._numerics.linalg import divide, solve_unit_lower
 from ..noise import Normal

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.clock import as_instants
-from .._ensemble.bracket import Bracket
-from .._ensemble.evidence import Evidence, Sharp
-from .._ensemble.scores import Performance
-from .._ensemble.study import Study
+from .._data.times import as_instants
+from .._driver.feedback import Entrant
 from .._model.units import with_clocks
-from .._running.backlog import Reading
-from .._running.feedback import Entrant
-from .._running.online import Online, Origin
-from .._running.stepper import Stepper, layouts
+from .._study.bracket import Bracket
+from .._study.evidence import Evidence, Sharp
+from .._study.scores import Performance
+from .._study.study import Study
+from .._verbs.live.backlog import Reading
+from .._verbs.live.online import Online, Origin
+from .._verbs.live.stepper import Stepper, layouts
 from .trees import arrays_of, describe, restore
 
 Header = dict[str, Any]

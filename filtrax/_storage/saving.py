@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 from .._checks.arguments import check_type
-from .._ensemble.bracket import Bracket
-from .._ensemble.study import Study
+from .._driver.feedback import Feedback
 from .._filters.base import AbstractFilter
-from .._running.feedback import Feedback
-from .._running.online import Online
+from .._study.bracket import Bracket
+from .._study.study import Study
+from .._verbs.live.online import Online
 from . import archive, kinds
 
 _WRITERS = {

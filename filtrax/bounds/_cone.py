@@ -10,8 +10,8 @@ from .._checks.errors import require
 from .._checks.precision import cast
 from .._cones.cone import Cone, as_limits, limits_at
 from .._cones.scalar import densities, jumps_in, slope_range
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
 from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times

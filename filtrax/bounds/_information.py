@@ -10,23 +10,23 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks.errors import require
 from .._checks.memory import check_fits
 from .._checks.tracing import depends_on
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
+from .._driver.setup import model_and_times
 from .._engine import compiled, select
-from .._model.gaussian import draw
+from .._model.discretisation import prepare
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.motion import Piece
-from .._model.signals import Discrete
+from .._model.priors import draw
+from .._model.signals.gaussian import Discrete
+from .._model.signals.motion import Piece
 from .._model.times import Step, Times
-from .._motion.choice import prepare
 from .._numerics.angles import mask
 from .._numerics.conditioning import condition
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from .._numerics.jumps import JUMP, jumps_between
 from .._numerics.linalg import divide, safe_sqrt, solve_unit_lower
 from .._numerics.random import Stream, seed_from
-from .._running.setup import model_and_times
 from ..noise import AbstractNoise, Normal
 from ._simulated import sampling
 

@@ -14,11 +14,11 @@ from .._checks.host import numpy_if_known
 from .._checks.precision import cast
 from .._cones.cone import Cone
 from .._cones.scalar import check_cone, check_scalar, densities
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
+from .._driver.setup import model_and_times
 from .._model.model import Model
 from .._model.times import Times
-from .._running.setup import model_and_times
 from ..riccati._differential import integrate
 
 _T = TypeVar("_T")

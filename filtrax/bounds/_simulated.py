@@ -12,16 +12,16 @@ from .._checks.errors import require
 from .._checks.precision import cast
 from .._cones.asymptotic import AsymptoticallyLinear
 from .._cones.scalar import densities, jumps_in, slope
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
+from .._driver.paths import Simulator
 from .._engine import compiled
+from .._model.discretisation import prepare
 from .._model.model import Model
 from .._model.times import Times
-from .._motion.choice import prepare
 from .._numerics.jumps import JUMP
 from .._numerics.linalg import divide
 from .._numerics.random import seed_from
-from .._running.paths import Simulator
 from ._scalar import checked, scalar_problem, solve
 
 

@@ -8,7 +8,7 @@ from .. import bounds
 from .._checks.arguments import check_type
 from .._cones.asymptotic import AsymptoticallyLinear
 from .._cones.cone import Cone
-from .._data.clock import TimesLike
+from .._data.times import TimesLike
 from ._report import Condition, Report, all_of
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._checks.precision import cast
 from .._cones.cone import Cone
 from .._cones.scalar import densities
-from .._data.clock import TimesLike
+from .._data.times import TimesLike
 from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks.arguments import check_type
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.signals.gaussian import SDE
 from ..limiters import AbstractLimiter, Score
 from ..noise import AbstractNoise
 from ..noise._measured import Measured

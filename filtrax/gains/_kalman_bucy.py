@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 from .._checks.errors import require
 from .._checks.precision import cast, full_precision
 from .._checks.tracing import depends_on
-from .._data.clock import TimesLike, as_times, dtype_for
+from .._data.times import TimesLike, as_times, dtype_for
 from .._engine import compiled
-from .._model.additive import Continuous
 from .._model.maps import apply
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from ..limiters import AbstractLimiter
 from ..noise._measured import Measured
 from ..riccati import solve_continuous_are

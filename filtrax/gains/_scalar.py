@@ -14,7 +14,7 @@ from .._checks.precision import cast, working_dtype
 from .._checks.tracing import depends_on, is_tracing
 from .._cones.cone import Cone
 from .._cones.scalar import check_cone, check_scalar, densities, slope
-from .._data.clock import as_times
+from .._data.times import as_times
 from .._model.maps import Function, value_at
 from .._model.model import Model
 from .._model.shapes import FunctionError

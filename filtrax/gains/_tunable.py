@@ -12,7 +12,7 @@ from .._checks.arguments import as_array
 from .._checks.constraints import FROZEN
 from .._checks.precision import full_precision
 from .._checks.tracing import concrete
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
 from .._model.model import Model
 from .._model.times import Step, Times, take
 from .._model.units import Units

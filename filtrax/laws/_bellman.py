@@ -12,7 +12,7 @@ from .._checks.errors import require
 from .._checks.memory import check_fits
 from .._checks.precision import cast, working_dtype
 from .._cones.scalar import check_scalar, densities, slope
-from .._data.clock import TimesLike, as_times
+from .._data.times import TimesLike, as_times
 from .._engine import compiled
 from .._model.maps import apply
 from .._model.model import Model

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.constraints import FROZEN
 from .._checks.precision import full_precision
-from .._data.numbers import NumbersLike
+from .._data.arrays import NumbersLike
 from .._model.maps import is_matrix
 from .._model.model import Model
 from .._model.units import Units

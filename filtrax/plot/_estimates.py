@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._data.numbers import NumbersLike, as_numbers
+from .._data.arrays import NumbersLike, as_numbers
 from .._diagnosis.residuals import residuals_of
 from .._display import style
+from .._driver.estimate import Estimate
 from .._model.names import of_errors
-from .._running.estimate import Estimate
 from ._paths import SIGMAS, Run, Truth, run_of
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._display import style
-from .._ensemble.study import Study
-from .._filters.points.grid import Grid
-from .._learning.tune import Tuned
-from .._running.estimate import Estimate
+from .._driver.estimate import Estimate
+from .._filters.grid import Grid
+from .._learning.tune.tune import Tuned
+from .._study.study import Study
 from ..limiters import AbstractLimiter
 from ..noise import AbstractNoise
 from ..noise._measured import Measured

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks.arguments import check_type
-from .._data.clock import as_instants
-from .._data.numbers import NumbersLike, as_numbers
+from .._data.arrays import NumbersLike, as_numbers
+from .._data.times import as_instants
+from .._driver.estimate import Estimate
 from .._model.names import or_numbered
-from .._running.estimate import Estimate
-from .._running.simulate import Trajectory
+from .._verbs.simulate import Trajectory
 
 Truth: TypeAlias = NumbersLike  # Or a `Trajectory`.
 SIGMAS = 2  # The half width of every band, in standard deviations.

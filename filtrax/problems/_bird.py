@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from .. import bounds, gains
 from .._cones.cone import Cone
-from .._filters.gain.gain import GainFilter
-from .._filters.kalman.kalman import ExtendedKalman
-from .._model.additive import Continuous
-from .._model.gaussian import Gaussian
+from .._filters.gain import GainFilter
+from .._filters.gaussian.kalman import ExtendedKalman
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from ..noise import Normal
 from ._problem import Problem
 

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import laws
-from .._filters.kalman.kalman import ExtendedKalman, UnscentedKalman
-from .._filters.kalman.two_step import TwoStep
-from .._filters.points.ensemble_kalman import EnsembleKalman
-from .._filters.points.particle import Particle
-from .._model.additive import Sampled
-from .._model.gaussian import Gaussian
+from .._filters.ensemble.etkf import EnsembleKalman
+from .._filters.gaussian.kalman import ExtendedKalman, UnscentedKalman
+from .._filters.gaussian.two_step import TwoStep
+from .._filters.particle.bootstrap import Particle
 from .._model.model import Model
-from .._model.signals import SDE, Discrete
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Sampled
+from .._model.signals.gaussian import SDE, Discrete
 from ..noise import Normal
 from ._problem import Problem
 

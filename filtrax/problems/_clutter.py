@@ -4,13 +4,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from .._filters.kalman.interacting import InteractingModels
-from .._filters.kalman.kalman import Kalman
-from .._model.additive import Sampled
-from .._model.clutter import Cluttered
-from .._model.gaussian import Gaussian
+from .._filters.gaussian.imm import InteractingModels
+from .._filters.gaussian.kalman import Kalman
 from .._model.model import Model
-from .._model.signals import Discrete
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Sampled
+from .._model.sensors.clutter import Cluttered
+from .._model.signals.gaussian import Discrete
 from ..noise import Normal
 from ._problem import Problem
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from .. import bounds, gains
 from .._filters.base import AbstractFilter
-from .._filters.gain.gain import GainFilter
-from .._filters.kalman.kalman import Kalman
-from .._model.additive import Continuous
-from .._model.gaussian import Gaussian
+from .._filters.gain import GainFilter
+from .._filters.gaussian.kalman import Kalman
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from ..limiters import Huber, Score, Spline
 from ..noise import AbstractNoise, Cauchy, Mixture
 from ._problem import Problem

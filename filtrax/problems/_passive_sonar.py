@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import laws
-from .._filters.kalman.kalman import ExtendedKalman
-from .._filters.kalman.two_step import TwoStep
-from .._model.additive import Sampled
-from .._model.gaussian import Gaussian
+from .._filters.gaussian.kalman import ExtendedKalman
+from .._filters.gaussian.two_step import TwoStep
 from .._model.maps import Linear
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Sampled
+from .._model.signals.gaussian import SDE
 from ..noise import Normal
 from ..quadrature import GaussHermite
 from ._problem import Problem

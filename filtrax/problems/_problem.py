@@ -8,15 +8,15 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._cones.asymptotic import AsymptoticallyLinear
 from .._cones.cone import Cone
-from .._data.clock import TimesLike
-from .._data.numbers import NumbersLike
-from .._ensemble.bracket import Bracket
-from .._ensemble.monte_carlo import monte_carlo
-from .._ensemble.study import Study
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
 from .._filters.base import AbstractFilter
-from .._learning.tune import Tuned, tune
+from .._learning.tune.tune import Tuned, tune
 from .._model.model import Model
 from .._optimum.optimal import optimal
+from .._study.bracket import Bracket
+from .._study.monte_carlo import monte_carlo
+from .._study.study import Study
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

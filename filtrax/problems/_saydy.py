@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .. import bounds, gains
 from .._cones.asymptotic import AsymptoticallyLinear, Term
-from .._filters.gain.gain import BoundOptimal, GainFilter
-from .._filters.kalman.kalman import Kalman
-from .._model.gaussian import Gaussian
+from .._filters.gain import BoundOptimal, GainFilter
+from .._filters.gaussian.kalman import Kalman
+from .._model.priors import Gaussian
 from ._problem import Problem
 
 

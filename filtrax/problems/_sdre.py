@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._filters.kalman.kalman import ExtendedKalman
-from .._filters.riccati.state_dependent import StateDependentRiccati
-from .._model.additive import Continuous
-from .._model.gaussian import Gaussian
+from .._filters.gaussian.kalman import ExtendedKalman
+from .._filters.sdre.filter import StateDependentRiccati
 from .._model.model import Model
-from .._model.signals import SDE
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Continuous
+from .._model.signals.gaussian import SDE
 from ..noise import Normal
 from ..sdre import LearnedFactorisation
 from ._problem import Problem

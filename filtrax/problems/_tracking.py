@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._filters.base import AbstractFilter
-from .._filters.kalman.iterated import IteratedKalman
-from .._filters.kalman.kalman import ExtendedKalman, UnscentedKalman
-from .._model.additive import Sampled
-from .._model.gaussian import Gaussian
+from .._filters.gaussian.iterated import IteratedKalman
+from .._filters.gaussian.kalman import ExtendedKalman, UnscentedKalman
 from .._model.model import Model
-from .._model.signals import SDE, Discrete
+from .._model.priors import Gaussian
+from .._model.sensors.additive import Sampled
+from .._model.signals.gaussian import SDE, Discrete
 from ..noise import Normal
 from ._problem import Problem
 

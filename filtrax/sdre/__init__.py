@@ -1,6 +1,6 @@
 """Around `StateDependentRiccati`: its factorisations and its region of stability."""
 
-from .._filters.riccati.factorisation import (
+from .._filters.sdre.factorisation import (
     AbstractFactorisation,
     Factorisation,
     LearnedFactorisation,

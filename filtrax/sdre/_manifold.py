@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._filters.riccati.state_dependent import StateDependentRiccati, precision_times
+from .._filters.sdre.filter import StateDependentRiccati, precision_times
 from .._model.maps import apply
 from .._numerics.ode import fixed_steps
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._checks.arguments import as_count, as_positive, check_type
 from .._checks.errors import NumericalError
 from .._checks.precision import cast, working_dtype
-from .._data.clock import as_times
+from .._data.times import as_times
 from .._engine import compiled
-from .._filters.riccati.state_dependent import StateDependentRiccati
+from .._filters.sdre.filter import StateDependentRiccati
 from ._manifold import Manifold, Point
 
 

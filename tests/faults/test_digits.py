@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import filtrax as fx
-from filtrax._motion.ledger import Ledger
+from filtrax._model.signals.rounding import Ledger
 from filtrax._storage import archive
 from tests.helpers import KEY, close, scalar
 from tests.models import walk

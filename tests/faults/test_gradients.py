@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from filtrax._learning.objective import Objective
 from filtrax._learning.parameters import Parameters
-from filtrax._learning.splits import make_splits
+from filtrax._learning.tune.objective import Objective
+from filtrax._learning.tune.splits import make_splits
 from tests.helpers import KEY, cases, close, oscillator, scalar, swing
 from tests.models import counts, spinning, walk
 

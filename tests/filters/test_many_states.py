@@ -9,12 +9,12 @@ from scipy.stats import multivariate_normal
 
 import filtrax as fx
 from filtrax._checks.precision import cast
-from filtrax._filters.kalman.settling import Settling
-from filtrax._filters.stepping import advance, start
-from filtrax._motion.choice import prepare
-from filtrax._running.forward import step_to
-from filtrax._running.setup import as_data
-from filtrax._running.shortcut import quicker_form
+from filtrax._driver.forward import step_to
+from filtrax._driver.setup import as_data
+from filtrax._driver.shortcut import quicker_form
+from filtrax._driver.step import advance, start
+from filtrax._filters.gaussian.settling import Settling
+from filtrax._model.discretisation import prepare
 
 N = 48
 RANDOM = np.random.default_rng(0)

@@ -6,8 +6,8 @@ import optax
 import pytest
 
 import filtrax as fx
-from filtrax._learning.checkpoint import Checkpoint
 from filtrax._learning.parameters import Parameters
+from filtrax._learning.tune.checkpoint import Checkpoint
 from tests.helpers import KEY, check_gradient, close, oscillator, scalar, swing
 
 MODEL, TS = scalar(), np.linspace(0, 6, 121)

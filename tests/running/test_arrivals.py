@@ -8,8 +8,8 @@ import pandas
 import pytest
 
 import filtrax as fx
-from filtrax._running import sharing
-from filtrax._running.setup import as_data
+from filtrax._driver import sharing
+from filtrax._driver.setup import as_data
 from tests.helpers import close, oscillator
 
 NAN, FILTER = np.nan, fx.Kalman(oscillator(fx.Sampled))

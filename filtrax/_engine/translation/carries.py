@@ -9,7 +9,7 @@ from ..graph.graph import Graph
 from ..graph.nodes import Region
 from ..jaxprs import Atom, Program, is_literal
 from .arrays import MEDIUM, SMALL, Array, dense, each, in_memory, stored, write
-from .ledger import Ledger, is_large_zero, merge, readable
+from .sparse_gradients import Ledger, is_large_zero, merge, readable
 
 
 def accumulators(program: Program, first: int, count: int) -> list[bool]:

@@ -24,7 +24,7 @@ from ..jaxprs import (
     shape_of_type,
 )
 from .arrays import Array, constants, stored
-from .ledger import readable
+from .sparse_gradients import readable
 
 KEY = np.dtype(np.uint64)  # A random key's two words, as one entry.
 # These rules take the gradient of a large table as it is. Others need its entries.

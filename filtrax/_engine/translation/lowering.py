@@ -13,7 +13,7 @@ from ..jaxprs import ClosedJaxpr, in_plain_primitives, read, shape_of_type
 from . import rules
 from .arrays import Array, dense, in_memory, write
 from .interpreter import KEY, RULES, dtype_of, evaluate
-from .ledger import Ledger, is_large_zero, readable
+from .sparse_gradients import Ledger, is_large_zero, readable
 
 __all__ = ["RULES", "Translation", "rules", "translate"]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..body import Body
 from ..jaxprs import without_conditionals
-from .survey import TRIAL, even_block, survey
+from .block_size import TRIAL, even_block, survey
 
 _WORK_PER_CALL = 2**25  # Bytes that the steps of all its paths pass over.
 

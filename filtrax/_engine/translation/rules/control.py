@@ -14,7 +14,7 @@ from ...jaxprs import Program, shape_of, size_of
 from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
 from ..carries import Carries, accumulators, unchanged
 from ..interpreter import Result, dtype_of, evaluate, rule
-from ..ledger import Ledger, as_ledger, merge, readable
+from ..sparse_gradients import Ledger, as_ledger, merge, readable
 from .elementwise import entrywise
 from .layout import concatenate, reshape
 

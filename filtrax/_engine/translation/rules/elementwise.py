@@ -14,7 +14,7 @@ from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, Node, where
 from ..arrays import SMALL, Array, Index, Nodes, computed, dense, each, spread
 from ..interpreter import RULES, Result, rule
-from ..ledger import Ledger, is_large_zero, merge
+from ..sparse_gradients import Ledger, is_large_zero, merge
 
 
 def entrywise(function: Callable[..., Node], out: Result, *operands: Array) -> Array:

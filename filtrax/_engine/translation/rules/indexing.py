@@ -26,7 +26,7 @@ from ..arrays import (
     stored,
 )
 from ..interpreter import RULES, Result, rule
-from ..ledger import Ledger, deposit, is_large_zero, merge, offset_of, readable
+from ..sparse_gradients import Ledger, deposit, is_large_zero, merge, offset_of, readable
 from .elementwise import maximum, minimum
 
 _MOST_SELECTS = 1024

@@ -24,7 +24,7 @@ from ..arrays import (
     spread,
 )
 from ..interpreter import Result, rule
-from ..ledger import offset_of
+from ..sparse_gradients import offset_of
 
 
 @rule("copy")

@@ -1,0 +1,178 @@
+"""What every verb does first: check its arguments and bring them to one precision."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks.arguments import check_type, reshaped
+from .._checks.errors import warn
+from .._checks.host import to_device
+from .._checks.precision import cast
+from .._checks.tracing import concrete
+from .._data.arrays import NumbersLike, as_inputs, as_numbers, as_rows
+from .._data.times import TimesLike, as_times, dtype_for
+from .._engine import from_shapes
+from .._filters.base import AbstractFilter
+from .._filters.gaussian.base import AbstractCovarianceFilter
+from .._model.discretisation import prepare
+from .._model.maps import stack_lengths
+from .._model.model import Model
+from .._model.times import Times, one_row
+from .feedback import Entrant, Feedback, as_seen_by
+
+
+def check_filter(filter: Any, name: str = "filter") -> None:
+    if isinstance(filter, Feedback):
+        raise TypeError(
+            "A Feedback cannot steer readings that were already taken. Pass its .filter, "
+            "with the inputs that were applied, or use fx.replay or fx.Stepper."
+        )
+    check_type(filter, AbstractFilter, name, "a filter such as fx.Kalman(model)")
+
+
+def model_and_times(
+    model: Model,
+    ts: TimesLike,
+    inputs: NumbersLike,
+    *data: Any,
+    entrant: Entrant | None = None,
+) -> tuple[Model, Times]:
+    """The `entrant` supplies the inputs, if it is a `Feedback`."""
+    check_type(model, Model, "model", "an fx.Model")
+    dtype = dtype_for(model, ts, *data)
+    times = as_times(ts, inputs, dtype, model.sensor.reads_increments)
+    model = cast(model, dtype)
+    check_clock(model, as_seen_by(entrant, times))
+    return model, jax.tree.map(on_device, times)
+
+
+def on_device(x: Any) -> Array:
+    return x if isinstance(x, jax.Array) else to_device(x)
+
+
+def count_readings(model: Model, times: Times) -> int:
+    return from_shapes(_count_readings, (model, one_row(times)))
+
+
+def _count_readings(both: tuple[Model, Times]) -> int:
+    model, times = both
+    return cast(model, times.ts.dtype).count_readings(times.input(0))
+
+
+def check_reads(model: Model, filter: AbstractFilter, times: Times, name: str) -> None:
+    """Refuse a filter that cannot read the model's data."""
+    made, expected = (
+        f"{count_readings(m, times)} {'Continuous' if m.sensor.reads_increments else 'Sampled'}"
+        for m in (model, filter.model)
+    )
+    if made != expected:
+        raise ValueError(
+            f"The model has {made} readings, but {name} was designed for {expected} "
+            "readings. Give both the same sizes and kind of sensor."
+        )
+
+
+def check_inputs_are_used(filter: AbstractFilter, times: Times) -> None:
+    if times.inputs is not None and isinstance(filter, AbstractCovarianceFilter):
+        if not any(map(callable, jax.tree.leaves(filter.model, is_leaf=callable))):
+            warn("inputs are ignored, as the model is all matrices. Use fx.Linear(A, B).")
+
+
+def check_clock(model: Model, times: Times) -> None:
+    """Steps are exact, but the time that a model's functions see is rounded."""
+    ts, period = concrete(times.ts), concrete(times.period)
+    if ts is None or period is None or ts.size < 2:
+        return
+    if np.spacing(max(-ts.min(), ts.max())) < period / 8:
+        return
+    if uses_time(model, times):
+        warn_of_rounded_time(np.abs(ts).max())
+
+
+def warn_of_rounded_time(t: np.floating) -> None:
+    warn(
+        f"The model depends on t, which {t.dtype} rounds to steps of {np.spacing(t):g} "
+        "at this size. Subtract the first time from ts, or use float64."
+    )
+
+
+def uses_time(model: Model, times: Times) -> bool:
+    return from_shapes(_uses_time, (model, one_row(times)))
+
+
+def _uses_time(both: tuple[Model, Times]) -> bool:
+    model, times = both
+    stacked = stack_lengths(model.signal) or stack_lengths(model.sensor)
+    return not stacked and cast(model, times.ts.dtype).uses_time(times.input(0))
+
+
+class Data(NamedTuple):
+    """A filter and its readings, ready to compile. One path is held as a batch of one."""
+
+    filter: AbstractFilter
+    times: Times  # Of the first path.
+    ys: Float[Array, "B T m"]
+    own: dict[str, Any]  # The fields of `times` that differ between paths, (B, T, ...).
+    is_batch: bool
+
+    def apart(self) -> tuple["Data", tuple]:
+        """What all paths share, and what each has to itself."""
+        return self._replace(ys=None, own={}), (self.ys, self.own)
+
+    def of_path(self, own: tuple) -> "Data":
+        """From the two parts: `ys` is then (T, m), and `times` are the path's own."""
+        return self._replace(
+            ys=own[0], own=own[1], times=dataclasses.replace(self.times, **own[1])
+        )
+
+    def prepared(self, times: Times) -> AbstractFilter:
+        return prepare(cast(self.filter, self.ys.dtype), times, "dts" not in self.own)
+
+    @property
+    def paths(self) -> int | None:
+        return len(self.ys) if self.is_batch else None
+
+
+def as_data(
+    filter: AbstractFilter, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
+) -> Data:
+    check_filter(filter)
+    model, ys, own = filter.model, as_numbers(ys, "ys"), {}
+    dtype = dtype_for(model, ts, ys)
+    inputs = as_inputs(inputs, dtype)
+    times = as_times(ts, None, dtype, model.sensor.reads_increments, batch=True)
+    if times.ts.ndim == 2:
+        ys = ys[..., None] if ys.shape == times.ts.shape else ys
+        if ys.shape[:-1] != times.ts.shape:
+            raise ValueError(
+                f"ts of shape {times.ts.shape} gives each path times of its own, so ys must "
+                f"have shape {(*times.ts.shape, 'm')}; got {ys.shape}. For one path, ravel ts."
+            )
+        own = {
+            k: x for k in ("ts", "dts", "long") if (x := getattr(times, k)) is not None
+        }
+    if inputs is not None:
+        apart = ys.ndim == 3 and inputs.shape[:2] == ys.shape[:2]
+        if apart and (inputs.ndim > 2 or len(inputs) != ys.shape[1]):
+            own["inputs"] = inputs
+        elif inputs.shape[:1] != times.ts.shape[-1:]:
+            raise ValueError(
+                f"inputs must have one row per time, so shape ({times.ts.shape[-1]}, ...); "
+                f"got {inputs.shape}."
+            )
+    if own or inputs is not None:
+        times = dataclasses.replace(
+            times, **{"inputs": inputs} | {k: x[0] for k, x in own.items()}
+        )
+    ys = as_rows(ys, "ys", len(times), count_readings(model, times), dtype)
+    check_clock(model, times)
+    return Data(
+        filter,
+        times,
+        ys if ys.ndim == 3 else reshaped(ys, (1, *ys.shape)),
+        own,
+        ys.ndim == 3,
+    )  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Ensemble Kalman filters, whose members stand for a covariance too large to hold."""

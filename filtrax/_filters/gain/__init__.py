@@ -1,1 +1,0 @@
-"""Filters that keep only a mean, and move it by a given gain."""

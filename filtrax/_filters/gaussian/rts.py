@@ -1,0 +1,146 @@
+"""The smoother of Rauch, Tung and Striebel, in a form that inverts no covariance.
+
+After each row the state is x = m ⊞ L z, with z of diagonal covariance. The forward pass
+records how one row's z depends on the next row's. Going back then only multiplies by
+matrices that shrink, so it holds with no process noise and with no reading noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._checks.memory import check_draws_fit
+from ..._model.signals.motion import Transition
+from ..._numerics.conditioning import all_at_once
+from ..._numerics.factor import Diagonal, Factor, unit_lower
+from ..._numerics.linalg import matmul, matvec
+from ..._numerics.random import Stream, own_seed
+from ...laws import Belief
+from ...spaces import AbstractSpace
+from .updates.kalman import Correction, flushed_spread
+
+
+class Link(NamedTuple):
+    """z before the row = offset + gain (z after it) + rest."""
+
+    offset: Float[Array, " d"]
+    gain: Float[Array, "d d"]
+    rest: Factor
+
+    @classmethod
+    def still(cls, factor: Factor) -> "Link":
+        nothing = jax.tree.map(jnp.zeros_like, factor)
+        return cls(nothing.weights, frame_of(factor).columns, frame_of(nothing))
+
+
+def frame_of(factor: Factor) -> Factor:
+    """The covariance of z."""
+    return factor.with_columns(jnp.eye(len(factor.weights), dtype=factor.weights.dtype))
+
+
+def predicted(
+    before: Factor, moved: Transition, linked: bool
+) -> tuple[Belief, Link | None]:
+    if not linked:
+        return Belief(
+            moved.mean, before.with_columns(moved.spread).triangular(moved.noise)
+        ), None
+    both = all_at_once(frame_of(before), moved.spread, moved.noise, 0.0)
+    return Belief(moved.mean, both.reading), Link(
+        jnp.zeros_like(before.weights), both.gain, both.factor
+    )
+
+
+def corrected(
+    space: AbstractSpace, belief: Belief, change: Correction, link: Link | None
+) -> tuple[Belief, Link | None]:
+    """With a link, the change must be one of z."""
+    shift, factor, _ = change
+    if link is not None:
+        link = Link(
+            link.offset + matvec(link.gain, shift),
+            matmul(link.gain, factor.columns),
+            link.rest,
+        )
+        shift = matvec(belief.factor.columns, shift)
+        factor = factor.with_columns(
+            unit_lower(mapped(belief.factor.columns, factor).columns)
+        )
+    mean = space.plus(belief.mean, shift)
+    if space.angles is not None:
+        return Belief(mean, factor), link
+    turned = carried(space, belief.mean, shift, factor)
+    if link is None:
+        return Belief(mean, turned.triangular()), None
+    # Making the factor triangular again changes what z stands for.
+    exact = Diagonal(jnp.zeros_like(shift), jnp.zeros_like(shift))
+    both = all_at_once(frame_of(factor), turned.columns, exact, 0.0)
+    return Belief(mean, both.reading), link._replace(gain=matmul(link.gain, both.gain))
+
+
+def carried(
+    space: AbstractSpace, x: Float[Array, " n"], v: Float[Array, " d"], factor: Factor
+) -> Factor:
+    """A covariance at x as it is at x ⊞ v. On a curved space it is no longer triangular."""
+    if space.angles is not None:
+        return factor
+    eye = jnp.eye(len(v), dtype=v.dtype)
+    return mapped(jax.vmap(space.transport, (None, None, 0), 1)(x, v, eye), factor)
+
+
+def mapped(matrix: Float[Array, "d d"], factor: Factor) -> Factor:
+    columns = matmul(matrix, factor.columns)
+    return factor.with_columns(
+        columns if factor.diffuse is None else flushed_spread(columns, matrix, factor)
+    )
+
+
+def smoothed(space: AbstractSpace, beliefs: Belief, links: Link) -> Belief:
+    """From the beliefs after each row, of means (T, n), and the links into each."""
+
+    def back(
+        later: tuple[Array, Factor], row: tuple[Belief, Link]
+    ) -> tuple[tuple, Belief]:
+        (shift, factor), (belief, link) = later, row
+        change = matvec(belief.factor.columns, shift)
+        earlier = link.rest.triangular(mapped(link.gain, factor))
+        now = Belief(
+            space.plus(belief.mean, change),
+            carried(space, belief.mean, change, mapped(belief.factor.columns, factor)),
+        )
+        return (link.offset + matvec(link.gain, shift), earlier), now
+
+    last = frame_of(jax.tree.map(lambda x: x[-1], beliefs.factor))
+    return jax.lax.scan(
+        back, (jnp.zeros_like(last.weights), last), (beliefs, links), reverse=True
+    )[1]
+
+
+def drawn(
+    factors: Factor, links: Link, key: PRNGKeyArray, draws: int
+) -> Float[Array, "draws T d"]:
+    """Draws of each row's change from its filtered mean, given all the readings."""
+    check_draws_fit(draws, factors.weights)
+    seed, (rows, d) = own_seed(key, "sample"), factors.weights.shape
+
+    def noise(factor: Factor, draw: Array, row: Array) -> Array:
+        normals = Stream(seed, draw, row).normal(d, factor.weights.dtype)
+        if factor.diffuse is not None:  # What nothing is known of cannot be drawn.
+            normals = jnp.where(factor.diffuse > 0, jnp.nan, normals)
+        return Factor(factor.columns, factor.weights).times(normals)
+
+    def one(draw: Array) -> Array:
+        def back(z: Array, row: tuple[Array, Link, Array]) -> tuple[Array, Array]:
+            columns, link, k = row
+            earlier = link.offset + matvec(link.gain, z) + noise(link.rest, draw, k)
+            return earlier, matvec(columns, z)
+
+        last = frame_of(jax.tree.map(lambda x: x[-1], factors))
+        every = (factors.columns, links, jnp.arange(rows))
+        return jax.lax.scan(
+            back, noise(last, draw, jnp.asarray(rows)), every, reverse=True
+        )[1]
+
+    return jax.vmap(one)(jnp.arange(draws))

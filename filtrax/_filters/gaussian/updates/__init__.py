@@ -1,0 +1,1 @@
+"""Ways to condition a Gaussian on a row's readings."""

@@ -1,0 +1,1 @@
+"""Filters that keep weighted draws of the state."""

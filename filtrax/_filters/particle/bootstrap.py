@@ -1,0 +1,204 @@
+"""The particle filter (Gordon, Salmond and Smith, 1993)."""
+
+import dataclasses
+import math
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ..._checks.arguments import as_count, as_positive
+from ..._checks.constraints import SCALE
+from ..._checks.derivatives import with_derivative_of
+from ..._checks.memory import check_fits
+from ..._engine import leave_to_xla, map_rows, select
+from ..._model.model import Model
+from ..._model.priors import draw
+from ..._model.times import Step, Times
+from ..._numerics.factor import Factor
+from ..._numerics.loops import anywhere
+from ..._numerics.random import Stream, own_seed
+from ..._numerics.resampling import sample_size, systematic
+from ..base import AbstractSmoother, Notes, Rows, State
+from ..signs import sign_notes
+from ..weighting import check_density, function_moments, reweigh
+from .proposal import Draft, drafted, guided
+from .smoother import drawn_back, traced_back
+
+_JITTER_FOLD = 2**30 + 1
+_COLLAPSED = (
+    "nearly all the weight fell on a few particles, so the estimate and its covariance "
+    'mean little. Add particles, or try regularisation= or proposal="guided".'
+)
+
+
+class Cloud(NamedTuple):
+    points: Float[Array, "N n"]
+    log_weights: Float[Array, " N"]
+    seed: Array
+    moves: Int[Array, ""]
+    draft: Draft | None = None  # The last move, for a guided proposal to redo.
+    ancestors: Int[Array, " N"] | None = None  # Kept only for the smoother.
+
+
+class Particle(AbstractSmoother):
+    """A particle filter with systematic resampling: near optimal for any state (n,).
+
+    `run` needs a key for it. With `extras=True` it returns the effective sample size
+    `ess` (T,), and it warns when that collapses. The gradient of its likelihood tends to the
+    true one as the particles grow in number (Ścibior and Wood, 2021). `smooth` and `sample`
+    draw paths backwards (Dau and Chopin, 2023).
+
+    Args:
+        model: Any model whose readings have a density.
+        particles: How many, N.
+        threshold: Resample when the effective sample size falls below this share.
+        regularisation: For little process noise: after resampling, each particle is
+            shaken by this times N^(-1/(d+4)) of the cloud's own spread (Musso, Oudjane
+            and Le Gland, 2001). Try 0.7.
+        proposal: "prior" moves particles by the signal alone. For sharp readings,
+            "guided" bends each move towards the reading, by a Kalman update.
+    """
+
+    particles: int = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    regularisation: Float[Array, ""] | None = eqx.field(metadata=SCALE)
+    _guided: Literal[True] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        particles: int,
+        *,
+        threshold: float = 0.5,
+        regularisation: ArrayLike | None = None,
+        proposal: Literal["prior", "guided"] = "prior",
+    ):
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must lie in [0, 1]; got {threshold}.")
+        if proposal not in ("prior", "guided"):
+            raise ValueError(f'proposal must be "prior" or "guided"; got {proposal!r}.')
+        self.model, self.threshold = model, float(threshold)
+        self.particles = as_count(particles, "particles", 2)
+        self.regularisation = (
+            None
+            if regularisation is None
+            else as_positive(regularisation, "regularisation", 0, zero=True)
+        )
+        self._guided = proposal == "guided" or None
+
+    def __check_init__(self) -> None:
+        size = 32 * self.particles * (self.model.size + 1)
+        check_fits(size, f"{self.particles:,} particles", "Use fewer.")
+        check_density(self.model, "Particle")
+        if self._guided:
+            self.model.additive('proposal="guided"')
+
+    def _state(self, cloud: Cloud, notes: Notes | None = None) -> State:
+        mean, cov = self.model.space.moments(cloud.points, jnp.exp(cloud.log_weights))
+        return State(mean, cov, cloud, notes)
+
+    def init(self, times: Times, key: PRNGKeyArray | None) -> State:
+        leave_to_xla("it differentiates through resampling", only_derivative=True)
+        model, seed, moves = (
+            self.model,
+            own_seed(key, "Particle"),
+            jnp.zeros((), jnp.int32),
+        )
+        points = map_rows(
+            lambda i: model.draw_start(Stream(seed, i, moves)), jnp.arange(self.particles)
+        )
+        cloud = Cloud(
+            points, jnp.full_like(points[:, 0], -math.log(self.particles)), seed, moves
+        )
+        if self._guided:
+            step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
+            cloud = cloud._replace(
+                draft=Draft.none(
+                    points, model.dimension, model.motion.words(points[0], step)
+                )
+            )
+        return self._state(cloud)
+
+    def _resampled(self, state: State, moves: Array) -> tuple[Array, Array, Array]:
+        cloud, count = state.memory, self.particles
+        offset = Stream(cloud.seed, jnp.asarray(count), moves).uniform(
+            1, cloud.points.dtype
+        )[0]
+        ancestors = systematic(jnp.exp(cloud.log_weights), (offset + 1) / 2)
+        points = cloud.points[ancestors]
+        if self.regularisation is not None:
+            width = self.regularisation * count ** (-1 / (self.model.dimension + 4))
+            spread = Factor.nearest(jnp.asarray(state.cov_matrix))
+
+            def shaken(x: Array, i: Array) -> Array:
+                return self.model.space.plus(
+                    x, width * draw(spread, Stream(cloud.seed, i, moves), _JITTER_FOLD)
+                )
+
+            points = map_rows(shaken, points, jnp.arange(count))
+        # The weights are even, but keep the derivative of the chance of being chosen.
+        even = jnp.full_like(cloud.log_weights, -math.log(count))
+        return points, with_derivative_of(even, cloud.log_weights[ancestors]), ancestors
+
+    def predict(self, state: State, step: Step) -> State:
+        cloud, numbers = state.memory, jnp.arange(self.particles, dtype=jnp.int32)
+        moves, as_it_is = cloud.moves + 1, (cloud.points, cloud.log_weights, numbers)
+        depleted = sample_size(cloud.log_weights) < self.threshold * self.particles
+        points, log_weights, ancestors = jax.lax.cond(
+            anywhere(depleted),
+            lambda: select(depleted, self._resampled(state, moves), as_it_is),
+            lambda: as_it_is,
+        )
+        move = (
+            drafted
+            if self._guided
+            else lambda model, *at: (model.motion.sample(*at), None)
+        )
+        points, draft = map_rows(
+            lambda x, i: move(self.model, x, step, Stream(cloud.seed, i, moves)),
+            points,
+            numbers,
+        )
+        kept = None if cloud.ancestors is None else ancestors
+        return self._state(Cloud(points, log_weights, cloud.seed, moves, draft, kept))
+
+    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+        cloud = state.memory
+        points, log_weights = cloud.points, cloud.log_weights
+        log_weights, notes = reweigh(self.model, points, log_weights, y, step)
+        if cloud.draft is not None:
+            points, ratios = map_rows(
+                lambda draft: guided(self.model, draft, y, step), cloud.draft
+            )
+            log_weights, redone = reweigh(
+                self.model, points, cloud.log_weights + ratios, y, step
+            )
+            notes = dataclasses.replace(redone, innovation=notes.innovation)
+            # Another reading at the same time finds these particles where they now are.
+            cloud = cloud._replace(draft=Draft.none(points, *cloud.draft.roots.shape[1:]))
+        size, count = sample_size(log_weights), self.particles
+        cautions = {_COLLAPSED: size < min(count / 50, max(2, count / 1000))}
+        notes = dataclasses.replace(notes, extras={"ess": size}, cautions=cautions)
+        notes = sign_notes(self.model, state.mean, y, step).then(notes)
+        return self._state(cloud._replace(points=points, log_weights=log_weights), notes)
+
+    def expected_function(self, state: State, step: Step) -> tuple[Array, Array]:
+        return function_moments(
+            self.model, state.memory.points, jnp.exp(state.memory.log_weights), step
+        )
+
+    def recording(self, state: State) -> State:
+        leave_to_xla("it smooths a cloud of particles")
+        own = jnp.arange(self.particles, dtype=jnp.int32)
+        return dataclasses.replace(state, memory=state.memory._replace(ancestors=own))
+
+    def retrace(self, states: State, rows: Rows) -> State:
+        return traced_back(self.model, states, rows)
+
+    def draw_paths(
+        self, states: State, rows: Rows, key: PRNGKeyArray, draws: int
+    ) -> State:
+        return drawn_back(self.model, states, rows, draws)

@@ -1,1 +1,0 @@
-"""Filters that keep many points: particles, a grid, or an ensemble."""

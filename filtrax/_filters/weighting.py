@@ -1,0 +1,71 @@
+"""Bayes' rule on weighted points, for the grid and the particle filter."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks.errors import Result
+from .._checks.tracing import concrete
+from .._engine import map_rows
+from .._model.model import Model
+from .._model.sensors.additive import AbstractAdditive
+from .._model.times import Step
+from ..spaces._flat import Wrapped
+from .base import Notes
+
+
+def log_likelihoods_at(
+    model: Model, points: Float[Array, "p n"], y: Float[Array, " m"], step: Step
+) -> Float[Array, " p"]:
+    """A state at which the sensor is undefined cannot have given the reading.
+
+    If it is undefined at all of them, the fault lies elsewhere, and the NaN stays.
+    """
+    logs = map_rows(lambda x: model.log_likelihood(x, y, step), points)
+    undefined = jnp.isnan(logs)
+    return jnp.where(undefined & ~jnp.all(undefined), -jnp.inf, logs)
+
+
+def reweigh(
+    model: Model,
+    points: Float[Array, "p n"],
+    log_weights: Float[Array, " p"],
+    y: Float[Array, " m"],
+    step: Step,
+) -> tuple[Float[Array, " p"], Notes]:
+    """Works in logarithms, so that a reading far in the tails underflows nothing."""
+    log_likelihoods = log_likelihoods_at(model, points, y, step)
+    # Taking the best fit out first keeps the weights' digits beside a huge misfit.
+    best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
+    joint = log_weights + (log_likelihoods - best)
+    total, innovation = jax.nn.logsumexp(joint), None
+    if isinstance(model.sensor, AbstractAdditive):
+        expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
+        innovation = model.residual(
+            y, expected + model.sensor.bias(points[0], step), step
+        )
+    code = Result.NO_SUPPORT.when(jnp.isneginf(total) | jnp.isneginf(best))
+    return joint - total, Notes(innovation, None, total + best, code)
+
+
+def function_moments(
+    model: Model, points: Float[Array, "p n"], weights: Float[Array, " p"], step: Step
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    readings = map_rows(lambda x: model.read(x, step), points)
+    defined = ~jnp.any(jnp.isnan(readings) & step.seen[None], axis=1)
+    weights = jnp.where(defined, weights, 0)
+    readings = jnp.where(defined[:, None], readings, 0)
+    return Wrapped(model.sensor.angles).moments(readings, weights / jnp.sum(weights))
+
+
+def check_density(model: Model, user: str) -> None:
+    """An exact reading has no density to weigh a point by."""
+    model.prior.check_proper(user)
+    model = model.uncluttered
+    if isinstance(model.sensor, AbstractAdditive):
+        variance = concrete(model.sensor.noise.variance)
+        if variance is not None and not variance.all():
+            raise ValueError(
+                f"{user} cannot weigh an exact reading. Give the sensor some noise, or "
+                f"use a Kalman filter."
+            )

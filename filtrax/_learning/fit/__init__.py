@@ -1,0 +1,1 @@
+"""Move a model's numbers to where the readings are most likely."""

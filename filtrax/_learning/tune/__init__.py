@@ -1,0 +1,1 @@
+"""Move a filter's numbers to where its error is least."""

@@ -1,0 +1,291 @@
+"""`tune`."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from ..._checks.arguments import as_count, as_key, as_weights
+from ..._checks.errors import NumericalError, warn
+from ..._checks.precision import cast
+from ..._checks.tracing import is_tracing
+from ..._data.arrays import NumbersLike
+from ..._data.times import TimesLike
+from ..._driver.feedback import POLICY_FAILED, Entrant, Feedback, check_entrant
+from ..._driver.sources import Simulated
+from ..._engine import compiled, one_call
+from ..._model.model import Model
+from ..._model.units import with_clocks
+from ..._study.scores import Comparison
+from ..._study.scoring import Cost, Error, Yardstick, check_function
+from ..._study.worlds import Runs
+from ..._verbs.simulate import simulate
+from ..listing import Listing
+from ..parameters import Parameters
+from .adaptive import AdaptiveDescent
+from .checkpoint import Checkpoint, Progress
+from .descent import AbstractDescent
+from .given import GivenDescent, cosine_adam
+from .objective import WHOLE, Objective, Sample
+from .splits import make_splits
+
+if TYPE_CHECKING:
+    import optax
+    import pandas
+
+_F = TypeVar("_F", bound=Entrant)
+_at = compiled(Parameters.at)
+_MOST_STEPS = 1000
+_STEPS_OF_AN_OPTIMIZER = 200
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuned(Generic[_F]):
+    """What `tune` returns.
+
+    Attributes:
+        filter: The filter that did best on the validation paths.
+        history: The training loss at each step, (steps,).
+        validation: The validation loss, (checks,), at `validation_steps`.
+        validation_steps: (checks,), starting with 0.
+        before: The starting filter's loss on paths used for nothing else, ().
+        after: The tuned filter's loss on those same paths, ().
+        change: `after` against `before`, with its confidence interval.
+        skipped: How many steps were skipped for a gradient that was not finite.
+    """
+
+    filter: _F
+    history: Float[np.ndarray, " steps"]
+    validation: Float[np.ndarray, " checks"]
+    validation_steps: np.ndarray
+    before: Float[Array, ""]
+    after: Float[Array, ""]
+    change: Comparison
+    skipped: int
+    _listing: Listing = Listing([], {})
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each number that was free: its start and its end, (k, 2)."""
+        return self._listing.frame()
+
+    def _repr_html_(self) -> str:
+        return self._listing.table(repr(self)).html()
+
+    def __repr__(self) -> str:
+        return (
+            f"Tuned({type(self.filter).__name__}, loss {self.before:.5g} -> "
+            f"{self.after:.5g}, {self.change}, steps={len(self.history)}, "
+            f"skipped={self.skipped})"
+        )
+
+
+@one_call
+def tune(
+    filter: _F,
+    model: Model | Sequence[Model] | Runs | None,
+    ts: TimesLike,
+    *,
+    where: Callable[[_F], PyTree],
+    key: PRNGKeyArray,
+    steps: int | None = None,
+    paths: int = 512,
+    optimizer: "optax.GradientTransformation | None" = None,
+    inputs: NumbersLike = None,
+    weights: ArrayLike | None = None,
+    burn_in: float = 0.0,
+    loss: Callable[[Array, Array, Array], Array] | None = None,
+    error: Error | None = None,
+    cost: Cost | None = None,
+    combine: Literal["mean", "worst"] = "mean",
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
+    window: int | None = None,
+    hold_out: float | None = None,
+) -> Tuned[_F]:
+    """Lower a filter's mean-square error by gradient descent through an ensemble.
+
+    Args:
+        filter: The start: a filter, or a `Feedback`.
+        model: Makes fresh paths for each step. Or several models, for a filter that
+            suits them all. Or recorded runs, as a `Trajectory` or a list of them, with NaN
+            where the truth is unknown. Or `None` for the filter's own model, so that what
+            moves in it changes the world too: a beacon's position, say.
+        ts: The times, (T,). For runs with times or lengths of their own, a list of those.
+        where: Picks the part to train, as in `equinox.tree_at`, or entries of it. Nothing
+            else moves. Scales stay positive and covariances valid.
+        key: Fixes the run.
+        steps: How many updates. By default it stops when nothing more is gained, or after
+            1,000. With an `optimizer`, it takes 200.
+        paths: How many paths each uses. Validation uses 4 times as many, and the final
+            score 16 times.
+        optimizer: Any from optax. It sees the loss relative to its starting value, in
+            dimensionless coordinates that start at zero. By default Adam, at a rate that
+            it finds itself, going back whenever a step has done harm.
+        inputs: Known inputs, (T, ...), or a list of those beside a list of times.
+        weights: On each component's squared error, (d,).
+        burn_in: How much time at the start does not count.
+        loss: A function of (t, truth (n,), estimate (n,)) that returns a number, in
+            place of the squared error. It is averaged over rows and paths.
+        error: A function of (truth, mean) that returns the error (k,), for a filter whose
+            state is not the truth's. `weights` are then (k,).
+        cost: A function of (t, x, u) that returns a number, in place of the error. It is
+            averaged over rows and paths, and suits a `Feedback`.
+        combine: For several models: lower the "mean" loss or the "worst" one.
+        checkpoint: A file that is written every ten steps. The same call resumes from
+            it, and ends where an unbroken run would.
+        mesh: The devices to spread the paths over. By default, all.
+        window: How many rows a gradient may look back. The filter itself always runs
+            through. By default there is no limit unless gradients are too wild without.
+        hold_out: The share of recorded runs that is kept back, half to choose by and half
+            to report on. By default 0.3, or with fewer than five runs 0.4 of their rows.
+            With 0, for when you keep runs back yourself, `after` is a training score.
+    """
+    check_entrant(filter)
+    check_function(error, "error", "truth, mean")
+    check_function(cost, "cost", "t, x, u")
+    given = {"weights": weights, "error": error, "loss": loss, "cost": cost}
+    given = [name for name, x in given.items() if x is not None]
+    if len(given) > 1 and given != ["weights", "error"]:
+        raise ValueError(
+            f"tune takes either {given[0]} or a {given[-1]}. Weight inside the {given[-1]}."
+        )
+    if is_tracing():
+        raise TypeError(
+            "tune compiles its own steps. Call it outside jit, vmap and grad."
+        )
+    if combine not in ("mean", "worst"):
+        raise ValueError(f'combine must be "mean" or "worst"; got {combine!r}.')
+    if hold_out is not None and not 0 <= hold_out < 1:
+        raise ValueError(f"hold_out must be a share in [0, 1); got {hold_out}.")
+    steps = None if steps is None else as_count(steps, "steps")
+    window = None if window is None else as_count(window, "window")
+    splits = make_splits(
+        filter,
+        model,
+        ts,
+        inputs,
+        burn_in,
+        as_key(key),
+        as_count(paths, "paths"),
+        hold_out,
+        error,
+        cost,
+    )
+    dtype, size = splits.times.ts.dtype, filter.model.dimension
+    if error is not None:
+        yardstick = Yardstick(filter.model.space, error)
+        size = yardstick.size(splits.truth_size(filter), filter.model, "the filter")
+    weights = cast(as_weights(weights, size), dtype)
+    if isinstance(filter, Feedback):
+        _check_policy(filter, splits.draw("train")[0], ts)
+
+    def plan(
+        filter: Entrant, optimizer: Any
+    ) -> tuple[AbstractDescent, Checkpoint | None]:
+        parameters = Parameters(filter, where, dtype)
+        objective = Objective(
+            parameters, splits.times, weights, loss, combine == "worst", mesh, error, cost
+        )
+        if optimizer is None:
+            descent = AdaptiveDescent(
+                objective, splits, steps or _MOST_STEPS, steps is None, window
+            )
+        else:
+            descent = GivenDescent(
+                objective,
+                splits,
+                steps or _STEPS_OF_AN_OPTIMIZER,
+                optimizer,
+                window or WHOLE,
+            )
+        return descent, None if checkpoint is None else Checkpoint.of(
+            checkpoint, _identity(descent, combine, window)
+        )
+
+    descent, file = plan(filter, optimizer)
+    if file is not None and file.path.exists() and not file.is_of_this_run():
+        # It may have been written when these were the defaults, and must end as it began.
+        earlier = plan(
+            with_clocks(filter), optimizer or cosine_adam(steps or _STEPS_OF_AN_OPTIMIZER)
+        )
+        descent, file = (
+            earlier if earlier[1] and earlier[1].is_of_this_run() else (descent, file)
+        )
+    return _report(descent, descent.run(file))
+
+
+def _check_policy(feedback: Feedback, sample: Sample, ts: TimesLike) -> None:
+    """A policy that returns NaN is named at once. A loop that is unstable may be mended."""
+    assert isinstance(sample.source, Simulated)
+    world = sample.source.model or feedback.model
+    try:
+        simulate(world, ts, key=sample.key, paths=sample.paths, feedback=feedback)
+    except NumericalError as error:
+        if POLICY_FAILED in str(error):
+            raise
+
+
+def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tuple:
+    """All that a checkpoint must have in common with the run that resumes it."""
+    parameters, splits = descent.objective.parameters, descent.splits
+    splits = dataclasses.replace(
+        splits, times=dataclasses.replace(splits.times, long=None)
+    )
+    picked = [index for index, _ in parameters.chosen]
+    adaptive = (
+        ("adaptive", descent.stops) if isinstance(descent, AdaptiveDescent) else None
+    )
+    problem = (
+        parameters.start,
+        picked,
+        splits,
+        descent.objective.weights,
+        combine,
+        int(descent.checks[-1]),
+    )
+    return *problem, adaptive, window, parameters.masks
+
+
+def _report(descent: AbstractDescent, end: Progress) -> Tuned:
+    objective, splits, (steps, skipped) = (
+        descent.objective,
+        descent.splits,
+        end.counts.tolist(),
+    )
+    parameters, done = objective.parameters, descent.checks <= steps
+    candidates = (end.best, parameters.origin)
+    samples = splits.draw("test")
+    after, before, of_after, of_before, gap = objective.paired(candidates, samples)
+    change = Comparison.of(after, before, (of_after, of_before, gap), samples[0].paths)
+    if skipped:
+        warn(
+            f"tune skipped {skipped} of {steps} steps, whose loss or gradient "
+            "was not finite. Check the filter for divergence, or lower the learning rate."
+        )
+    worst = (change.excess_interval if float(before) > 0 else change.interval)[1]
+    if not float(worst if np.isfinite(gap) else change.difference) < 0:
+        warn(
+            f"The tuned filter is no better than the start on held-out paths: {change}. "
+            "The start may be optimal already. If not, try more steps or more paths."
+        )
+    improved = end.validation.argmin() > 0
+    filter = _at(parameters, end.best) if improved else parameters.start
+    return Tuned(
+        filter,
+        end.history[:steps],
+        end.validation[done],
+        descent.checks[done],
+        before,
+        after,
+        change,
+        skipped,
+        Listing.of(
+            parameters,
+            start=parameters.picked(parameters.start),
+            tuned=parameters.picked(filter),
+        ),
+    )

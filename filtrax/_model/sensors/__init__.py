@@ -1,0 +1,1 @@
+"""What is read of the state, and with what noise."""

@@ -1,0 +1,151 @@
+"""What a signal that is ready for given times provides: its step from row to row."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._numerics.factor import AbstractFactor, Factor
+from ..._numerics.random import Stream
+from ...spaces import AbstractSpace
+from ..maps import Map
+from ..priors import draw
+from ..times import Step
+
+_T = TypeVar("_T")
+Vector = Float[Array, " n"]
+# From a state, the mean (n,) and the noise (d, d) of one Gaussian move.
+Piece = Callable[[Vector], tuple[Vector, AbstractFactor]]
+
+
+class Approximation(Protocol):
+    """How a filter makes a function linear under its belief N(mean, factor)."""
+
+    def fit(
+        self, function: Map, t: Array, mean: Vector, factor: Factor, lands: bool
+    ) -> Any:
+        """A `laws.Fit`. `lands` says that the function's value is itself a state."""
+        ...
+
+    def fit_change(
+        self, function: Callable[[Array], Array], t: Array, factor: Factor
+    ) -> Any:
+        """The same for a function of the change v (d,) from the mean."""
+        ...
+
+    def noise(
+        self, noise: Callable[[Vector], AbstractFactor], mean: Vector, factor: Factor
+    ) -> AbstractFactor:
+        """The covariance to use for one that may depend on the state."""
+        ...
+
+
+class Transition(NamedTuple):
+    """x' = mean ⊞ (spread z + noise), where the state before was x = m ⊞ L z."""
+
+    mean: Vector
+    spread: Float[Array, "d d"]
+    noise: AbstractFactor
+    slope: Float[Array, "d d"]  # Of the function that was fitted, or of the whole step.
+    fitted: Float[Array, " n"] | None = None  # That function's value, if there was one.
+    finished: Array | None = (
+        None  # Whether the gap could be crossed, if that is in doubt.
+    )
+
+
+class Increment(NamedTuple):
+    """One step of each entry of a state, worked out apart from the state's own size."""
+
+    change: Vector  # Roughly how far it moves without noise.
+    lost: Vector  # What rounding drops from that, on adding it.
+    variance: Vector  # Roughly that of the noise.
+
+
+class AbstractMotion(eqx.Module):
+    """Subclasses give `mean`, `noise` and `propagate`. One step is then one Gaussian move."""
+
+    space: eqx.AbstractVar[AbstractSpace]
+
+    @abc.abstractmethod
+    def mean(self, x: Vector, step: Step) -> Vector:
+        """Where x (n,) goes without noise."""
+
+    @abc.abstractmethod
+    def noise(self, x: Vector, step: Step) -> AbstractFactor:
+        """The covariance (d, d) that the step adds to a state known to be at x."""
+
+    @abc.abstractmethod
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        """The step of a Gaussian belief, made linear by the law."""
+
+    def linearised(
+        self, x: Vector, step: Step
+    ) -> tuple[Float[Array, "d d"], AbstractFactor]:
+        """The step's Jacobian at x, and its noise."""
+        return jacobian(self.space, lambda x: self.mean(x, step), x), self.noise(x, step)
+
+    def count(self, step: Step) -> Array:
+        """How many Gaussian moves make up the step, (). It is the same on every path."""
+        return jnp.ones((), jnp.int32)
+
+    def piece(
+        self, x: Vector, step: Step, j: Array, count: Array
+    ) -> tuple[Vector, AbstractFactor]:
+        """The mean (n,) and the noise (d, d) of move j out of `count`, from x."""
+        return self.mean(x, step), self.noise(x, step)
+
+    def through_pieces(
+        self, move: Callable[[_T, Piece, Array | int], _T], carry: _T, step: Step
+    ) -> _T:
+        """Apply `move(carry, piece, j)` for each Gaussian move j that makes up the step."""
+        return move(carry, lambda x: (self.mean(x, step), self.noise(x, step)), 0)
+
+    def is_one_piece(self) -> bool:
+        """Whether `mean` and `noise` give the step's exact density."""
+        return True
+
+    def sample(self, x: Vector, step: Step, stream: Stream) -> Vector:
+        """A draw (n,) of where x goes."""
+
+        def move(x: Vector, piece: Piece, j: Array | int) -> Vector:
+            mean, noise = piece(x)
+            return self.space.plus(mean, draw(noise, stream, j))
+
+        return self.through_pieces(move, x, step)
+
+    def words(self, x: Vector, step: Step) -> int:
+        """How many of a stream's numbers `sample` takes for each piece."""
+        return len(jax.eval_shape(self.noise, x, step).weights)
+
+    def increment(self, x: Vector, step: Step) -> Increment | None:
+        """For the account of rounding, or `None` if the step cannot be taken apart."""
+        return None
+
+    def cautions(self, step: Step) -> dict[str, Array]:
+        """Warnings about this step, each with a flag ()."""
+        return {}
+
+
+def entry_variances(
+    space: AbstractSpace, x: Vector, variances: Float[Array, " d"]
+) -> Vector:
+    """Roughly those of the entries (n,) of x, given those of its changes (d,)."""
+    if space.angles is not None:
+        return variances
+    return space.in_entries(x, jnp.sqrt(variances)) ** 2
+
+
+def jacobian(
+    space: AbstractSpace, move: Callable[[Vector], Vector], x: Vector
+) -> Float[Array, "d d"]:
+    """Of v ↦ move(x ⊞ v) ⊟ move(x), at v = 0."""
+    if space.angles is not None:
+        return jax.jacfwd(move)(x)
+    zero, end = jnp.zeros(space.dimension(x), x.dtype), move(x)
+    return jax.jacfwd(lambda v: space.minus(move(space.plus(x, v)), end))(zero)

@@ -1,0 +1,175 @@
+"""Motions that take one Gaussian move for each row."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._engine import map_rows
+from ..._numerics.discretise import LinearStep, discretise
+from ..._numerics.factor import AbstractFactor, Factor, unit_lower
+from ..._numerics.linalg import matmul, matvec, safe_sqrt
+from ...spaces import AbstractSpace
+from ..maps import Linear, apply, is_stacked, matrix_of
+from ..priors import Gaussian
+from ..times import Step, Times, take
+from .field import Field
+from .gaussian import SDE, Discrete
+from .motion import (
+    AbstractMotion,
+    Approximation,
+    Increment,
+    Transition,
+    Vector,
+    entry_variances,
+)
+from .sums import change_by, dropped
+
+_COARSE = (
+    "a step is too long for the one Euler step that a row takes under a Continuous "
+    "sensor. Use shorter steps, or SDE(..., tolerance=1e-5) for sub-steps."
+)
+
+
+class Jump(AbstractMotion):
+    """One transition of a discrete signal."""
+
+    signal: Discrete
+    space: AbstractSpace
+    constant_noise: AbstractFactor | None
+
+    def __init__(self, signal: Discrete, space: AbstractSpace, prior: Gaussian):
+        self.signal, self.space = signal, space
+        varies = callable(signal.cov) or is_stacked(signal.cov)
+        self.constant_noise = (
+            None
+            if varies
+            else signal.noise_factor(prior.mean[0], prior.mean, None, len(prior.cov))
+        )
+
+    def mean(self, x: Vector, step: Step) -> Vector:
+        return apply(self.signal.at(step).transition, step.t_before, x, step.u_before)
+
+    def noise(self, x: Vector, step: Step) -> AbstractFactor:
+        if self.constant_noise is not None:
+            return self.constant_noise
+        return self.signal.at(step).noise_factor(
+            step.t_before, x, step.u_before, self.space.dimension(x)
+        )
+
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        noise = law.noise(lambda x: self.noise(x, step), mean, factor)
+        fit = law.fit(self.signal.at(step).transition, step.t_before, mean, factor, True)
+        return Transition(
+            fit.value, fit.spread, noise.plus(fit.residual), fit.slope, fit.value
+        )
+
+    def increment(self, x: Vector, step: Step) -> Increment:
+        return Increment(
+            *change_by(self.signal.at(step).transition, step.t_before, x, step.u_before),
+            entry_variances(self.space, x, self.noise(x, step).variances),
+        )
+
+
+class Euler(AbstractMotion):
+    """One Euler-Maruyama step, in a flat space."""
+
+    signal: SDE
+    space: AbstractSpace
+    prior: Gaussian
+
+    def _drift(self, x: Vector, step: Step) -> Vector:
+        return apply(self.signal.at(step).drift, step.t_before, x, step.u_before)
+
+    def mean(self, x: Vector, step: Step) -> Vector:
+        return x + step.dt * self._drift(x, step)
+
+    def noise(self, x: Vector, step: Step) -> AbstractFactor:
+        density = self.signal.at(step).noise_factor(step.t_before, x, step.u_before)
+        return dataclasses.replace(density, weights=density.weights * step.dt)
+
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        # The drift's residual would enter only as dt².
+        fit = law.fit(self.signal.at(step).drift, step.t_before, mean, factor, False)
+        return Transition(
+            mean + step.dt * fit.value,
+            factor.columns + step.dt * fit.spread,
+            law.noise(lambda x: self.noise(x, step), mean, factor),
+            fit.slope,
+            fit.value,
+        )
+
+    def increment(self, x: Vector, step: Step) -> Increment:
+        return Field(self.signal.at(step), self.space, self.prior, step).increment(x)
+
+    def cautions(self, step: Step) -> dict[str, Array]:
+        # Traces of the slope's powers measure its rates, whatever the state's units.
+        probe = self.prior.mean + safe_sqrt(self.prior.variances)
+        slope = step.dt * jax.jacfwd(self._drift)(probe, step)
+        return {_COARSE: jnp.abs(jnp.sum(slope * slope.T)) > 0.25 * len(probe)}
+
+
+class Exact(AbstractMotion):
+    """The exact step of a linear SDE."""
+
+    signal: SDE
+    space: AbstractSpace
+    size: int = eqx.field(static=True)
+    # One step if the times are regular, a row for each if they are known, else none.
+    table: LinearStep | None
+
+    def __init__(self, signal: SDE, space: AbstractSpace, size: int, times: Times | None):
+        self.signal, self.space, self.size = signal, space, size
+        if times is None or any(map(is_stacked, signal.parts.values())):
+            self.table = None
+        elif times.regular:
+            self.table = _discretised(signal, size, times.period)
+        else:
+            self.table = map_rows(lambda dt: _discretised(signal, size, dt), times.dts)
+
+    def at(self, step: Step) -> LinearStep:
+        if self.table is None:
+            return _discretised(self.signal.at(step), self.size, step.dt)
+        row = self.table
+        if row.transition.ndim == 3:
+            row = jax.tree.map(lambda rows: take(rows, step.index), row)
+        return row._replace(noise=row.noise.with_columns(unit_lower(row.noise.columns)))
+
+    def _moved(self, exact: LinearStep, x: Vector, step: Step) -> Vector:
+        moved, drift = matvec(exact.transition, x), self.signal.at(step).drift
+        if isinstance(drift, Linear):
+            return moved + matvec(exact.integral, drift.forcing(step.u_before))
+        return moved
+
+    def mean(self, x: Vector, step: Step) -> Vector:
+        return self._moved(self.at(step), x, step)
+
+    def noise(self, x: Vector, step: Step) -> Factor:
+        return self.at(step).noise
+
+    def propagate(
+        self, law: Approximation, mean: Vector, factor: Factor, step: Step
+    ) -> Transition:
+        exact = self.at(step)
+        spread = matmul(exact.transition, factor.columns)
+        return Transition(
+            self._moved(exact, mean, step), spread, exact.noise, exact.transition
+        )
+
+    def increment(self, x: Vector, step: Step) -> Increment:
+        # The transition itself may have rounded a slow decay to one.
+        exact, drift = self.at(step), self.signal.at(step).drift
+        change = matvec(exact.integral, apply(drift, step.t_before, x, step.u_before))
+        return Increment(change, dropped(x, change), exact.noise.variances)
+
+
+def _discretised(signal: SDE, size: int, dt: Array) -> LinearStep:
+    a = matrix_of(signal.drift, size)
+    assert a is not None
+    return discretise(a, signal.noise_factor(dt, a[0], None).matrix, dt)

@@ -1,1 +1,0 @@
-"""The rules by which a signal crosses the gap between two rows."""

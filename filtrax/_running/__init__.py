@@ -1,1 +1,0 @@
-"""Drive one filter, or one model, through time."""

@@ -1,0 +1,1 @@
+"""What users call on one filter or one model."""

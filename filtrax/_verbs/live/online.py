@@ -1,0 +1,365 @@
+"""Filtering one reading at a time, for live data."""
+
+import dataclasses
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._checks.arguments import as_key
+from ..._checks.errors import warn
+from ..._checks.precision import cast, working_dtype
+from ..._data.arrays import NumbersLike, as_numbers, as_rows
+from ..._data.times import TimeLike, as_instants, in_seconds
+from ..._driver.feedback import Entrant, Feedback
+from ..._driver.reporting import raise_on_failure, warn_of
+from ..._driver.setup import warn_of_rounded_time
+from ..._engine import Repeated, one_call
+from .backlog import Backlog, Entry, Reading
+from .stepper import AnyState, Stepper, check_live, reads_the_clock
+
+_PLAIN = (float, int, np.float64, np.int64)
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_adopt = jax.jit(lambda array: array)  # On a small array this is the quickest way.
+
+
+class Origin(NamedTuple):
+    """How a live filter was begun."""
+
+    key: PRNGKeyArray | None
+    period: float | None
+    first: Any = None  # The first time.
+    u: np.ndarray | None = None  # An example of the input.
+
+
+class _Engine(NamedTuple):
+    """What all the steps of one live filter share."""
+
+    step: Repeated
+    y: np.ndarray  # A row of gaps.
+    rounding: float  # Of t, relative to its size. It is 0 if the model never reads t.
+
+
+def _step(
+    stepper: Stepper, path: Array, state: AnyState, times: Array, y: Array, *u: Array
+) -> tuple[AnyState, tuple[Array, dict[str, Array]]]:
+    """`times` holds the step and the time. The flags are the result and the cautions."""
+    state, notes = stepper.noted_step(state, times[0], y, u[0] if u else None, times[1])
+    flags = state.result, notes.cautions
+    return state, jax.tree.map(lambda x: jnp.asarray(x, jnp.uint8), flags)
+
+
+class Online:
+    """A filter that takes its readings as they arrive, and gives what `run` would.
+
+    `step` returns a new object and leaves this one as it was, also when it raises. So
+    a step without a reading is a forecast that can be thrown away. `fx.save` stores one,
+    and `fx.load(path, like=filter)` resumes it.
+
+    Args:
+        filter: Any filter, or a `Feedback`, whose input is then `u`.
+        key: For a filter that draws random numbers.
+        period: The usual time between readings. `Kalman(steady=True)` needs it.
+        lag: How much older than the newest a reading may be, in the units of t or as a
+            duration. The filter then goes back and replays, and holds what `run` gives
+            on the sorted rows. It keeps only the readings of the last `lag`.
+
+    Attributes:
+        filter: The filter.
+        t: The time of the newest step, or `None`.
+        rows: How many steps have been taken.
+        origin: Its key, its period, its first time and an example of its input.
+    """
+
+    filter: Entrant
+    t: Any
+    rows: int
+    origin: Origin
+    _engine: _Engine | None
+    _state: bytes  # As the engine packs it.
+    _backlog: Backlog | None
+
+    def __init__(
+        self,
+        filter: Entrant,
+        *,
+        key: PRNGKeyArray | None = None,
+        period: float | None = None,
+        lag: float | datetime.timedelta | np.timedelta64 | None = None,
+    ):
+        check_live(filter, period)
+        if lag is not None and isinstance(filter, Feedback):
+            raise ValueError(
+                "A replay would change inputs that were already applied. With lag=, pass "
+                "the filter alone, call the policy yourself, and give each step its u."
+            )
+        origin = Origin(None if key is None else as_key(key), period)
+        self.__dict__.update(
+            filter=filter,
+            t=None,
+            rows=0,
+            origin=origin,
+            _engine=None,
+            _state=b"",
+            _backlog=None if lag is None else Backlog.of(lag),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"An Online filter cannot be assigned to, as its next step would not see "
+            f"the new {name}. "
+            "Start another from a new prior, or use fx.Stepper and state._replace(mean=)."
+        )
+
+    def step(self, t: TimeLike, y: NumbersLike = None, u: NumbersLike = None) -> "Online":
+        """Move to time t and take the reading y (m,), if any, under the input u.
+
+        The first step is where the prior stands.
+        """
+        if t is None:
+            raise ValueError("t must be a number or a date; got None.")
+        if self._backlog is not None:
+            return self._in_its_place(self._backlog, t, y, u)
+        if self._engine is None:
+            return self._begun(t, y, u).step(t, y, u)
+        engine = self._engine
+        if type(t) in _PLAIN and type(self.t) in _PLAIN:
+            dt = t - self.t
+            now = t
+        else:
+            t = t.copy()[()] if isinstance(t, np.ndarray) else t
+            dt, now = self._in_seconds(t)
+        if not 0 < dt < math.inf:
+            self._check_standstill(t, dt)
+        elif engine.rounding and 8 * engine.rounding * abs(now) > dt:
+            rounded = engine.y.dtype.type(abs(now))
+            if 8 * np.spacing(rounded) > dt:
+                warn_of_rounded_time(rounded)
+        if (
+            type(y) is not np.ndarray
+            or y.shape != engine.y.shape
+            or y.dtype not in _FLOATS
+        ):
+            y = _as_reading(y, engine.y)
+        if u is None and self.origin.u is None:
+            state, flags = engine.step(self._state, (dt, now), y)
+        else:
+            given = _as_input(u, self.origin.u)
+            if given.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
+                return self._with_float_inputs().step(t, y, u)
+            state, flags = engine.step(self._state, (dt, now), y, given)
+        if flags is not None:
+            result, cautions = flags
+            name = type(self.filter).__name__
+            raise_on_failure(None, name, result, self.rows, hint="")
+            warn_of(name, cautions, 1)
+        # This is `_with`, written out since it is a good part of a step's time.
+        following = object.__new__(Online)
+        fields = following.__dict__
+        fields.update(self.__dict__)
+        fields["t"] = t
+        fields["rows"] += 1
+        fields["_state"] = state
+        return following
+
+    def _in_seconds(self, t: TimeLike) -> tuple[float, float]:
+        """The step to a time of any kind, and that time as the model sees it."""
+        instants = [as_instants([x]) for x in (self.origin.first, self.t, t)]
+        # Python's integers cannot wrap round, as unsigned ones would.
+        first, before, now = in_seconds(np.concatenate(instants)).tolist()
+        if self.rows and instants[-1].dtype == np.float32:
+            _check_digits(instants[-1][0], (now - first) / self.rows)
+        return now - before, now
+
+    def _in_its_place(
+        self, backlog: Backlog, t: Any, y: NumbersLike, u: NumbersLike
+    ) -> "Online":
+        """Go back to just before t, take the reading, and take again those that follow."""
+        t = t.copy()[()] if isinstance(t, np.ndarray) else t
+        backlog = backlog._replace(anchor=t) if backlog.anchor is None else backlog
+        seconds = backlog.seconds(t)
+        place = backlog.place(t, seconds)
+        entries, later = list(backlog.entries[:place]), backlog.entries[place:]
+        before = later[0].before if later else self._with(_backlog=None)
+        live = before.step(t, y, u)
+        # Copies, since a caller may fill the same arrays with the next reading.
+        engine = live._engine  # noqa: SLF001
+        assert engine is not None
+        y = np.array(_as_reading(y, engine.y))
+        u = None if u is None else np.array(as_numbers(u, "u"))
+        entries.append(Entry(seconds, Reading(t, y, u), before))
+        for entry in later:
+            entries.append(entry._replace(before=live))
+            live = live.step(*entry.reading)
+        return live._with(_backlog=backlog.holding(entries))  # noqa: SLF001
+
+    @property
+    def lag(self) -> float | None:
+        """How late a reading may be, (), in the units of t or in seconds."""
+        return None if self._backlog is None else self._backlog.lag
+
+    def rewound(self) -> tuple["Online", list[Reading]]:
+        """The filter as it was before its backlog, with no lag, and those readings (m,)."""
+        entries = () if self._backlog is None else self._backlog.entries
+        start = entries[0].before if entries else self._with(_backlog=None)
+        return start, [entry.reading for entry in entries]
+
+    def replayed(self, lag: float | None, readings: list[Reading]) -> "Online":
+        """The opposite of `rewound`: this filter, given a lag and then these readings (m,)."""
+        live = self._with(_backlog=None if lag is None else Backlog.of(lag))
+        for reading in readings:
+            live = live.step(*reading)
+        return live
+
+    def _with(self, **changes: Any) -> "Online":
+        new = object.__new__(Online)
+        new.__dict__.update(self.__dict__, **changes)
+        return new
+
+    def _with_float_inputs(self) -> "Online":
+        """The first input was written as a whole number, and this one is not."""
+        origin = self.origin._replace(u=np.asarray(self.origin.u, float))
+        return self.resumed(self.filter, origin, self.state, self.t)
+
+    def _check_standstill(self, t: Any, dt: float) -> None:
+        if dt < 0:
+            raise ValueError(
+                f"A reading at t = {t} came after t = {self.t}. Drop it, or let the "
+                "filter go back for it with Online(lag=)."
+            )
+        if dt != 0:
+            raise ValueError(f"t must be finite; got {t}. Drop that reading.")
+        if self.rows and self.filter.model.sensor.reads_increments:
+            raise ValueError(
+                f"A Continuous sensor needs increasing times, but t = {t} repeats. Merge "
+                "those rows, or use a Sampled sensor."
+            )
+
+    def _begun(self, t: Any, y: NumbersLike, u: NumbersLike) -> "Online":
+        like = y if isinstance(y, np.ndarray | jax.Array) and y.ndim else None
+        filter = cast(self.filter, working_dtype(self.filter.model, like))
+        t = t.copy()[()] if isinstance(t, np.ndarray) else t
+        return self.resumed(filter, self.origin._replace(first=t, u=u), None, t)
+
+    @staticmethod
+    @one_call
+    def resumed(
+        filter: Entrant, origin: Origin, state: AnyState | None, t: TimeLike | None
+    ) -> "Online":
+        """The live filter that stands at `state`, of mean (n,), or at the prior, at time t."""
+        fresh = Online(filter, key=origin.key, period=origin.period)
+        if origin.first is None:
+            return fresh
+        stepper = Stepper(filter, origin.u, key=origin.key, period=origin.period)
+        start = stepper.init(float(in_seconds([origin.first])[0]))
+        if state is not None:  # One of an earlier release, or of float64, has no ledger.
+            carry = (*state.carry, *start.carry[len(state.carry) :])
+            state = state._replace(carry=carry[: len(start.carry)])
+        state = (
+            start
+            if state is None
+            else jax.tree.map(lambda x, like: x.astype(like.dtype), state, start)
+        )
+        u = None if stepper.u is None else np.asarray(stepper.u)
+        y = np.full(stepper.readings, np.nan, start.mean.dtype)
+        rows = [np.zeros(2, y.dtype), y, *([] if u is None else [u])]
+        step = Repeated(_step, stepper, start, rows)
+        rounding = float(np.finfo(y.dtype).eps) * reads_the_clock(stepper, start.t)
+        assert state is not None
+        return fresh._with(  # noqa: SLF001
+            filter=stepper.entrant,
+            t=t,
+            rows=int(state.rows),
+            origin=origin._replace(u=u),
+            _engine=_Engine(step, y, rounding),
+            _state=step.pack(state),
+        )
+
+    @property
+    def state(self) -> AnyState | None:
+        """As a `Stepper` holds it, with a mean (n,). It is `None` before the first step."""
+        return None if self._engine is None else self._engine.step.unpack(self._state)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        """The estimate, (n,)."""
+        if self._engine is None:
+            return self.filter.model.space.canonical(self.filter.model.prior.mean)
+        return _adopt(self._engine.step.leaf(self._state, 0))
+
+    def _field(self, name: str) -> Any:
+        return None if self._engine is None else _adopt(getattr(self.state, name))
+
+    @property
+    def cov(self) -> Float[Array, "d d"] | None:
+        """Its covariance (d, d), or `None`."""
+        return self.filter.model.prior.cov if self._engine is None else self._field("cov")
+
+    @property
+    def u(self) -> Array | None:
+        """The input that a `Feedback` chose at the last step, of the policy's shape, or `None`."""
+        return self._field("u") if isinstance(self.filter, Feedback) else None
+
+    @property
+    def innovation(self) -> Float[Array, " m"] | None:
+        """Of the last reading, (m,), or `None`."""
+        return self._field("innovation")
+
+    @property
+    def nis(self) -> Float[Array, ""] | None:
+        """Of the last reading, (), or `None`."""
+        return self._field("nis")
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """Of all the readings so far, (), or `None`."""
+        total = self._field("log_likelihood")
+        return None if total is None else float(total)
+
+    def __reduce__(self) -> tuple:
+        if self._backlog is not None:
+            start, readings = self.rewound()
+            return Online.replayed, (start, self.lag, readings)
+        return Online.resumed, (self.filter, self.origin, self.state, self.t)
+
+    def __repr__(self) -> str:
+        name = type(self.filter).__name__
+        return f"Online({name}, rows={self.rows}, t={self.t}, mean={self.mean})"
+
+
+def _check_digits(t: np.float32, usual_step: float) -> None:
+    if 0 < usual_step < 16 * np.spacing(abs(t)):
+        warn(
+            f"t is in float32, which at this size is spaced by {np.spacing(abs(t)):g}, so "
+            "times may have merged or moved. Pass it as a float64 or a datetime64."
+        )
+
+
+def _as_reading(y: NumbersLike, gaps: np.ndarray) -> np.ndarray:
+    y = np.asarray(as_numbers(y, "y"))
+    if not y.ndim and np.isnan(y):
+        return gaps
+    return np.asarray(as_rows(np.atleast_1d(y)[None], "y", 1, len(gaps), gaps.dtype))[0]
+
+
+def _as_input(u: NumbersLike, like: np.ndarray | None) -> np.ndarray:
+    if u is None or like is None:
+        raise ValueError("Give the input u at every step, or at none.")
+    u = np.asarray(as_numbers(u, "u"))
+    if u.shape != like.shape:
+        raise ValueError(
+            f"u must keep the shape {like.shape} of the first step; got {u.shape}."
+        )
+    if u.dtype.kind == "f":
+        return u
+    fitted = u.astype(like.dtype)
+    if like.dtype.kind != "f" and (fitted != u).any():
+        raise ValueError(
+            f"u holds integers too large for {like.dtype}, the type of the first input. "
+            "Subtract an origin, or give the first input as a float or a wider integer."
+        )
+    return fitted

@@ -1,0 +1,363 @@
+"""One row at a time, as a pure function of a tree of arrays."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ..._checks.arguments import as_key, as_positive
+from ..._checks.errors import Result
+from ..._checks.precision import cast, working_dtype
+from ..._data.arrays import NumbersLike, as_inputs, as_numbers
+from ..._data.times import in_seconds
+from ..._driver.feedback import (
+    Entrant,
+    Feedback,
+    as_seen_by,
+    check_entrant,
+    filter_of,
+    has_failed,
+    steered,
+)
+from ..._driver.reporting import warn_of
+from ..._driver.setup import check_inputs_are_used, count_readings, uses_time
+from ..._driver.step import advance, diagnose, start
+from ..._engine import compiled, one_call
+from ..._filters.base import AbstractFilter, Notes, State
+from ..._filters.gaussian.kalman import Kalman
+from ..._model.discretisation import prepare
+from ..._model.maps import stack_lengths
+from ..._model.signals.rounding import Ledger
+from ..._model.times import FIRST_STEPS, LONG_GAP, Step, Times
+from ..._numerics.totals import Total
+
+
+class StepperState(NamedTuple):
+    """All that a `Stepper` knows after a row. What the filter does not compute is `None`.
+
+    Attributes:
+        mean: The estimate, (n,).
+        cov: Its covariance (d, d). It is only for reading: the filter keeps a factor.
+        t: The time of the last row, ().
+        result: A `Result`, (). After a failure it stays, and the mean is NaN.
+        rows: How many steps have been taken, ().
+        log_likelihood: Of all the readings so far, ().
+        innovation: Of the last reading, (m,).
+        nis: Of the last reading, ().
+        carry: The rest, as a flat tuple of arrays.
+    """
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "d d"] | None
+    t: Float[Array, ""]
+    result: Int[Array, ""]
+    rows: Int[Array, ""]
+    log_likelihood: Float[Array, ""] | None
+    innovation: Float[Array, " m"] | None
+    nis: Float[Array, ""] | None
+    carry: tuple[Array, ...]
+
+
+class FeedbackState(NamedTuple):
+    """The fields of a `StepperState`, with a mean (n,), and the input that the policy chose.
+
+    Attributes:
+        u: The input to apply until the next row. If another was applied, as when an
+            actuator saturates, put that here with `state._replace(u=)`.
+    """
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "d d"] | None
+    t: Float[Array, ""]
+    result: Int[Array, ""]
+    rows: Int[Array, ""]
+    log_likelihood: Float[Array, ""] | None
+    innovation: Float[Array, " m"] | None
+    nis: Float[Array, ""] | None
+    u: Array
+    carry: tuple[Array, ...]
+
+
+AnyState = StepperState | FeedbackState
+for _state in (StepperState, FeedbackState):
+    jax.export.register_namedtuple_serialization(
+        _state, serialized_name=f"filtrax.{_state.__name__}"
+    )
+
+
+class _Carry(NamedTuple):
+    cov: Any
+    memory: Any
+    u: Array | None  # Of the last row.
+    first_steps: Array  # The time that they took, by which a long gap is known.
+    lost: tuple[Array, Array]  # What rounding took from the time and the likelihood.
+    ledger: Ledger | None  # It comes last, since states of earlier releases lack it.
+
+
+class Stepper(eqx.Module):
+    """A filter as `state = step(state, dt, y, u)`, for `jit`, `vmap`, `scan`, `grad` and
+    `jax.export`. It gives what `run` would, on a state (n,) and readings (m,).
+
+    It never raises on a numerical failure: read `state.result`. Outside `jit`, it gives
+    the filter's warnings.
+
+    Args:
+        filter: Any filter. With a `Feedback`, `step` takes no u, and gives `state.u`.
+        u: An example of one row's input, if the model takes one.
+        key: For a filter that draws random numbers.
+        period: The usual time between rows. `Kalman(steady=True)` needs it.
+    """
+
+    filter: AbstractFilter
+    u: Array | None
+    key: PRNGKeyArray | None
+    period: Float[Array, ""] | None
+    policy: Callable | None
+
+    def __init__(
+        self,
+        filter: Entrant,
+        u: NumbersLike = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        period: float | None = None,
+    ):
+        check_live(filter, period)
+        if u is not None and isinstance(filter, Feedback):
+            raise ValueError("The policy of a Feedback makes the input. Drop u.")
+        dtype = working_dtype(filter.model)
+        filter = cast(filter, dtype)
+        self.filter = filter_of(filter)
+        self.policy = filter.policy if isinstance(filter, Feedback) else None
+        self.u = None if u is None else jnp.asarray(as_inputs(u, dtype))
+        self.key = None if key is None else as_key(key)
+        self.period = (
+            None if period is None else as_positive(period, "period", 0).astype(dtype)
+        )
+        times = self._times(jnp.zeros((), dtype), self.u)
+        count_readings(self.filter.model, times)
+        check_inputs_are_used(self.filter, times)
+        self.filter.validate_run(times)
+
+    @property
+    def readings(self) -> int:
+        """m."""
+        model = self.filter.model
+        times = self._times(jnp.zeros((), model.prior.mean.dtype), self.u)
+        return count_readings(model, times)
+
+    @property
+    def entrant(self) -> Entrant:
+        """The filter, or the `Feedback`, with its state (n,) in the working precision."""
+        return self.filter if self.policy is None else Feedback(self.filter, self.policy)
+
+    def _times(self, t: Array, u: Array | None) -> Times:
+        period = jnp.ones_like(t) if self.period is None else self.period
+        times = Times(
+            t[None],
+            jnp.zeros_like(t)[None],
+            None if u is None else u[None],
+            period,
+            False,
+            jnp.zeros(1, bool),
+        )
+        return times if u is not None else as_seen_by(self.entrant, times)
+
+    def _first(self, t: Array, u: Array | None) -> tuple[Array, _Carry]:
+        times, zero = self._times(t, u), jnp.zeros_like(t)
+        state = start(prepare(self.filter, times, known=False), times, self.key)
+        return state.mean, _Carry(
+            state.cov, state.memory, u, zero, (zero, zero), state.ledger
+        )
+
+    def init(self, t0: ArrayLike = 0.0) -> AnyState:
+        """The prior, of mean (n,), at the time t0. The first row then has dt = 0."""
+        return self._init(jnp.asarray(t0, self.filter.model.prior.mean.dtype))
+
+    @compiled
+    def _init(self, t0: Array) -> AnyState:
+        mean, carry = self._first(t0, self.u)
+        zero, cov = jnp.zeros((), jnp.int32), State(mean, carry.cov).cov_matrix
+        state = StepperState(mean, cov, t0, zero, zero, 0 * t0, None, None, _flat(carry))
+        if self.policy is not None:
+            state = FeedbackState(**state._asdict(), u=self._times(t0, None).input(0))  # type: ignore[arg-type]
+        y = jnp.zeros(self.readings, t0.dtype)
+        like = jax.eval_shape(lambda: self.noted_step(state, t0, y, self.u)[0])
+        names = ("log_likelihood", "innovation", "nis")
+        return state._replace(
+            **{k: jax.tree.map(jnp.zeros_like, getattr(like, k)) for k in names}
+        )
+
+    @one_call
+    def step(
+        self, state: AnyState, dt: ArrayLike, y: NumbersLike, u: NumbersLike = None
+    ) -> AnyState:
+        """Move on by dt (), and take the reading y (m,) under the input u.
+
+        NaN marks a missing component, and `None` a row with no reading.
+        """
+        dtype = state.mean.dtype
+        if u is not None and self.policy is not None:
+            raise ValueError(
+                "The policy makes the input. If another was applied, pass state._replace(u=)."
+            )
+        if (u is None) != (self.u is None):
+            raise ValueError(
+                "Give an input u to Stepper and to every step, or to neither."
+            )
+        if self.u is not None:
+            u = as_numbers(u, "u")
+            if u.dtype.kind == "f" != self.u.dtype.kind:
+                raise TypeError(
+                    "Stepper was given whole numbers as its example of u, and this u holds "
+                    "floats. Write the example with floats, as in u=0.0."
+                )
+            u = as_inputs(u, dtype)
+        if isinstance(dt, datetime.timedelta | np.timedelta64):
+            dt = in_seconds([dt])[0]
+        state, cautions = self._step(
+            state,
+            jnp.asarray(dt, dtype),
+            jnp.asarray(as_numbers(y, "y"), dtype),
+            None if self.u is None else jnp.asarray(u, self.u.dtype),
+        )
+        warn_of(type(self.filter).__name__, cautions, 1)
+        return state
+
+    @compiled
+    def _step(
+        self, state: AnyState, dt: Array, y: Array, u: Array | None
+    ) -> tuple[AnyState, dict[str, Array]]:
+        m, (given, like) = self.readings, (getattr(x, "shape", None) for x in (u, self.u))
+        if y.shape not in ((m,), ()) or dt.shape or given != like:
+            raise ValueError(
+                f"step takes dt (), y ({m},) and u like its example; got {dt.shape}, "
+                f"{y.shape} and {given}. For a batch, use jax.vmap."
+            )
+        # One number can stand for several readings only as a gap.
+        y = y if y.size == m else jnp.full(m, jnp.where(jnp.isnan(y), y, jnp.inf))
+        state, notes = self.noted_step(state, dt, y.reshape(m), u)
+        return state, dict(notes.cautions)
+
+    def noted_step(
+        self,
+        state: AnyState,
+        dt: Array,
+        y: Array,
+        u: Array | None,
+        t: Array | None = None,
+    ) -> tuple[AnyState, Notes]:
+        """As `step`, on arrays of just the right types, and with the filter's `Notes`.
+
+        If the row's time `t` is given, it is used in place of the running total.
+        """
+        carry = _unflat(jax.eval_shape(self._first, state.t, u)[1], state.carry)
+        dt = jnp.where(dt < 0, jnp.nan, dt)
+        clock = (
+            Total(state.t, carry.lost[0]).plus(dt)
+            if t is None
+            else Total(t, carry.lost[0])
+        )
+        earlier = jnp.clip(state.rows - 1, 0, FIRST_STEPS).astype(dt.dtype)
+        long = dt * earlier > LONG_GAP * carry.first_steps
+        first_steps = carry.first_steps + jnp.where(
+            (state.rows > 0) & (state.rows <= FIRST_STEPS), dt, 0
+        )
+        filter = prepare(self.filter, self._times(state.t, u), known=False)
+        seen = ~jnp.isnan(y) & ((dt != 0) | (not filter.model.sensor.reads_increments))
+        before = u if u is None else jnp.where(state.rows == 0, u, carry.u)  # type: ignore[arg-type]
+        step = Step(state.rows, clock.value, dt, u, state.t, before, seen, long)
+        if isinstance(state, FeedbackState):
+            like = self._times(state.t, None).input(0)
+            step = steered(step, jnp.asarray(state.u, like.dtype).reshape(like.shape))  # type: ignore[union-attr]
+        new, (_, _, notes) = advance(
+            filter,
+            State(state.mean, carry.cov, carry.memory, ledger=carry.ledger),
+            y,
+            step,
+        )
+        code = diagnose(new, notes.code, jnp.any(jnp.isinf(y) & seen))
+        code = jnp.where(jnp.isnan(dt), int(Result.NON_FINITE), code)
+        chosen = {}
+        if isinstance(entrant := self.entrant, Feedback):
+            chosen["u"] = entrant.control(clock.value, new)
+            failed = has_failed(chosen["u"], new) | has_failed(step.u, State(state.mean))  # type: ignore[arg-type]
+            code = jnp.where(failed, int(Result.POLICY_FAILED), code)
+        result = jnp.where(state.result != 0, state.result, code)
+        total = Total(state.log_likelihood, carry.lost[1])  # type: ignore[arg-type]
+        total = (
+            Total(None, carry.lost[1])  # type: ignore
+            if notes.log_likelihood is None
+            else total.plus(notes.log_likelihood)
+        )  # type: ignore[arg-type]
+        carry = _Carry(
+            new.cov, new.memory, u, first_steps, (clock.lost, total.lost), new.ledger
+        )
+        mean = jnp.where(result != 0, jnp.nan, new.mean)
+        following = state._replace(
+            mean=mean,
+            cov=new.cov_matrix,
+            t=clock.value,
+            result=result,
+            rows=state.rows + 1,
+            log_likelihood=total.value,
+            innovation=notes.innovation,
+            nis=notes.nis,
+            carry=_flat(carry),
+            **chosen,
+        )
+        return following, notes
+
+
+def layouts(state: AnyState) -> tuple[AnyState, AnyState]:
+    """Its like without a ledger, as in float64 and in earlier releases, and with one."""
+    size = len(Ledger._fields)
+    bare = state.carry if Ledger.opened(state.mean) is None else state.carry[:-size]
+    return state._replace(carry=bare), state._replace(carry=bare + (state.mean,) * size)
+
+
+def reads_the_clock(stepper: Stepper, t: Array) -> bool:
+    return uses_time(stepper.filter.model, stepper._times(t, stepper.u))  # noqa: SLF001
+
+
+def caution_messages(job: tuple[Stepper, AnyState, Array]) -> list[str]:
+    """All that a step on a reading like this one may warn of, in the order of their flags."""
+    stepper, state, y = job
+    return sorted(stepper.noted_step(state, state.t, y, stepper.u)[1].cautions)
+
+
+def check_live(entrant: Entrant, period: float | None) -> None:
+    check_entrant(entrant)
+    filter = filter_of(entrant)
+    if period is not None:
+        as_positive(period, "period", 0)
+    elif isinstance(filter, Kalman) and filter.steady:
+        raise ValueError("A steady filter depends on the step. Pass period=.")
+    if stack_lengths(filter.model.signal) or stack_lengths(filter.model.sensor):
+        raise ValueError(
+            "A live filter cannot use matrices stacked over time. Pass each as an input."
+        )
+
+
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _flat(carry: _Carry) -> tuple[Array, ...]:
+    return tuple(
+        jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(carry)
+    )
+
+
+def _unflat(like: _Carry, arrays: tuple[Array, ...]) -> _Carry:
+    leaves, structure = jax.tree.flatten(like)
+    pairs = zip(leaves, arrays, strict=True)
+    return structure.unflatten(
+        jax.random.wrap_key_data(x, impl="threefry2x32") if _is_key(own) else x
+        for own, x in pairs
+    )

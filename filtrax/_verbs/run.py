@@ -1,0 +1,139 @@
+"""`run` and `smooth`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._checks.arguments import as_key
+from .._checks.tracing import is_tracing
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike
+from .._driver.estimate import Estimate
+from .._driver.forward import Job, one_path, tables
+from .._driver.reporting import raise_on_failure, warn_of
+from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
+from .._driver.sharing import sharing_covariances, usual_patterns
+from .._engine import each_path, one_call
+from .._filters.base import AbstractFilter, AbstractSmoother
+from ..noise import Normal
+
+
+@one_call
+def run(
+    filter: AbstractFilter,
+    ts: TimesLike,
+    ys: NumbersLike,
+    *,
+    inputs: NumbersLike = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+    extras: bool = False,
+) -> Estimate:
+    """Filter the readings.
+
+    Args:
+        filter: Any filter.
+        ts: The times (T,), never decreasing: numbers, dates or durations. The model sees
+            dates as seconds since the first.
+            A batch may have its own for each path, (B, T).
+        ys: The readings: (T, m), (T,) if m = 1, or (B, T, m) for a batch. NaN or a mask
+            marks a missing component.
+        inputs: Known inputs (T, ...), or (B, T, p) with a batch.
+        key: For a filter that draws random numbers.
+        throw: Whether a failure raises. If not, it shows in `result` and `failed_at`.
+        extras: Also return the predicted readings, `predicted_cov`, and whatever else
+            the filter offers.
+
+    Returns:
+        An `Estimate`, with `mean` (T, n), `cov` (T, n, n) and `log_likelihood` ().
+    """
+    estimate = drive(
+        as_data(filter, ts, ys, inputs), key, throw, extras=extras, readings=extras
+    )
+    return _with(estimate, ts=labels(ts, estimate.ts))
+
+
+@one_call
+def smooth(
+    filter: AbstractFilter,
+    ts: TimesLike,
+    ys: NumbersLike,
+    *,
+    inputs: NumbersLike = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+    extras: bool = False,
+) -> Estimate:
+    """As `run`, but `mean` (T, n) and `cov` (T, n, n) use all the readings at every row.
+
+    A covariance filter goes back as Rauch, Tung and Striebel do, under its own law. The
+    other fields are those of the forward pass.
+    """
+    check_filter(filter)
+    if not isinstance(filter, AbstractSmoother):
+        raise TypeError(
+            f"smooth cannot go back through a {type(filter).__name__}. Use Kalman or one of "
+            "its kin, AssumedDensity, IteratedKalman, Grid or Particle."
+        )
+    data = as_data(filter, ts, ys, inputs)
+    estimate = drive(data, key, throw, smooth=True, extras=extras, readings=extras)
+    return _with(estimate, ts=labels(ts, estimate.ts))
+
+
+def labels(ts: TimesLike, otherwise: Any) -> Any:
+    """The times as the user gave them, unless a transformation needs an array."""
+    if is_tracing():
+        return jnp.asarray(otherwise)
+    if isinstance(ts, jax.Array) or hasattr(ts, "asi8"):  # Neither can be changed.
+        return ts
+    own = np.array(ts)
+    own.flags.writeable = False
+    return own
+
+
+def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: int) -> Estimate:
+    filter, name = data.filter, type(data.filter).__name__
+    shared, own = data.apart()
+    job = Job(shared, None if key is None else as_key(key))._replace(
+        **options, patterns=usual_patterns(data)
+    )
+    check_inputs_are_used(filter, data.times)
+    filter.validate_run(data.times)
+
+    def filtered(gaps: Any) -> tuple[Estimate, Any]:
+        return each_path(
+            one_path,
+            job._replace(gaps=gaps),
+            data.paths,
+            own,
+            by_row=tables,
+            losses=_likelihood,
+            what="Storing the estimates",
+        )
+
+    estimate, cautions = sharing_covariances(filtered, data)
+    if throw:
+        estimate = raise_on_failure(estimate, name, estimate.result, estimate.failed_at)
+    warn_of(name, cautions, estimate.result.size)
+    model = filter.model
+    return _with(
+        estimate,
+        ts=data.own.get("ts", data.times.ts),
+        space=None if model.space.angles == () else model.space,
+        names=model.names,
+        assumes_normal=isinstance(getattr(model.sensor, "noise", None), Normal),
+    )
+
+
+def _likelihood(outcome: tuple[Estimate, Any]) -> Any:
+    return outcome[0].log_likelihood
+
+
+def _with(estimate: Estimate, **fields: Any) -> Estimate:
+    """`dataclasses.replace`, without the checks that would be a fifth of a short run."""
+    new = object.__new__(Estimate)
+    vars(new).update(vars(estimate), **fields)
+    return new

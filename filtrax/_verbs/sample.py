@@ -1,0 +1,139 @@
+"""`log_likelihood` and `sample`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._checks.arguments import as_count, as_key
+from .._checks.errors import NumericalError, require
+from .._checks.tracing import is_tracing
+from .._data.arrays import NumbersLike
+from .._data.times import TimesLike, dtype_for
+from .._driver.forward import Job, one_path, tables
+from .._driver.reporting import warn_of
+from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
+from .._engine import closure_converted, one_call, sum_over_paths
+from .._filters.base import AbstractFilter, AbstractSmoother, cannot_draw
+from .run import drive
+
+
+@one_call
+def log_likelihood(
+    filter: AbstractFilter,
+    ts: TimesLike,
+    ys: NumbersLike,
+    inputs: NumbersLike = None,
+    key: PRNGKeyArray | None = None,
+) -> Float[Array, ""]:
+    """The log-likelihood of the readings, (), for a sampler or an optimiser.
+
+    It is what `run` gives, summed over a batch. Where `run` would fail it is -inf, with a
+    gradient of zero, so that a sampler simply rejects those parameters. Nothing is stored
+    but what the gradient needs. The arguments are those of `run`.
+    """
+    check_filter(filter)
+
+    def total() -> Array:
+        data = as_data(filter, ts, ys, inputs)
+        check_inputs_are_used(filter, data.times)
+        filter.validate_run(data.times)
+        value, cautions = summed_likelihood(data, None if key is None else as_key(key))
+        warn_of(type(filter).__name__, cautions, len(data.ys))
+        return value
+
+    if is_tracing():
+        # The model's functions may close over what is being differentiated.
+        return _flat_where_failed(closure_converted(total))
+    try:
+        return total()
+    except NumericalError:
+        return jnp.asarray(-jnp.inf, dtype_for(filter.model, ts))
+
+
+def summed_likelihood(
+    data: Data, key: PRNGKeyArray | None
+) -> tuple[Array, dict[str, Array]]:
+    """Over a batch, with each caution's count. It is -inf if any path fails."""
+    shared, own = data.apart()
+    return sum_over_paths(
+        path_likelihood, Job(shared, key), data.paths, own, by_row=tables, losses=_first
+    )
+
+
+def path_likelihood(job: Job, path: Array, own: tuple) -> tuple[Array, dict[str, Array]]:
+    """It is -inf if the path fails. Each caution comes as a count, to be added up."""
+    estimate, cautions = one_path(job, path, own)
+    if (value := estimate.log_likelihood) is None:
+        raise TypeError(
+            f"A {type(job.data.filter).__name__} gives no likelihood. Use Kalman or one of "
+            "its kin, AssumedDensity, Grid or Particle."
+        )
+    is_sound = (estimate.result == 0) & jnp.isfinite(value)
+    counts = {message: flag.astype(jnp.int32) for message, flag in cautions.items()}
+    return jnp.where(is_sound, value, -jnp.inf), counts
+
+
+def _first(outcome: tuple) -> Any:
+    return outcome[0]
+
+
+@eqx.filter_custom_jvp
+def _flat_where_failed(total: Callable[[], Array]) -> Array:
+    return total()
+
+
+@_flat_where_failed.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The gradient is masked after it is taken, since 0 times NaN would be NaN."""
+    (total,), (change,) = primals, tangents
+    moves = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
+    moving, fixed = eqx.partition(total, moves, is_leaf=lambda x: x is None)
+    value, slopes = jax.value_and_grad(lambda moving: eqx.combine(moving, fixed)())(
+        moving
+    )
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
+    terms = (jnp.sum(jnp.where(value > -jnp.inf, slope, 0) * x) for slope, x in pairs)
+    return value, sum((x.astype(value.dtype) for x in terms), jnp.zeros_like(value))
+
+
+@one_call
+def sample(
+    filter: AbstractFilter,
+    ts: TimesLike,
+    ys: NumbersLike,
+    *,
+    key: PRNGKeyArray,
+    draws: int = 1,
+    inputs: NumbersLike = None,
+) -> Float[Array, "*B draws T n"]:
+    """Draw whole paths of the state, given all the readings.
+
+    The last state is drawn from the filter, and then each earlier one given the next
+    (Carter and Kohn, 1994). That is exact for a linear model with normal noise, even one
+    with no noise in some directions. `Particle` picks its paths among its particles.
+
+    Args:
+        filter: `Kalman` or one of its kin, `AssumedDensity`, `IteratedKalman` or `Particle`.
+        ts: The times, (T,).
+        ys: The readings, (T, m), or (B, T, m) for a batch.
+        key: Fixes the draws.
+        draws: How many paths.
+        inputs: Known inputs, (T, ...).
+
+    Returns:
+        The paths, (draws, T, n), or (B, draws, T, n) for a batch.
+    """
+    check_filter(filter)
+    if not isinstance(filter, AbstractSmoother):
+        raise cannot_draw(filter)
+    data, count = as_data(filter, ts, ys, inputs), as_count(draws, "draws")
+    paths = drive(data, as_key(key), True, smooth=True, draws=count).extras["draws"]
+    message = (
+        "A drawn path is not finite. If the prior has an infinite variance, the readings "
+        "must determine that part of the state."
+    )
+    return require(paths, jnp.isfinite(paths), message)
