@@ -167,10 +167,8 @@ def main():
             known, [model.build(found[i % folds]) for i in range(len(known))], options.out
         )
     if options.tune:
-        parameters, file = (
-            tune(known, options.steps),
-            free_name(options.out, "attitude", "json"),
-        )
+        parameters = tune(known, options.steps)
+        file = free_name(options.out, "attitude", "json")
         file.write_text(json.dumps(parameters, indent=2) + "\n")
         print(f"Wrote {file}. The scores below are on the trials that it was tuned on.")
     else:

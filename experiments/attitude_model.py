@@ -35,8 +35,15 @@ GUESS = {
     },
 }
 # A row of inputs. The first three drive the step that leaves the row.
-NEXT_GYRO, NEXT_ACC, DT = slice(0, 3), slice(3, 6), 6
-GYRO, MAG, DIP, STRAY, STRAYED, SHAKING = slice(7, 10), slice(10, 13), 13, 14, 15, 16
+NEXT_GYRO = slice(0, 3)
+NEXT_ACC = slice(3, 6)
+DT = 6
+GYRO = slice(7, 10)
+MAG = slice(10, 13)
+DIP = 13
+STRAY = 14
+STRAYED = 15
+SHAKING = 16
 
 
 def low_pass(x, seconds, dt):
@@ -52,7 +59,8 @@ def at_first(x, seconds, dt):
 
 def prepare(gyr, acc, mag, dt):
     """The readings and the inputs. The estimate in row k uses the samples up to k."""
-    strength, size = np.linalg.norm(mag, axis=1), np.linalg.norm(acc, axis=1)
+    strength = np.linalg.norm(mag, axis=1)
+    size = np.linalg.norm(acc, axis=1)
     dip = at_first(np.sum(acc * mag, axis=1) / size / strength, 2, dt)
     stray = (low_pass(strength, 0.1, dt) / at_first(strength, 2, dt) - 1) ** 2
     jolt = np.sum((acc - low_pass(acc, 0.5, dt)) ** 2, axis=1)
@@ -145,7 +153,8 @@ def build(parameters):
 
 
 def parts(filter):
-    signal, sensor = filter.model.signal, filter.model.sensor
+    signal = filter.model.signal
+    sensor = filter.model.sensor
     return signal.transition, signal.cov, sensor.function, sensor.scale
 
 

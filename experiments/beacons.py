@@ -9,10 +9,8 @@ from common import Experiment, heading, interval
 import filtrax as fx
 
 experiment = Experiment(__doc__)
-ts, (training, choosing, testing) = (
-    np.arange(30.0),
-    jax.random.split(jax.random.key(0), 3),
-)
+ts = np.arange(30.0)
+(training, choosing, testing) = jax.random.split(jax.random.key(0), 3)
 POSITION = np.array([1.0, 1, 0, 0])
 
 

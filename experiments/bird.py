@@ -8,8 +8,10 @@ import filtrax as fx
 
 experiment = Experiment(__doc__)
 jax.config.update("jax_enable_x64", True)
-problem, key = fx.problems.get("bird"), jax.random.key(0)
-model, ts = problem.model, problem.ts
+problem = fx.problems.get("bird")
+key = jax.random.key(0)
+model = problem.model
+ts = problem.ts
 figure, (left, right) = experiment.figure(1, 2)
 
 heading("example (5.1)")

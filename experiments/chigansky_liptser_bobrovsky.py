@@ -22,7 +22,8 @@ for name in ("limiter-cauchy", "limiter-mixture"):
 figure, axes = experiment.figure(2, 2)
 for name, row in (("limiter-lost", axes[:2]), ("limiter-brief-losses", axes[2:])):
     problem = fx.problems.get(name)
-    ts, paths = problem.ts, experiment.size(200, 4)
+    ts = problem.ts
+    paths = experiment.size(200, 4)
     # The paper omits A. With a strong sensor one step moves the estimate far.
     for a, ax in zip((1.0, 100.0), row, strict=True):
         heading(f"{name}, A = {a:g}")
@@ -40,7 +41,8 @@ for name, row in (("limiter-lost", axes[:2]), ("limiter-brief-losses", axes[2:])
         for label, filter in filters.items():
             run = fx.run(filter, ts, truth.ys)
             squares = np.asarray(run.mean - truth.xs)[:, len(ts) // 4 :, 0] ** 2
-            ratios, far = squares.mean(1) / floor, squares > 100 * floor
+            ratios = squares.mean(1) / floor
+            far = squares > 100 * floor
             ratio = interval(ratios.mean(), ratios.std() / paths**0.5, ".3f")
             print(
                 f"{label}: MSE over the bound {ratio};"

@@ -43,7 +43,8 @@ def orientation(folder):
 
 
 def learned_law(_):
-    problem, key = fx.problems.get("absolute-drift"), jax.random.key(0)
+    problem = fx.problems.get("absolute-drift")
+    key = jax.random.key(0)
     filter = problem.tune(key=key, steps=20, paths=256).filter
     return filter, problem.ts, fx.simulate(problem.model, problem.ts, key=key).ys, None
 

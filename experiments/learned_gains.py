@@ -7,8 +7,10 @@ from common import Experiment, heading
 import filtrax as fx
 
 experiment = Experiment(__doc__)
-key, fresh = jax.random.key(0), jax.random.key(1)
-steps, paths = experiment.size(600, 10), experiment.size(100_000, 200)
+key = jax.random.key(0)
+fresh = jax.random.key(1)
+steps = experiment.size(600, 10)
+paths = experiment.size(100_000, 200)
 figure, axes = experiment.figure(2, 2)
 
 

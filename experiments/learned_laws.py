@@ -11,17 +11,17 @@ from common import Experiment, heading
 import filtrax as fx
 
 experiment = Experiment(__doc__)
-problem, key = fx.problems.get("absolute-drift"), jax.random.key(0)
+problem = fx.problems.get("absolute-drift")
+key = jax.random.key(0)
 figure, axes = experiment.figure(2, 2)
-starts, learned = {"local": fx.laws.Local(), "bilinear": fx.laws.Bilinear()}, {}
+starts = {"local": fx.laws.Local(), "bilinear": fx.laws.Bilinear()}
+learned = {}
 
 for (name, law), ax in zip(starts.items(), axes, strict=False):
     heading(name)
     law = fx.laws.Learned(law, problem.model, key=key, horizon=1.5, clock=True)
-    own, began = (
-        dataclasses.replace(problem, tunable=fx.TwoStep(problem.model, law)),
-        time.perf_counter(),
-    )
+    own = dataclasses.replace(problem, tunable=fx.TwoStep(problem.model, law))
+    began = time.perf_counter()
     tuned = own.tune(
         key=key, steps=experiment.size(1000, 5), paths=experiment.size(1024, 64)
     )

@@ -15,7 +15,8 @@ figure, axes = experiment.figure(2, 4)
 
 for i, (name, step) in enumerate(cases[: experiment.size(4, 1)]):
     heading(f"{name}, step {step}")
-    problem, began = fx.problems.get(name, step=step), time.perf_counter()
+    problem = fx.problems.get(name, step=step)
+    began = time.perf_counter()
     paths = experiment.size(512 if step < 0.1 else 8192, 64)
     tuned = problem.tune(
         key=jax.random.key(0),
@@ -23,7 +24,8 @@ for i, (name, step) in enumerate(cases[: experiment.size(4, 1)]):
         paths=paths,
     )
     print(tuned, f"in {time.perf_counter() - began:.0f} s")
-    extra, paths = {"tuned": tuned.filter}, experiment.size(50_000, 200)
+    extra = {"tuned": tuned.filter}
+    paths = experiment.size(50_000, 200)
     if step > 0.1:  # Here the bound is out of reach, and the grid is the yardstick.
         extra["optimal"] = fx.Grid(problem.model, -5, 5, 201)
     print(

@@ -8,7 +8,9 @@ import filtrax as fx
 
 experiment = Experiment(__doc__)
 problem = fx.problems.get("passive-sonar")
-model, ts, inputs = problem.model, problem.ts, problem.inputs
+model = problem.model
+ts = problem.ts
+inputs = problem.inputs
 figure, (left, right) = experiment.figure(1, 2)
 
 heading("the local law, with its three covariances tuned for position error")

@@ -30,7 +30,8 @@ key = jax.random.key(0)
 print("| Problem | Lower | Upper | Width | Method | Seconds | Each filter's excess |")
 print("|---" * 7 + "|")
 for name in names:
-    problem, extra = fx.problems.get(name), {}
+    problem = fx.problems.get(name)
+    extra = {}
     options = {"seconds": 1} if experiment.quick else {}
     start = time.perf_counter()
     best = jax.block_until_ready(problem.optimal(key=key, at=-1, **options))
@@ -39,7 +40,8 @@ for name in names:
         extra["tuned"] = problem.tune(key=key).filter
     paths = experiment.size(min(problem.paths, 4000), 100)
     study = problem.compare(key=key, optimum=best, extra=extra, paths=paths)
-    (lower,), (upper,) = best.lower, best.upper
+    (lower,) = best.lower
+    (upper,) = best.upper
     cells = [
         f"`{name}`",
         f"{lower:.4g} ± {best.lower_stderr[0]:.2g}",

@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import filtrax as fx
 
-TRAIN, TEST = jax.random.key(0), jax.random.key(1)
+TRAIN = jax.random.key(0)
+TEST = jax.random.key(1)
 # At each 1/r² in dB: the published EKF and KalmanNet (Revach et al., tables VII and VIII).
 WRONG_DYNAMICS = {
     10: (-19.47, -19.71),
@@ -57,7 +58,8 @@ def taylor(terms):
     return transition
 
 
-TRUE, CRUDE = taylor(5), taylor(2)
+TRUE = taylor(5)
+CRUDE = taylor(2)
 
 
 def lorenz_63(transition, sensor, level):
@@ -71,7 +73,8 @@ def lorenz_63(transition, sensor, level):
 def kalmannet(ax, part, published, rows):
     """Their 100,000 training rows, as 200 runs of 500."""
     turned = Rotation.from_euler("ZYX", [1, 1, 1], degrees=True).as_matrix()
-    ours, ts = {}, np.arange(500.0)
+    ours = {}
+    ts = np.arange(500.0)
     for level in list(published)[: experiment.size(4, 1)]:
         heading(f"Lorenz-63 with a wrong {part}, at {level} dB")
         truth = lorenz_63(TRUE, turned if part == "sensor" else np.eye(3), level)
@@ -137,10 +140,12 @@ def draw(ax, title, label, published, ours, network):
 
 
 def bimodal(ax):
-    move, process = np.array([[1.0, 1], [0, 1]]), np.diag([0, 1e-4])
+    move = np.array([[1.0, 1], [0, 1]])
+    process = np.diag([0, 1e-4])
     # Their prior stands one step before the first reading.
     prior = fx.Gaussian(move @ [0, 1], move @ np.diag([1, 0.01]) @ move.T + process)
-    ours, ts = {}, np.arange(150.0)
+    ours = {}
+    ts = np.arange(150.0)
 
     def model(noise):
         return fx.Model(fx.Discrete(move, process), fx.Sampled([1, 0], noise), prior)
@@ -191,10 +196,8 @@ def assimilation_error(filter, ts, burn_in, paths):
 
 
 def lorenz_96():
-    signal, sensor = (
-        fx.SDE(_lorenz_96, 0.0, substeps=1),
-        fx.Sampled(1.0, fx.noise.Normal()),
-    )
+    signal = fx.SDE(_lorenz_96, 0.0, substeps=1)
+    sensor = fx.Sampled(1.0, fx.noise.Normal())
     model = fx.Model(signal, sensor, fx.Gaussian(np.eye(1, 40)[0], 1e-3))
     ts = 0.05 * np.arange(experiment.size(1001, 30))
     starts = {

@@ -13,8 +13,11 @@ examples = (("saydy-1", (0.5, 2, 5), axes[:2]), ("saydy-2", (1, 2, 5), axes[2:])
 for name, times, (left, right) in examples:
     heading(name)
     problem = fx.problems.get(name)
-    model, ts, system = problem.model, problem.ts, problem.system
-    paths, key = experiment.size(400_000, 500), jax.random.key(0)
+    model = problem.model
+    ts = problem.ts
+    system = problem.system
+    paths = experiment.size(400_000, 500)
+    key = jax.random.key(0)
     cone = fx.bounds.cone(model, problem.cone, ts)
     floor = {"Bobrovsky-Zakai": fx.bounds.bobrovsky_zakai(model, ts)}
     panels = {

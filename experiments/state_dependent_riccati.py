@@ -10,7 +10,8 @@ import filtrax as fx
 
 experiment = Experiment(__doc__)
 jax.config.update("jax_enable_x64", True)
-key, paths = jax.random.key(0), experiment.size(20_000, 50)
+key = jax.random.key(0)
+paths = experiment.size(20_000, 50)
 figure, axes = experiment.figure(1, 3)
 
 heading("sdre-pendulum")
@@ -38,10 +39,8 @@ fx.plot.region(region, ax=axes[2]).set_title("the unforced filter")
 @jax.jit
 @jax.vmap
 def unforced(x):
-    started, ts = (
-        eqx.tree_at(lambda f: f.model.prior.mean, filter, x),
-        np.arange(3000) / 100,
-    )
+    started = eqx.tree_at(lambda f: f.model.prior.mean, filter, x)
+    ts = np.arange(3000) / 100
     return fx.run(started, ts, np.zeros(3000), throw=False).mean
 
 

@@ -10,10 +10,8 @@ import filtrax as fx
 
 experiment = Experiment(__doc__)
 ROWS, SPEED = 21, 0.3  # Minutes, and kilometres a minute.
-ts, (training, choosing, testing) = (
-    np.arange(ROWS),
-    jax.random.split(jax.random.key(0), 3),
-)
+ts = np.arange(ROWS)
+(training, choosing, testing) = jax.random.split(jax.random.key(0), 3)
 
 
 def move(t, x, course):

@@ -66,9 +66,11 @@ def main() -> None:
         raise SystemExit(error) from None
     ranges = ranges[np.argsort(ranges[:, 0], kind="stable")]
     ts = ranges[:, 0] / 1e9  # Raw Unix seconds.
-    anchors, ys = ranges[:, 1:4], ranges[:, 4]
+    anchors = ranges[:, 1:4]
+    ys = ranges[:, 4]
     truth = truth[np.isfinite(truth).all(axis=1)]
-    truth_ts, start = truth[:, 0] / 1e9, truth[0, 1:]
+    truth_ts = truth[:, 0] / 1e9
+    start = truth[0, 1:]
     true = np.stack(
         [np.interp(ts, truth_ts, column) for column in truth[:, 1:].T], axis=1
     )

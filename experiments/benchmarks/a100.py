@@ -74,11 +74,13 @@ def count(compiled) -> Counts:
     """For one run. A conditional counts as its costliest branch, and a loop of unknown
     length as going round once.
     """
-    computations, entry = {}, None
+    computations = {}
+    entry = None
     for part in re.split(r"\n(?=\S[^\n]*\{\n)", compiled.as_text()):
         head, *lines = part.split("\n")
         name = head.removeprefix("ENTRY ").split()[0]
-        computations[name], entry = lines, name if head.startswith("ENTRY") else entry
+        computations[name] = lines
+        entry = name if head.startswith("ENTRY") else entry
 
     def of_line(line):
         kind = re.search(r"[\])}] ([a-z-]+)\(", line)
@@ -130,7 +132,8 @@ def study(noise, rows=ROWS, paths=2**16, **options):
             fx.Discrete(_lorenz, 0.01), sensor, fx.Gaussian([1.0, 1, 20], 1.0)
         )
 
-    filters, ts = {"f": fx.ExtendedKalman(model(noise))}, 0.02 * np.arange(rows)
+    filters = {"f": fx.ExtendedKalman(model(noise))}
+    ts = 0.02 * np.arange(rows)
     return fx.monte_carlo(
         model(1.0), filters, ts, paths=paths, key=jax.random.key(0), **options
     )["f"].mean_mse

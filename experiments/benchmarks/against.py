@@ -71,7 +71,8 @@ def compare(name, python, checkout):
         for child in (ours, theirs):
             child.stdout.readline()
         rounds = np.array([[ask(ours), ask(theirs)] for _ in range(1 + CASES[name][1])])
-    seconds, answers = rounds[..., 0], rounds[0, :, 1]
+    seconds = rounds[..., 0]
+    answers = rounds[0, :, 1]
     warm = seconds[1:] if len(seconds) > 1 else seconds
     return [
         f"{np.median(warm[:, 1] / warm[:, 0]):.2f}",

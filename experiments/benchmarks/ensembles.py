@@ -23,7 +23,8 @@ PATHS = 32_768
 
 def _saydy():
     problem = fx.problems.get("saydy-1")
-    filter, ts = problem.filters["bound-optimal"], problem.ts
+    filter = problem.filters["bound-optimal"]
+    ts = problem.ts
     gains = fx.run(filter, ts, np.zeros(len(ts)), extras=True).extras["gain"][:, 0, 0]
     return problem.model, filter, jnp.asarray(ts), gains
 
@@ -45,12 +46,15 @@ def _filtrax(name="saydy-1", filter="bound-optimal", paths=PATHS, wrap=lambda f:
 
 def _vmap_of_scan():
     model, _, ts, gains = _saydy()
-    f, h, dt = model.signal.drift, model.sensor.function, float(ts[1])
+    f = model.signal.drift
+    h = model.sensor.function
+    dt = float(ts[1])
     noise = 0.2 * math.sqrt(dt)
 
     def path(key):
         def step(carry, row):
-            (x, m), (t, gain, key) = carry, row
+            (x, m) = carry
+            (t, gain, key) = row
             w, v = jax.random.normal(key, (2,))
             x = x + f(t - dt, x, None) * dt + noise * w
             m = m + f(t - dt, m, None) * dt
@@ -68,7 +72,9 @@ def _vmap_of_scan():
 
 def _diffrax():
     model, _, ts, gains = _saydy()
-    f, h, dt = model.signal.drift, model.sensor.function, float(ts[1])
+    f = model.signal.drift
+    h = model.sensor.function
+    dt = float(ts[1])
 
     def gain(t):
         return gains[jnp.round(t / dt).astype(int) + 1]
@@ -118,7 +124,8 @@ def _c_loop():
         link = ["-shared", "-fopenmp", f"{folder}/saydy.o", "-lm", "-o", library]
         subprocess.run(["cc", *link], check=True)
         ensemble = ctypes.CDLL(library).ensemble
-    gains, dt = np.array(gains, np.float32), ctypes.c_float(float(ts[1]))
+    gains = np.array(gains, np.float32)
+    dt = ctypes.c_float(float(ts[1]))
 
     def call():
         sums = np.zeros((len(gains), 2))

@@ -16,7 +16,8 @@ from tracks import lorenz_96
 import filtrax as fx
 
 SEEN = 3  # Landmarks in each row.
-POSE_NOISE, RANGE_AND_BEARING = np.array([1e-3, 1e-3, 1e-5]), np.array([1e-2, 1e-4])
+POSE_NOISE = np.array([1e-3, 1e-3, 1e-5])
+RANGE_AND_BEARING = np.array([1e-2, 1e-4])
 
 
 def _ours(filter, ts, ys):
@@ -71,7 +72,9 @@ def _dense_numpy(n, rows):
     model, _, ys = _lorenz(n, rows)
     here = np.arange(n)
     ahead, behind, far = (np.roll(here, shift) for shift in (-1, 1, 2))
-    noise, sensor, blur = 0.01 * np.eye(n), np.eye(n)[::2].copy(), np.eye(n // 2)
+    noise = 0.01 * np.eye(n)
+    sensor = np.eye(n)[::2].copy()
+    blur = np.eye(n // 2)
 
     def predict(x, cov):
         slope = 0.99 * np.eye(n)
@@ -101,7 +104,8 @@ def _survey(t, x, u):
 
 def _world(n, rows):
     """Every landmark has two columns of readings, and a row holds only a few of them."""
-    count, random = (n - 2) // 2, np.random.default_rng(0)
+    count = (n - 2) // 2
+    random = np.random.default_rng(0)
     start = np.append(np.zeros(3), random.uniform(20, 60, 2 * count))
     sensor = fx.Sampled(_survey, fx.noise.Normal(cov=np.tile(RANGE_AND_BEARING, count)))
     model = fx.Model(
@@ -123,10 +127,12 @@ def _map(n, rows):
 
 def _map_numpy(n, rows):
     model, _, ys = _world(n, rows)
-    noise, blur = np.diag(POSE_NOISE), np.diag(np.tile(RANGE_AND_BEARING, SEEN))
+    noise = np.diag(POSE_NOISE)
+    blur = np.diag(np.tile(RANGE_AND_BEARING, SEEN))
 
     def predict(x, cov):
-        east, north = 0.2 * np.cos(x[2]), 0.2 * np.sin(x[2])
+        east = 0.2 * np.cos(x[2])
+        north = 0.2 * np.sin(x[2])
         slope = np.array([[1, 0, -north], [0, 1, east], [0, 0, 1]])
         x[:3] += east, north, 0.02
         cov[:3] = slope @ cov[:3]
@@ -136,7 +142,8 @@ def _map_numpy(n, rows):
 
     def read(x, cov, y):
         seen = np.flatnonzero(~np.isnan(y))
-        slope, expected = np.zeros((len(seen), len(x))), np.empty(len(seen))
+        slope = np.zeros((len(seen), len(x)))
+        expected = np.empty(len(seen))
         for row in range(0, len(seen), 2):
             place = slice(3 + seen[row], 5 + seen[row])
             east, north = x[place] - x[:2]

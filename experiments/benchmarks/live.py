@@ -5,8 +5,10 @@ from contest import Workload
 
 import filtrax as fx
 
-F, Q = np.eye(4) + 0.1 * np.eye(4, k=2), np.diag([1e-4, 1e-4, 1e-2, 1e-2])
-H, R = np.eye(2, 4), 0.1 * np.eye(2)
+F = np.eye(4) + 0.1 * np.eye(4, k=2)
+Q = np.diag([1e-4, 1e-4, 1e-2, 1e-2])
+H = np.eye(2, 4)
+R = 0.1 * np.eye(2)
 YS = np.random.default_rng(0).normal(size=(2000, 2))
 
 
@@ -17,11 +19,14 @@ def _filter():
 
 def _numpy():
     def call():
-        mean, cov = np.zeros(4), np.eye(4)
+        mean = np.zeros(4)
+        cov = np.eye(4)
         for y in YS:
-            mean, cov = F @ mean, F @ cov @ F.T + Q
+            mean = F @ mean
+            cov = F @ cov @ F.T + Q
             gain = np.linalg.solve(H @ cov @ H.T + R, H @ cov).T
-            mean, cov = mean + gain @ (y - H @ mean), cov - gain @ H @ cov
+            mean = mean + gain @ (y - H @ mean)
+            cov = cov - gain @ H @ cov
         return (mean,)
 
     return call
@@ -41,7 +46,8 @@ def _online():
 
 
 def short_run():
-    filter, ts = _filter(), np.arange(100.0)
+    filter = _filter()
+    ts = np.arange(100.0)
     return lambda: (fx.run(filter, ts, YS[:100]).mean,)
 
 

@@ -10,8 +10,13 @@ from contest import Workload
 
 import filtrax as fx
 
-KEY, AT = jax.random.key(0), np.array([0.8, 1.2])
-ROWS, LONG, PATHS, SETTINGS, TREND = 300, 2000, 2048, 512, 5000
+KEY = jax.random.key(0)
+AT = np.array([0.8, 1.2])
+ROWS = 300
+LONG = 2000
+PATHS = 2048
+SETTINGS = 512
+TREND = 5000
 
 
 def _oscillator(damping=1.0, noise=1.0):
@@ -31,7 +36,8 @@ def _oscillator(damping=1.0, noise=1.0):
 
 
 def _study(wrap):
-    world, ts = _oscillator(), 0.05 * np.arange(ROWS)
+    world = _oscillator()
+    ts = 0.05 * np.arange(ROWS)
 
     def error(at):
         entrant = {"f": fx.ExtendedKalman(_oscillator(*at))}
@@ -48,11 +54,14 @@ def _pushed(t, x, u):
 
 def _loop(closed=False, **options):
     """The policy asks for no push, so that every form gives one answer."""
-    plain, ts = _oscillator(), 0.05 * np.arange(ROWS)
+    plain = _oscillator()
+    ts = 0.05 * np.arange(ROWS)
     model = fx.Model(fx.Discrete(_pushed, plain.signal.cov), plain.sensor, plain.prior)
-    entrant, inputs = fx.ExtendedKalman(model), np.zeros((ROWS, 1))
+    entrant = fx.ExtendedKalman(model)
+    inputs = np.zeros((ROWS, 1))
     if closed:
-        entrant, inputs = fx.Feedback(entrant, _Gain(jnp.zeros((1, 3)))), None
+        entrant = fx.Feedback(entrant, _Gain(jnp.zeros((1, 3))))
+        inputs = None
     options |= {"paths": 16 * PATHS, "key": KEY, "inputs": inputs}
     return lambda: (fx.monte_carlo(model, {"f": entrant}, ts, **options)["f"].mean_mse,)
 
@@ -87,7 +96,8 @@ def _trend():
 def _fit():
     signal = fx.Discrete([[1.0, 1], [0, 1]], [1.0, 1.0])
     sensor = fx.Sampled([1.0, 0], fx.noise.Normal(1.0))
-    filter, ys = fx.Kalman(fx.Model(signal, sensor, fx.Gaussian([0.0, 0], 1e6))), _trend()
+    filter = fx.Kalman(fx.Model(signal, sensor, fx.Gaussian([0.0, 0], 1e6)))
+    ys = _trend()
 
     def noises(filter):
         return filter.model.sensor.noise, filter.model.signal.cov

@@ -35,7 +35,8 @@ def _cuthbert(name, paths, particles, block):
     from cuthbertlib.resampling import adaptive, systematic
 
     model, ts, ys = _data(name, paths)
-    n, prior = model.size, model.prior
+    n = model.size
+    prior = model.prior
     roots = [
         np.linalg.cholesky(x if x.ndim else x * np.eye(n))
         for x in (prior.cov, model.signal.cov)

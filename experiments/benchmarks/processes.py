@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from contest import timed
 
-PATHS, ROUNDS = 65_536, 3
+PATHS = 65_536
+ROUNDS = 3
 
 
 def work(port=None, rank=None):

@@ -45,7 +45,8 @@ def child(name: str, role: str, rounds: int) -> None:
         print(json.dumps(race(workload, rounds)))
         return
     call = workload.contenders[role]()
-    first, second = timed(call)[0], timed(call)[0]
+    first = timed(call)[0]
+    second = timed(call)[0]
     print(json.dumps([max(first - second, 0), peak_megabytes()]))
 
 

@@ -9,7 +9,9 @@ from contest import Workload
 
 import filtrax as fx
 
-DT, Q, R = 0.1, np.array([1e-4, 1e-4, 1e-2, 1e-2]), np.array([0.1, 1e-3])
+DT = 0.1
+Q = np.array([1e-4, 1e-4, 1e-2, 1e-2])
+R = np.array([0.1, 1e-3])
 START = np.array([100.0, 20.0, 1.0, 2.0])
 
 
@@ -29,10 +31,15 @@ def lorenz_96(x):
 
 def strapdown(x):
     """Position, velocity, Euler angles and both biases, in a steady turn."""
-    velocity, (roll, pitch, yaw) = x[3:6], x[6:9]
-    force, (p, q, r) = jnp.array([0, 1, 9.81]) - x[9:12], jnp.array([0, 0, 0.1]) - x[12:]
+    velocity = x[3:6]
+    (roll, pitch, yaw) = x[6:9]
+    force = jnp.array([0, 1, 9.81]) - x[9:12]
+    (p, q, r) = jnp.array([0, 0, 0.1]) - x[12:]
     for angle, i, j in ((roll, 1, 2), (pitch, 2, 0), (yaw, 0, 1)):
-        a, b, cos, sin = force[i], force[j], jnp.cos(angle), jnp.sin(angle)
+        a = force[i]
+        b = force[j]
+        cos = jnp.cos(angle)
+        sin = jnp.sin(angle)
         force = force.at[i].set(cos * a - sin * b).at[j].set(sin * a + cos * b)
     turn = q * jnp.sin(roll) + r * jnp.cos(roll)
     angles = [
@@ -131,7 +138,8 @@ def _cuthbert(size, block):
     from cuthbert.gaussian import moments
 
     f, q, h, r, mean = _system("radar")
-    root_q, root_r = jnp.diag(jnp.sqrt(q)), jnp.diag(jnp.sqrt(r))
+    root_q = jnp.diag(jnp.sqrt(q))
+    root_r = jnp.diag(jnp.sqrt(r))
 
     def dynamics(state, row):
         first = row[1]  # cuthbert's prior stands one step before the first reading.
@@ -159,8 +167,11 @@ def _filterpy(size):
 
     def call():
         filter = KalmanFilter(4, 2)
-        filter.x, filter.F, filter.H = mean.copy(), f, h
-        filter.Q, filter.R = np.diag(q), np.diag(r)
+        filter.x = mean.copy()
+        filter.F = f
+        filter.H = h
+        filter.Q = np.diag(q)
+        filter.R = np.diag(r)
         return filter.batch_filter(ys, update_first=True)[:2]
 
     return call
@@ -255,7 +266,8 @@ def _means_only(kind, filter, method):
     )
 
 
-BATCH, SOME = (2048, 200), (512, 200)
+BATCH = (2048, 200)
+SOME = (512, 200)
 WORKLOADS = {
     "ekf": _workload(
         "radar",

@@ -72,7 +72,8 @@ def as_covariance(value: Any, name: str, max_ndim: int = 2) -> Array:
     array = as_array(value, name, max_ndim)
     if array.ndim >= 2 and array.shape[-1] != array.shape[-2]:
         raise ValueError(f"{name} must be square; got shape {array.shape}.")
-    known, eps = concrete(value), jnp.finfo(array.dtype).eps
+    known = concrete(value)
+    eps = jnp.finfo(array.dtype).eps
     if known is not None and known.ndim < 2:
         _check_semi_definite(np.full((1, 1), known.min(initial=0), float), name, eps)
     elif known is not None:

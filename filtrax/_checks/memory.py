@@ -29,7 +29,8 @@ def capacity() -> float:
 
 def control_group_limits(root: Path) -> Iterator[int]:
     """Of this process's group and all above it, in both versions of Linux's cgroups."""
-    membership, mount = root / "proc/self/cgroup", root / "sys/fs/cgroup"
+    membership = root / "proc/self/cgroup"
+    mount = root / "sys/fs/cgroup"
     lines = membership.read_text().splitlines() if membership.exists() else []
     for name in {"/", *(line.split(":", 2)[-1] for line in lines)}:
         group = Path(name.lstrip("/"))

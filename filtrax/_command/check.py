@@ -29,13 +29,17 @@ from .._study.monte_carlo import monte_carlo
 from .._verbs.run import run
 from ..noise import Normal
 
-_ROWS, _STEP, _PROCESS, _NOISE = 100, 0.05, 1e-3, 0.3
+_ROWS = 100
+_STEP = 0.05
+_PROCESS = 1e-3
+_NOISE = 0.3
 _TRACKS, _PATHS_ON_CPU, _PATHS_ELSEWHERE = (
     1001,
     2001,
     1_000_001,
 )  # None fills a last warp.
-_DESIGN, _NUDGES = 2 * _NOISE, np.array([-1e-5, 0, 1e-5])
+_DESIGN = 2 * _NOISE
+_NUDGES = np.array([-1e-5, 0, 1e-5])
 _TOLERANCE = 1e-8
 _TIMES = np.arange(_ROWS) * _STEP
 _LAPS = 200
@@ -82,10 +86,8 @@ def _pendulum(noise: Any = _NOISE) -> Model:
 
 def _by_numpy(ys: np.ndarray) -> np.ndarray:
     """The last means (B, 2) of a textbook EKF, which shares no code with any route."""
-    mean, cov = (
-        np.tile([1.0, 0.0], (len(ys), 1)),
-        np.tile(0.1 * np.eye(2), (len(ys), 1, 1)),
-    )
+    mean = np.tile([1.0, 0.0], (len(ys), 1))
+    cov = np.tile(0.1 * np.eye(2), (len(ys), 1, 1))
     for row, y in enumerate(ys.swapaxes(0, 1)):
         if row:
             slope = np.tile([[1, _STEP], [0, 1]], (len(ys), 1, 1))
@@ -93,13 +95,15 @@ def _by_numpy(ys: np.ndarray) -> np.ndarray:
             mean = mean + _STEP * np.stack([mean[:, 1], -np.sin(mean[:, 0])], axis=1)
             cov = slope @ cov @ slope.mT + _PROCESS * np.eye(2)
         gain = cov[:, 0] / (cov[:, :1, 0] + _NOISE**2)
-        mean, cov = mean + gain * (y - mean[:, :1]), cov - gain[:, :, None] * cov[:, :1]
+        mean = mean + gain * (y - mean[:, :1])
+        cov = cov - gain[:, :, None] * cov[:, :1]
     return mean
 
 
 def _timed(name: Any, function: Callable, argument: Any, paths: int) -> Outcome:
     with engine(name):
-        program, seconds = jax.jit(function), []
+        program = jax.jit(function)
+        seconds = []
         answer = np.asarray(program(argument))
         for _ in range(2):
             began = time.perf_counter()

@@ -30,17 +30,20 @@ class Log(NamedTuple):
 
 
 def read_log(arguments: argparse.Namespace) -> Log:
-    files, times = arguments.data, arguments.time
+    files = arguments.data
+    times = arguments.time
     if len(times) not in (1, len(files)):
         raise ValueError(f"Give --time once, or once for each of the {len(files)} files.")
     clocks = dict(zip(files, times * (len(files) // len(times)), strict=True))
-    names, m = [*arguments.readings, *arguments.inputs], len(arguments.readings)
+    names = [*arguments.readings, *arguments.inputs]
+    m = len(arguments.readings)
     places = [_place(name, clocks, arguments.encoding) for name in names]
     options = {
         k: getattr(arguments, k)
         for k in ("dates", "decimal", "missing", "encoding", "sort")
     }
-    streams, lines = {}, {}
+    streams = {}
+    lines = {}
     for file, time in clocks.items():
         own = [k for k, (source, _) in enumerate(places) if source == file]
         if not own:
@@ -55,10 +58,8 @@ def read_log(arguments: argparse.Namespace) -> Log:
             )
     delays = dict(_delay(text, files) for text in arguments.delay)
     if len(files) == 1 and not delays:
-        ts, values = (
-            streams[0][0],
-            np.column_stack([streams[k][1] for k in range(len(names))]),
-        )
+        ts = streams[0][0]
+        values = np.column_stack([streams[k][1] for k in range(len(names))])
         origins = [(files[0], np.arange(len(ts)), lines[files[0]][1])]
         return Log(
             ts, values[:, :m], values[:, m:] if arguments.inputs else None, origins

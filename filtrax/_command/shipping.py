@@ -163,7 +163,8 @@ def _columns(
 ) -> list[tuple[str, np.ndarray]]:
     is_whole = ts.dtype.kind == "f" and (ts % 1 == 0).all() and abs(ts).max() < 2**53
     columns = [(time, ts.astype(np.int64) if is_whole else ts)]
-    mean, std = np.asarray(estimate.mean), estimate.entry_std
+    mean = np.asarray(estimate.mean)
+    std = estimate.entry_std
     for i, name in enumerate(or_numbered(estimate.names, mean.shape[1])):
         columns += [(name, mean[:, i])]
         columns += [] if std is None else [(f"{name}_std", np.asarray(std)[:, i])]
@@ -183,10 +184,12 @@ def _estimate(
     ts = log.ts
     if ts.dtype.kind in "Mm":
         ts = in_seconds(ts) / _SECONDS[arguments.time_unit]
-    verb, key = smooth if arguments.smooth else run, jax.random.key(arguments.seed)
+    verb = smooth if arguments.smooth else run
+    key = jax.random.key(arguments.seed)
     estimate = verb(filter, ts, log.ys, inputs=inputs, key=key, throw=False)
     if code := Result(int(estimate.result)):
-        row, cause = max(int(estimate.failed_at), 0), code.advice
+        row = max(int(estimate.failed_at), 0)
+        cause = code.advice
         if log.inputs is not None:
             absent = np.isnan(log.inputs[max(row - 1, 0) : row + 1]).any(axis=0)
             if absent.any():
@@ -210,7 +213,8 @@ def _as_inputs(filter: AbstractFilter, inputs: np.ndarray) -> np.ndarray:
 
 def _read_directly(filter: AbstractFilter) -> dict[int, int]:
     """For each state that a reading simply measures, that reading's number."""
-    sensor, x = filter.model.sensor, filter.model.prior.mean
+    sensor = filter.model.sensor
+    x = filter.model.prior.mean
     if not isinstance(sensor, Sampled):
         return {}
     try:

@@ -50,20 +50,23 @@ def _list(_: argparse.Namespace) -> None:
 
 
 def _study(arguments: argparse.Namespace) -> None:
-    name, stem = arguments.name, arguments.name.rpartition(":")[2]
+    name = arguments.name
+    stem = arguments.name.rpartition(":")[2]
     if ":" in name or name.endswith(".py"):
         problem = built_by(name, problems.Problem, "an fx.problems.Problem")
     else:
         problem = problems.get(name)
     if arguments.out is not None:
         arguments.out.mkdir(parents=True, exist_ok=True)  # Fails before the long work.
-    key, tuned = jax.random.key(arguments.seed), None
+    key = jax.random.key(arguments.seed)
+    tuned = None
     options: dict[str, Any] = {"paths": arguments.paths}
     if arguments.command == "tune":
         given = options | {"steps": arguments.steps}
         tuned = problem.tune(key=key, **{k: v for k, v in given.items() if v is not None})
         print(tuned)
-        options, stem = {"extra": {"tuned": tuned.filter}}, f"{stem}-tuned"
+        options = {"extra": {"tuned": tuned.filter}}
+        stem = f"{stem}-tuned"
     seconds = problem.seconds if arguments.optimum is None else arguments.optimum
     optimum = _optimum(problem, key, seconds) if seconds else None
     study = problem.compare(key=key, optimum=optimum, **options)

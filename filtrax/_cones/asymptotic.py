@@ -35,7 +35,8 @@ class Term(eqx.Module):
     def __init__(self, weight: Callable, function: Callable, slopes: Limits):
         check_type(weight, Callable, "A term's weight", "a function of t")
         check_type(function, Callable, "A term's function", "a function of x")
-        self.weight, self.function = weight, function
+        self.weight = weight
+        self.function = function
         self.slopes = as_limits(slopes, "A term's slopes")
 
 
@@ -93,11 +94,13 @@ class AsymptoticallyLinear(eqx.Module):
         drift_terms: Sequence[Term] = (),
         sensor_terms: Sequence[Term] = (),
     ):
-        self.a, self.c = as_array(a, "a", 0), as_array(c, "c", 0)
+        self.a = as_array(a, "a", 0)
+        self.c = as_array(c, "c", 0)
         self.diffusion = as_array(diffusion, "diffusion", 0)
         self.noise = as_positive(noise, "noise", 0)
         self.prior = prior
-        self.drift_terms, self.sensor_terms = tuple(drift_terms), tuple(sensor_terms)
+        self.drift_terms = tuple(drift_terms)
+        self.sensor_terms = tuple(sensor_terms)
         for term in self.drift_terms + self.sensor_terms:
             check_type(term, Term, "Each term", "an fx.Term")
 

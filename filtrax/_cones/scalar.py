@@ -67,7 +67,8 @@ def slope_range(
     model: Model, times: Times, row: Array, states: Array
 ) -> Float[Array, "2 2"]:
     """The least and the greatest slope over the states, of the drift and of the sensor."""
-    t, u = times.ts[row], times.input(row)
+    t = times.ts[row]
+    u = times.input(row)
     functions = (model.signal.function, model.sensor.function)
     slopes = jnp.stack(
         [jax.vmap(lambda x, f=f: slope(f, t, x, u))(states) for f in functions]
@@ -76,10 +77,8 @@ def slope_range(
     values = jnp.stack(
         [jax.vmap(lambda x, f=f: apply(f, t, x[None], u)[0])(states) for f in functions]
     )
-    gaps, rounding = (
-        jnp.diff(states)[None],
-        8 * jnp.finfo(t.dtype).eps * jnp.max(jnp.abs(values), axis=1)[:, None],
-    )
+    gaps = jnp.diff(states)[None]
+    rounding = 8 * jnp.finfo(t.dtype).eps * jnp.max(jnp.abs(values), axis=1)[:, None]
     chords = jnp.clip(
         slopes[:, 1:],
         (jnp.diff(values) - rounding) / gaps,
@@ -95,11 +94,9 @@ def jumps_in(model: Model, times: Times, low: Array, high: Array) -> Array:
     states = jnp.linspace(low, high, _CHECKED_STATES)[:, None]
 
     def at(row: Array) -> Array:
-        t, u, functions = (
-            times.ts[row],
-            times.input(row),
-            (model.signal.function, model.sensor.function),
-        )
+        t = times.ts[row]
+        u = times.input(row)
+        functions = (model.signal.function, model.sensor.function)
         return jumps_between(
             lambda x: jnp.concatenate([apply(f, t, x, u) for f in functions]), states
         )
@@ -121,7 +118,8 @@ def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, ...]:
     if cone.region is None:
         wander = densities(model, start, times.input(0))[0] * jnp.sum(times.dts)
         reach = 6 * jnp.sqrt(model.prior.cov[0, 0] + wander)
-        low, high = model.prior.mean[0] - reach, model.prior.mean[0] + reach
+        low = model.prior.mean[0] - reach
+        high = model.prior.mean[0] + reach
     else:
         low, high = limits_at(cone.region, start)
     states = jnp.linspace(low, high, _CHECKED_STATES)
@@ -147,7 +145,8 @@ def check_cone(model: Model, cone: Cone, times: Times) -> Times:
 
 def _outside(limits: Array | np.ndarray, found: Array | np.ndarray) -> Array | np.ndarray:
     slack = _VISIBLE * abs(limits).max(axis=-1) + 1e-7
-    low, high = limits[..., 0] - slack, limits[..., 1] + slack
+    low = limits[..., 0] - slack
+    high = limits[..., 1] + slack
     return (found[..., 0] < low) | (found[..., 1] > high)
 
 

@@ -85,12 +85,11 @@ def merge(
     blocks = {name: _as_columns(parts[name][1]) for name in streams}
     dtype = np.result_type(np.float32, *blocks.values())
     ys = np.full((len(ts), sum(x.shape[1] for x in blocks.values())), np.nan, dtype)
-    columns, first = {}, 0
+    columns = {}
+    first = 0
     for name, block in blocks.items():
-        columns[name], first = (
-            slice(first, first + block.shape[1]),
-            first + block.shape[1],
-        )
+        columns[name] = slice(first, first + block.shape[1])
+        first = first + block.shape[1]
         ys[index[name], columns[name]] = block
     us = [_held(name, parts[name][1], index[name], len(ts)) for name in held]
     us = (
@@ -108,7 +107,8 @@ def _opened(name: str, stream: Any) -> tuple[TimesLike, np.ndarray]:
         raise TypeError(
             f"The stream {name!r} must be a pair (ts, ys), or a pandas object indexed by time."
         )
-    ts, values = stream[0], np.asarray(as_numbers(stream[1], f"The stream {name!r}"))
+    ts = stream[0]
+    values = np.asarray(as_numbers(stream[1], f"The stream {name!r}"))
     if np.ndim(ts) != 1 or values.shape[:1] != np.shape(ts) or values.ndim > 2:
         raise ValueError(
             f"The stream {name!r} has times of shape {np.shape(ts)} and values of shape "
@@ -180,7 +180,8 @@ def _rows(clocks: dict[str, np.ndarray], has_empty_rows: bool) -> tuple[np.ndarr
         turns[-1] = turns[-1] + len(ts)
     turn = np.concatenate(turns)
     order = np.lexsort((turn, ts))
-    ts, turn = ts[order], turn[order]
+    ts = ts[order]
+    turn = turn[order]
     is_new = np.append(True, (ts[1:] != ts[:-1]) | (turn[1:] != turn[:-1]))
     rows = np.empty(len(ts), int)
     rows[order] = np.cumsum(is_new) - 1
@@ -190,7 +191,8 @@ def _rows(clocks: dict[str, np.ndarray], has_empty_rows: bool) -> tuple[np.ndarr
 
 def _turns(ts: np.ndarray) -> np.ndarray:
     """For each sample, how many before it have the same time."""
-    order, turns = np.argsort(ts, kind="stable"), np.empty(len(ts), int)
+    order = np.argsort(ts, kind="stable")
+    turns = np.empty(len(ts), int)
     turns[order] = np.arange(len(ts)) - np.searchsorted(ts[order], ts[order])
     return turns
 

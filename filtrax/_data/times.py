@@ -102,7 +102,8 @@ def as_times(
             f"ts must have shape (T,) with T >= 1, or (B, T) beside a batch of "
             f"readings; got {ts.shape}."
         )
-    count, rows = ts.shape[-1], as_inputs(inputs, dtype)
+    count = ts.shape[-1]
+    rows = as_inputs(inputs, dtype)
     if rows is not None and rows.shape[:1] != (count,):
         raise ValueError(
             f"inputs must have one row per time, so shape ({count}, ...); got {rows.shape}."
@@ -141,7 +142,8 @@ def _differences(ts: np.ndarray, distinct: bool) -> tuple[np.ndarray, float, boo
     dts = np.zeros(ts.shape)
     steps = dts[..., 1:]
     steps[...] = exact[..., 1:] - exact[..., :-1]
-    shortest, longest = steps.min(initial=np.inf), steps.max(initial=0)
+    shortest = steps.min(initial=np.inf)
+    longest = steps.max(initial=0)
     if shortest < 0:
         name, (*path, row) = place(dts < 0)
         raise ValueError(

@@ -41,10 +41,12 @@ def size(residuals: Residuals, is_normal: bool) -> Check:
     if residuals.nis is None:
         return Check(None, "the filter states no variance")
     used = residuals.counts.any(axis=-1)
-    nis, counts = residuals.nis[used], residuals.counts[used]
+    nis = residuals.nis[used]
+    counts = residuals.counts[used]
     patterns, group = np.unique(np.packbits(counts, axis=1), axis=0, return_inverse=True)
     group = group.ravel() * (len(patterns) <= _MOST_SENSORS)
-    totals, freedoms = np.bincount(group, nis), np.bincount(group, counts.sum(axis=1))
+    totals = np.bincount(group, nis)
+    freedoms = np.bincount(group, counts.sum(axis=1))
     ratios = totals / freedoms
     p_values = 2 * np.minimum(chdtr(freedoms, totals), chdtrc(freedoms, totals))
     if not is_normal:  # The NIS then scatters more than a χ², so its own scatter is used.
@@ -109,8 +111,10 @@ def whiteness(
     """A portmanteau test, and the correlations. A lag counts that reading's own samples."""
     from scipy.special import chdtrc
 
-    read, m = _read(residuals), residuals.raw.shape[-1]
-    correlations, scores = np.full((lags, m), np.nan), np.zeros((lags, m))
+    read = _read(residuals)
+    m = residuals.raw.shape[-1]
+    correlations = np.full((lags, m), np.nan)
+    scores = np.zeros((lags, m))
     for j in read:
         z, runs = _series(residuals, j)
         for lag in range(1, lags + 1):
@@ -144,7 +148,8 @@ def tails(residuals: Residuals, is_normal: bool) -> Check:
     if residuals.nis is None or not is_normal or not residuals.nis.any():
         return Check(None, "the filter does not assume normal noise")
     used = residuals.counts.any(axis=-1)
-    nis, freedoms = residuals.nis[used], residuals.counts[used].sum(axis=1)
+    nis = residuals.nis[used]
+    freedoms = residuals.counts[used].sum(axis=1)
     nis = nis * freedoms.sum() / nis.sum()
     count = int(
         np.sum(nis > chdtri(np.arange(1, freedoms.max() + 1), _RARE)[freedoms - 1])

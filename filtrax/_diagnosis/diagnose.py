@@ -107,6 +107,7 @@ def diagnose(
         "whiteness": whiteness,
         "tails": checks.tails(residuals, estimate.assumes_normal),
     }
-    nis, used = residuals.nis, residuals.counts.any(axis=-1)
+    nis = residuals.nis
+    used = residuals.counts.any(axis=-1)
     mean_nis = None if nis is None else float(nis[used].mean())
     return Diagnosis(mean_nis, correlations, found, int(residuals.counts.sum()))

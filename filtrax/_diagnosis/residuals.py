@@ -45,7 +45,8 @@ def residuals_of(estimate: Estimate, names: Sequence[str] | None = None) -> Resi
     if len(names) != m:
         raise ValueError(f"names must label all {m} readings; got {names}.")
     shape = (-1, *raw.shape[-2:])
-    raw, counts = raw.astype(float).reshape(shape), np.array(estimate.seen).reshape(shape)
+    raw = raw.astype(float).reshape(shape)
+    counts = np.array(estimate.seen).reshape(shape)
     counts &= np.isfinite(raw)
     nis = (
         None if estimate.nis is None else np.array(estimate.nis, float).reshape(shape[:2])

@@ -134,14 +134,16 @@ def _extremes(y: np.ndarray) -> np.ndarray:
         -1, length
     )
     gaps = np.isnan(stretches)
-    low, high = np.where(gaps, np.inf, stretches), np.where(gaps, -np.inf, stretches)
+    low = np.where(gaps, np.inf, stretches)
+    high = np.where(gaps, -np.inf, stretches)
     places = np.array([low.argmin(1), high.argmax(1), gaps.argmax(1)])
     rows = np.unique(places + length * np.arange(len(stretches)))
     return rows[rows < len(y)]
 
 
 def line(ax: "Axes", x: Any, y: Any, **look: Any) -> "Line2D":
-    x, y = np.asarray(x), np.asarray(y, float)
+    x = np.asarray(x)
+    y = np.asarray(y, float)
     rows = _extremes(y)
     (drawn,) = ax.plot(x[rows], y[rows], marker="o" if len(y) == 1 else None, **look)
     _with_dates(ax, x)
@@ -150,7 +152,8 @@ def line(ax: "Axes", x: Any, y: Any, **look: Any) -> "Line2D":
 
 def dots(ax: "Axes", x: Any, y: np.ndarray, **look: Any) -> None:
     """Of very many, an even share is drawn, and every outlier."""
-    x, y = np.asarray(x)[~np.isnan(y)], y[~np.isnan(y)]
+    x = np.asarray(x)[~np.isnan(y)]
+    y = y[~np.isnan(y)]
     rows = np.union1d(np.arange(0, len(y), max(len(y) // MOST_POINTS, 1)), _extremes(y))
     size = 3 if len(rows) < 2000 else 1
     ax.plot(x[rows], y[rows], ".", ms=size, rasterized=True, **look)
@@ -162,7 +165,8 @@ def fill(ax: "Axes", x: Any, low: np.ndarray, high: np.ndarray, **look: Any) -> 
     both = np.abs([low, high])
     most = 1e3 * both[np.isfinite(both)].max(initial=1)
     starts = np.arange(0, len(low), max(len(low) // _MOST_CORNERS, 1))
-    low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+    low = np.fmin.reduceat(low, starts)
+    high = np.fmax.reduceat(high, starts)
     edges = np.clip([low, high], -most, most)
     ax.fill_between(np.asarray(x)[starts], *edges, alpha=0.2, lw=0, **look)
 
@@ -177,7 +181,8 @@ def between(ax: "Axes", x: Any, y: Any, low: Any, high: Any, label: str | None) 
 
 
 def band(ax: "Axes", x: Any, y: Any, half_width: Any, label: str | None) -> None:
-    y, half_width = np.asarray(y, float), np.asarray(half_width, float)
+    y = np.asarray(y, float)
+    half_width = np.asarray(half_width, float)
     with np.errstate(invalid="ignore"):
         between(ax, x, y, y - half_width, y + half_width, label)
 
@@ -207,14 +212,17 @@ def frame(ax: "Axes", curves: list[np.ndarray], logarithmic: bool = False) -> No
     )
     if not rest.size or not np.ptp(every):
         return
-    low, high = rest.min(), rest.max()
+    low = rest.min()
+    high = rest.max()
     if logarithmic and (every.max() > 8 * np.median(every) or high > 30 * low):
-        low, high = max(every.min(), low / 100) / 1.3, min(every.max(), high * 100) * 1.5
+        low = max(every.min(), low / 100) / 1.3
+        high = min(every.max(), high * 100) * 1.5
         ax.set(yscale="log", ylim=(low, high))
         for fill in ax.collections:  # A band that reaches below zero would vanish.
             for path in fill.get_paths():
                 path.vertices[:, 1] = np.maximum(path.vertices[:, 1], low / 2)  # type: ignore[index]
         return
     reach = 8 * high if logarithmic else (high - low or np.ptp(every)) / 2
-    low, high = max(every.min(), low - reach), min(every.max(), high + reach)
+    low = max(every.min(), low - reach)
+    high = min(every.max(), high + reach)
     ax.set_ylim(low - (high - low) / 12, high + (high - low) / 12)

@@ -22,7 +22,8 @@ def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> A
     """One gap, in a time that runs from 0 to 1 so that no digit of `dt` is lost."""
     import diffrax
 
-    signal, u = model.signal.at(step), step.u_before
+    signal = model.signal.at(step)
+    u = step.u_before
     assert isinstance(signal, SDE)
 
     def noise(s: Any, x: Array, _: None = None) -> Array:

@@ -136,7 +136,8 @@ class Estimate(eqx.Module):
         self, names: Sequence[str] | None = None
     ) -> list[tuple[str, np.ndarray]]:
         """Each state's mean (T,), and then each one's standard deviation."""
-        n, std = self.mean.shape[-1], self.entry_std
+        n = self.mean.shape[-1]
+        std = self.entry_std
         names = or_numbered(self.names if names is None else names, n)
         if len(names) != n:
             raise ValueError(f"names must label all {n} states; got {list(names)}.")
@@ -157,7 +158,8 @@ class Estimate(eqx.Module):
             if (x := getattr(self, k)) is not None
         }
         short = dataclasses.replace(self, **cut)
-        mean, std = np.asarray(short.mean)[:, :_SHOWN_STATES], to_host(short.entry_std)
+        mean = np.asarray(short.mean)[:, :_SHOWN_STATES]
+        std = to_host(short.entry_std)
         ts = np.asarray(self.ts, float) if isinstance(self.ts, jax.Array) else self.ts
         ts = ts[0] if np.ndim(ts) == 2 else getattr(ts, "array", ts)
         cells = [
@@ -177,7 +179,8 @@ class Estimate(eqx.Module):
         parts = [f"mean={getattr(self.mean, 'shape', self.mean)}"]
         if self.cov is not None:
             parts.append(f"cov={getattr(self.cov, 'shape', self.cov)}")
-        likelihood, codes = concrete(self.log_likelihood), concrete(self.result)
+        likelihood = concrete(self.log_likelihood)
+        codes = concrete(self.result)
         if (
             likelihood is not None
             and likelihood.shape == ()

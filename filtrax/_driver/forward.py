@@ -68,10 +68,8 @@ def one_path(job: Job, path: Array, own: tuple) -> Outcome:
         if data.is_batch and job.key is not None
         else job.key
     )
-    filter, gaps = (
-        data.prepared(job.data.times),
-        data.ys if job.gaps is None else job.gaps,
-    )
+    filter = data.prepared(job.data.times)
+    gaps = data.ys if job.gaps is None else job.gaps
 
     def run(filter: AbstractFilter) -> Outcome:
         return _filtered(job, filter, data.times, data.ys, gaps, key)
@@ -95,10 +93,8 @@ def _filtered(
 
     @jax.jit  # Traced once, although its notes are asked for first.
     def row(state: State, verdict: Verdict, index: Array) -> tuple:
-        y, present = (
-            take(ys, index),
-            ~jnp.isnan(take(gaps, index)) & (index < count_rows(times)),
-        )
+        y = take(ys, index)
+        present = ~jnp.isnan(take(gaps, index)) & (index < count_rows(times))
         step = step_to(filter, times, index, present)
         state, report = advance(filter, entering(state), y, step, job.patterns)
         code = diagnose(state, report.notes.code, jnp.any(jnp.isinf(y) & step.seen))
@@ -186,7 +182,8 @@ def _reading(
 
 
 def _shown(state: State, failed: Array) -> dict[str, Array | None]:
-    mean, cov = jnp.where(failed, jnp.nan, state.mean), state.cov_matrix
+    mean = jnp.where(failed, jnp.nan, state.mean)
+    cov = state.cov_matrix
     diagonal = cov is not None and cov.ndim == 1
     return {
         "mean": mean,

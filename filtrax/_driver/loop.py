@@ -66,7 +66,9 @@ class _World:
     ):
         times = as_seen_by(entrants[0], times)
         source, entrants = prepare((source, entrants), times, source.shares_times)
-        self.source, self.path, self.times = source, path, source.times_of(path, times)
+        self.source = source
+        self.path = path
+        self.times = source.times_of(path, times)
         self.filters = [filter_of(entrant) for entrant in entrants]
         self.feedback = entrants[0] if isinstance(entrants[0], Feedback) else None
         self.readings = self.filters[0].model.count_readings(times.input(0))
@@ -87,7 +89,8 @@ class _World:
         states, rows = zip(
             *(advance(*pair, given.y, step) for pair in pairs), strict=True
         )
-        cautions, u = [row.notes.cautions | given.cautions for row in rows], None
+        cautions = [row.notes.cautions | given.cautions for row in rows]
+        u = None
         if self.feedback is not None and carry.u is not None:
             u = self.feedback.control(step.t, states[0])
             failed_at_the_prior = (index == 0) & has_failed(carry.u, carry.states[0])
@@ -130,7 +133,8 @@ def sweep(
 
     @jax.jit  # Traced once, although its output's shape is asked for first.
     def row(carries: list[_Carry], index: Array) -> tuple[Any, PyTree, PyTree, PyTree]:
-        following, found = [], {}
+        following = []
+        found = {}
         for world, carry, cast in zip(worlds, carries, casts.values(), strict=True):
             if window is not None and key is not None:
                 # Under each key, the windows begin at other rows.

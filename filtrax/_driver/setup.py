@@ -83,7 +83,8 @@ def check_inputs_are_used(filter: AbstractFilter, times: Times) -> None:
 
 def check_clock(model: Model, times: Times) -> None:
     """Steps are exact, but the time that a model's functions see is rounded."""
-    ts, period = concrete(times.ts), concrete(times.period)
+    ts = concrete(times.ts)
+    period = concrete(times.period)
     if ts is None or period is None or ts.size < 2:
         return
     if np.spacing(max(-ts.min(), ts.max())) < period / 8:
@@ -140,7 +141,9 @@ def as_data(
     filter: AbstractFilter, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
 ) -> Data:
     check_filter(filter)
-    model, ys, own = filter.model, as_numbers(ys, "ys"), {}
+    model = filter.model
+    ys = as_numbers(ys, "ys")
+    own = {}
     dtype = dtype_for(model, ts, ys)
     inputs = as_inputs(inputs, dtype)
     times = as_times(ts, None, dtype, model.sensor.reads_increments, batch=True)

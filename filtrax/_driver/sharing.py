@@ -28,7 +28,9 @@ from .step import Pattern
 _T = TypeVar("_T")
 _WORTHWHILE = 2**16  # Paths times rows. Under `jit`, sharing costs a second compilation.
 # Each pattern of readings adds to the time to compile, which only a long run wins back.
-_LONG, _MOST_PATTERNS, _RARE = 2**17, 6, 0.02
+_LONG = 2**17
+_MOST_PATTERNS = 6
+_RARE = 0.02
 
 
 def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
@@ -52,7 +54,8 @@ def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
 
 def usual_patterns(data: Data) -> tuple[Pattern, ...]:
     """In one long run that is mostly gaps, the sets of readings that come together most."""
-    model, ys = data.filter.model, concrete(data.ys) if data.ys.size >= _LONG else None
+    model = data.filter.model
+    ys = concrete(data.ys) if data.ys.size >= _LONG else None
     if (
         ys is None
         or len(ys) > 1

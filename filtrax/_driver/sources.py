@@ -69,7 +69,8 @@ class Simulated(AbstractSource):
         x = simulator.move(carry[0], path, step)
         y, is_sound, log_chance, flags = simulator.record(x, path, step)
         ledger, cautions = simulator.account(carry[1], (carry[0], x), step)
-        total, odds = carry[2], None
+        total = carry[2]
+        odds = None
         if log_chance is not None:
             total = total + log_chance
             odds = jnp.exp(total - jax.lax.stop_gradient(total))

@@ -52,7 +52,8 @@ def advance(
     Each of the `patterns` gets an update of its own, which does no work for the readings
     that are silent in it.
     """
-    sensor, moves = filter.model.sensor, step.dt != 0
+    sensor = filter.model.sensor
+    moves = step.dt != 0
     y = sensor.sample_of(row, step)
     # A filter never sees the ledger, so one that wraps another need not pass it on.
     state, ledger = dataclasses.replace(state, ledger=None), state.ledger
@@ -181,7 +182,8 @@ def _in_precision(x: Array, like: Array) -> Array:
 
 def _per_row(filter: AbstractFilter, notes: Notes, step: Step) -> Notes:
     """Restate notes about a sample as notes about the row that the user gave."""
-    exposure, changes = filter.model.sensor.exposure(step), {}
+    exposure = filter.model.sensor.exposure(step)
+    changes = {}
     if exposure is not None and notes.innovation is not None:
         changes["innovation"] = notes.innovation * exposure
     if exposure is not None and notes.log_likelihood is not None:

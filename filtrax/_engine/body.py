@@ -234,7 +234,8 @@ def on_xla(jaxpr: ClosedJaxpr) -> Callable[[Sequence[Any]], list[Any]]:
 
 
 def _is_heavy(equation: Equation) -> bool:
-    name, inner = equation.name, equation.programs
+    name = equation.name
+    inner = equation.programs
     if name not in RULES or name in ("while", "host_call"):
         return True
     arrays = [*equation.results, *([] if name in _LOOK_UPS else equation.operands)]

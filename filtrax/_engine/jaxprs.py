@@ -197,7 +197,9 @@ def read(closed: ClosedJaxpr | Jaxpr) -> Program:
 
 
 def _stable(equation: Any) -> Equation:
-    name, operands, given = equation.primitive.name, equation.invars, equation.params
+    name = equation.primitive.name
+    operands = equation.invars
+    given = equation.params
     name = (_RENAMED.get(name) or name).replace("-", "_")
     ignored = _IMPLIED.get(name, "").split()
     params: dict[str, Any] = _DEFAULTS.get(name, {}) | {
@@ -208,18 +210,23 @@ def _stable(equation: Any) -> Equation:
     if "slice_sizes" in params:
         params["slice_sizes"] = tuple(map(as_integer, params["slice_sizes"]))
     if name in _COPIES:
-        name, params = "copy", {}
+        name = "copy"
+        params = {}
     elif name in _CALLS and len(inner := _jaxprs_among(given)) == 1:
-        name, params = "call", {"program": read(inner[0])}
+        name = "call"
+        params = {"program": read(inner[0])}
     elif name == "custom_linear_solve" and given.keys() == {"const_lengths", "jaxprs"}:
         _, _, start, stop, end = itertools.accumulate(given["const_lengths"], initial=0)
         operands = [*operands[start:stop], *operands[end:]]
-        name, params = "call", {"program": read(given["jaxprs"].solve)}
+        name = "call"
+        params = {"program": read(given["jaxprs"].solve)}
     elif name in _PRINTS:
         function = functools.partial(equation.primitive.impl, **given)
-        name, params = "host_call", {"function": function, "is_pure": False}
+        name = "host_call"
+        params = {"function": function, "is_pure": False}
     elif name == "pure_callback" and "callback" in given:
-        name, params = "host_call", {"function": given["callback"], "is_pure": True}
+        name = "host_call"
+        params = {"function": given["callback"], "is_pure": True}
     elif name in _CONTROL:
         params = _CONTROL[name](params)
     elif name.startswith("scatter"):
@@ -291,7 +298,8 @@ def without_dead_code(closed: ClosedJaxpr, kept: Sequence[bool]) -> ClosedJaxpr:
     inputs = [*program.constants, *program.inputs]
     opened = assemble(closed, {}, inputs, program.equations, program.outputs)
     pruned: Any = partial_eval.dce_jaxpr(opened.jaxpr, list(kept), instantiate=True)[0]
-    count, rest = len(program.constants), read(pruned)
+    count = len(program.constants)
+    rest = read(pruned)
     constants = dict(zip(pruned.invars[:count], program.constants.values(), strict=True))
     return assemble(
         closed, constants, pruned.invars[count:], rest.equations, rest.outputs

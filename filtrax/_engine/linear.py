@@ -163,5 +163,6 @@ def _keeping(kept: tuple[int, ...], map: LinearMap) -> dict[str, LinearMap]:
 on_pruning(linear_p, _keeping)
 linear_p.def_impl(apply)
 mlir.register_lowering(linear_p, mlir.lower_fun(apply))
-ad.primitive_jvps[linear_p], ad.primitive_transposes[linear_p] = _jvp, _transpose
+ad.primitive_jvps[linear_p] = _jvp
+ad.primitive_transposes[linear_p] = _transpose
 batching.primitive_batchers[linear_p] = _batch

@@ -50,7 +50,8 @@ def threaded_map(
     JAX's settings are local to a thread, so `function` must be compiled already. `cancel`
     makes the calls that are under way return, when their results are no longer wanted.
     """
-    threads, waiting = min(thread_count(), len(items)), iter(items)
+    threads = min(thread_count(), len(items))
+    waiting = iter(items)
     with ThreadPoolExecutor(threads) as pool:
         first = itertools.islice(waiting, 4 * threads)
         running = collections.deque(pool.submit(function, item) for item in first)

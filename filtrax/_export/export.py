@@ -107,7 +107,8 @@ def _pointer(member: str, value: np.ndarray) -> str:
 def _step(shared: tuple, path: Array, *arrays: Array) -> tuple[Array, ...]:
     stepper, structure = shared
     dt, y, *given = arrays[structure.num_leaves :]
-    state, u = structure.unflatten(arrays[: structure.num_leaves]), None
+    state = structure.unflatten(arrays[: structure.num_leaves])
+    u = None
     if given:
         u = given[0].astype(stepper.u.dtype)
         if u.dtype != y.dtype:  # An index that is no whole number must not pass for one.

@@ -67,7 +67,8 @@ def _member(layout: Layout, key: str, value: np.ndarray) -> str:
 
 
 def _all_members(layout: Layout) -> dict[str, np.ndarray]:
-    mean, d = layout.members["mean"], layout.stepper.filter.model.dimension
+    mean = layout.members["mean"]
+    d = layout.stepper.filter.model.dimension
     return {"mean": mean, "cov": np.full((d, d), np.nan, mean.dtype)} | layout.members
 
 
@@ -82,8 +83,11 @@ def _places(macro: str, names: Sequence[str]) -> list[str]:
 
 
 def header(layout: Layout) -> str:
-    name, macro, stepper = layout.name, layout.name.upper(), layout.stepper
-    model, members = stepper.filter.model, _all_members(layout)
+    name = layout.name
+    macro = layout.name.upper()
+    stepper = layout.stepper
+    model = stepper.filter.model
+    members = _all_members(layout)
     reading = "an increment over dt" if model.sensor.reads_increments else "a sample"
     covariance = "full" if members["cov"].ndim == 2 else "diagonal"
     sizes = {
@@ -172,7 +176,8 @@ int {name}_step({name}_state *s, {name}_real dt, const {name}_real *y, const {na
 
 
 def source(layout: Layout, body: list[str]) -> str:
-    name, newline = layout.name, "\n"
+    name = layout.name
+    newline = "\n"
     start = [
         initialiser(x if x.size else np.zeros(1, x.dtype), "        ")
         if x.ndim

@@ -28,13 +28,15 @@ class Linearising(NamedTuple):
     def fit(
         self, function: Map, t: Array, mean: Array, factor: Factor, lands: bool
     ) -> Fit:
-        model, space = self.model, self.model.space
+        model = self.model
+        space = self.model.space
 
         def value(x: Array) -> Array:
             return apply(function, t, x, self.u)
 
         if space.angles is not None:
-            angles, matrix = model.angles, matrix_of(function, model.size)
+            angles = model.angles
+            matrix = matrix_of(function, model.size)
             target = Target(
                 function, t, self.u, "signal", mean, angles * lands, angles, matrix
             )
@@ -57,10 +59,8 @@ class Linearising(NamedTuple):
             self.model.check_flat(
                 f"The law {type(self.law).__name__}", "laws.Local or laws.Jacobian"
             )
-        zero, turning = (
-            jnp.zeros_like(factor.weights),
-            self.model.space.turning(self.model.prior.mean),
-        )
+        zero = jnp.zeros_like(factor.weights)
+        turning = self.model.space.turning(self.model.prior.mean)
         target = Target(
             lambda t, v, u: function(v), t, self.u, part, zero, angles, turning
         )
@@ -79,7 +79,8 @@ class Linearising(NamedTuple):
 
 
 def fit_sensor(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Fit:
-    sensor, space = model.additive("A filter that linearises its sensor"), model.space
+    sensor = model.additive("A filter that linearises its sensor")
+    space = model.space
 
     def read(x: Array) -> Array:
         return sensor.read(x, step)

@@ -39,7 +39,8 @@ class AbstractGainFilter(AbstractFilter):
         self.gain_rule.validate(cast(self.model, times.ts.dtype), times)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        model, limiter = self.model, self.limiter
+        model = self.model
+        limiter = self.limiter
         weighing = None if limiter is None else Weighing(model.sensor.noise, limiter)
         return State(
             model.prior.mean, memory=(self.gain_rule.init(model, times), weighing)
@@ -49,7 +50,9 @@ class AbstractGainFilter(AbstractFilter):
         return State(self.model.advance(state.mean, step), memory=state.memory)
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        model, sensor, (memory, weighing) = self.model, self.model.sensor, state.memory
+        model = self.model
+        sensor = self.model.sensor
+        (memory, weighing) = state.memory
         gain, memory = self.gain_rule.at(model, memory, state.mean, step)
         expected = sensor.read(state.mean, step) + sensor.bias(state.mean, step)
         innovation = push = sensor.residual(y, expected, step)
@@ -94,7 +97,9 @@ class GainFilter(AbstractGainFilter):
     def __init__(
         self, model: Model, gain: GainLike, limiter: AbstractLimiter | None = None
     ):
-        self.model, self.gain, self.limiter = model, normalise_gain(gain), limiter
+        self.model = model
+        self.gain = normalise_gain(gain)
+        self.limiter = limiter
 
     @property
     def gain_rule(self) -> AbstractGain:
@@ -115,7 +120,9 @@ class BoundOptimal(AbstractGainFilter):
     cone: Cone = eqx.field(metadata=FROZEN)
 
     def __init__(self, model: Model, cone: Cone):
-        self.model, self.cone, self.limiter = model, cone, None
+        self.model = model
+        self.cone = cone
+        self.limiter = None
 
     def __check_init__(self) -> None:
         self.gain.validate_early(self.model)

@@ -72,7 +72,8 @@ class Grid(AbstractSmoother):
         model.check_flat("Grid", "Particle")
         check_density(model, "Grid")
         n = len(model.prior.mean)
-        lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
+        lower = as_array(lower, "lower")
+        upper = as_array(upper, "upper")
         given = {"lower": lower, "upper": upper, "points": points}
         for name, value in given.items():
             if np.shape(value) not in ((), (1,), (n,)):
@@ -81,7 +82,8 @@ class Grid(AbstractSmoother):
                 )
         counts = np.broadcast_to(points, n).tolist()
         self.points = tuple(as_count(count, "points", 5) for count in counts)
-        cells, other = math.prod(self.points), "Use Particle, or fewer points."
+        cells = math.prod(self.points)
+        other = "Use Particle, or fewer points."
         if n > 2:
             raise ValueError(
                 f"Grid works in one or two dimensions; these {n} would need {cells:.3g} "
@@ -124,7 +126,8 @@ class Grid(AbstractSmoother):
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         leave_to_xla("Grid works on all its points at once")
-        prior, angles = self.model.prior, self.model.angles
+        prior = self.model.prior
+        angles = self.model.angles
         # A prior sharper than the grid lands on its nearest points.
         widened = Factor(
             prior.factor.columns, jnp.maximum(prior.factor.weights, self._spacing**2 / 16)
@@ -151,11 +154,14 @@ class Grid(AbstractSmoother):
         )
 
     def _move(self, mass: _Mass, piece: Piece, _: Array | int) -> _Mass:
-        states, spacing, angles = self._states, self._spacing, self.model.angles
+        states = self._states
+        spacing = self._spacing
+        angles = self.model.angles
         varies = depends_on(lambda x: piece(x)[1], states[0])
         means, noises = jax.vmap(piece)(states)
         covs = jax.vmap(lambda noise: noise.scaled(1 / spacing).matrix)(noises)
-        flat, cells = mass.cells.ravel(), (means - self.lower[None]) / spacing[None]
+        flat = mass.cells.ravel()
+        cells = (means - self.lower[None]) / spacing[None]
         if varies or not (isinstance(noises, Diagonal) or len(spacing) == 1):
             moved, smear = spread_out(
                 flat, cells, covs if varies else covs[:1], self.points, angles
@@ -178,7 +184,8 @@ class Grid(AbstractSmoother):
         filtered = states.memory[0]
 
         def back(later: Array, row: tuple[Array, _Mass]) -> tuple[Array, State]:
-            step, mass = rows[row[0] + 1][1], row[1]
+            step = rows[row[0] + 1][1]
+            mass = row[1]
 
             def moved(cells: Array) -> Array:
                 return self.model.motion.through_pieces(
@@ -215,7 +222,8 @@ class Grid(AbstractSmoother):
         # An error in a variance shrinks with the square of what the reading leaves of it.
         variances, before = jnp.diag(after.cov_matrix), jnp.diag(state.cov_matrix)  # type: ignore
         smear = mass.smear * jnp.minimum(divide(variances, before), 1) ** 2
-        width, pace = variances / self._spacing**2, jnp.max(mass.pace)
+        width = variances / self._spacing**2
+        pace = jnp.max(mass.pace)
         coarse = jnp.any((smear > 0.1 * width) | (width < 0.4))
         cautions = {
             _EDGE: self._at_edge(cells) > 1e-3,

@@ -50,7 +50,8 @@ class Weighing(eqx.Module):
 
     def __init__(self, noise: AbstractNoise, limiter: AbstractLimiter):
         measured = Measured(noise)
-        self.measures, self.calibration = measured.measures, limiter.calibrate(measured)
+        self.measures = measured.measures
+        self.calibration = limiter.calibrate(measured)
 
     def bend(self, limiter: AbstractLimiter, noise: AbstractNoise, z: Array) -> Array:
         """ψ(z), less its mean, for z measured from the noise's own mean."""

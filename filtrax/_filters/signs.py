@@ -22,7 +22,8 @@ def sign_notes(
     model: Model, x: Float[Array, " n"], y: Float[Array, " m"], step: Step
 ) -> Notes:
     """A caution if the sensor's function tells x from its twin, and y sides with the twin."""
-    sensor, space = model.sensor, model.space
+    sensor = model.sensor
+    space = model.space
     if (
         space.angles is not None
         or len(y) < ENTRIES
@@ -30,7 +31,8 @@ def sign_notes(
     ):
         return Notes()
     x = jax.lax.stop_gradient(x)
-    own, other = sensor.read(x, step), sensor.read(space.twin(x), step)
+    own = sensor.read(x, step)
+    other = sensor.read(space.twin(x), step)
     named = mask(entries_of(sensor.quaternions) + sensor.angles, len(y))
     differs = ~named & (jnp.abs(own - other) > 2 * _LARGE)
     flipped = step.seen & differs & (jnp.abs(y - other) < jnp.abs(y - own))

@@ -38,7 +38,8 @@ def reweigh(
     # Taking the best fit out first keeps the weights' digits beside a huge misfit.
     best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
     joint = log_weights + (log_likelihoods - best)
-    total, innovation = jax.nn.logsumexp(joint), None
+    total = jax.nn.logsumexp(joint)
+    innovation = None
     if isinstance(model.sensor, AbstractAdditive):
         expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
         innovation = model.residual(

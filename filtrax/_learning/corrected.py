@@ -20,7 +20,8 @@ from .._model.signals.gaussian import SDE
 from .._verbs.simulate import simulate
 from ..spaces import AbstractSpace
 
-_ROWS, _PATHS = 400, 16
+_ROWS = 400
+_PATHS = 16
 
 
 class _Scales(eqx.Module):
@@ -74,7 +75,8 @@ class Corrected(eqx.Module):
         check_type(model, Model, "model", "an fx.Model")
         if part not in ("signal", "sensor"):
             raise ValueError(f'part must be "signal" or "sensor"; got {part!r}.')
-        function, width = as_map(function, "function"), as_count(width, "width", 0)
+        function = as_map(function, "function")
+        width = as_count(width, "width", 0)
         is_row = part == "sensor" and not callable(function) and function.ndim == 1
         self.function = function[None] if is_row else function  # type: ignore[index]
         lands = (
@@ -82,7 +84,8 @@ class Corrected(eqx.Module):
             and not isinstance(model.signal, SDE)
             and model.space.angles is None
         )
-        self._lands, self._angles = model.space if lands else None, model.angles
+        self._lands = model.space if lands else None
+        self._angles = model.angles
         self._sees_inputs = inputs is not None
         drawn, hidden, shifted = jax.random.split(as_key(key), 3)
         dtype = model.prior.mean.dtype
@@ -99,8 +102,10 @@ class Corrected(eqx.Module):
                 for x in (origin, _whitening(features - origin), output)
             )
         )
-        k, count = len(output), len(origin)
-        self.linear, self.offset = jnp.zeros((k, count), dtype), jnp.zeros(k, dtype)
+        k = len(output)
+        count = len(origin)
+        self.linear = jnp.zeros((k, count), dtype)
+        self.offset = jnp.zeros(k, dtype)
         self.inner = jax.random.normal(hidden, (width, count), dtype) * (
             0.6 / math.sqrt(count)
         )
@@ -126,7 +131,8 @@ class Corrected(eqx.Module):
         self, model: Model, part: str, xs: np.ndarray, us: np.ndarray | None
     ) -> np.ndarray:
         """Between the noise, which an error must reach to matter, and the function's range."""
-        t, u = jnp.zeros((), xs.dtype), None if us is None else jnp.asarray(us[0])
+        t = jnp.zeros((), xs.dtype)
+        u = None if us is None else jnp.asarray(us[0])
         values = jax.vmap(lambda x, u: apply(self.function, t, x, u))(xs, us)
         if self._lands is not None:
             values = jax.vmap(self._lands.minus, (0, None))(values, values[0])
@@ -167,7 +173,8 @@ class Corrected(eqx.Module):
     def __call__(
         self, t: Array, x: Float[Array, " n"], u: Array | None
     ) -> Float[Array, " k"]:
-        value, change = apply(self.function, t, x, u), self.correction(x, u)
+        value = apply(self.function, t, x, u)
+        change = self.correction(x, u)
         return value + change if self._lands is None else self._lands.plus(value, change)
 
 

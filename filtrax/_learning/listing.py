@@ -23,7 +23,9 @@ class Listing(NamedTuple):
     def of(cls, parameters: Parameters, **columns: Sequence[Any] | None) -> "Listing":
         """Each column holds arrays like those that `parameters` picks."""
         paths = [path for path, _ in jax.tree.leaves_with_path(parameters.start)]
-        arrays, names, masks = parameters.picked(parameters.start), [], []
+        arrays = parameters.picked(parameters.start)
+        names = []
+        masks = []
         for (leaf, _), array, mask in zip(
             parameters.chosen, arrays, parameters.masks, strict=True
         ):

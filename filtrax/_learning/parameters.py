@@ -80,7 +80,8 @@ class Parameters(eqx.Module, Generic[_E]):
                 "such as a Spline, a noise or a Learned law. A plain function hides its "
                 "numbers: write it as an equinox module."
             )
-        self.start, self.chosen = cast(structure.unflatten(leaves), dtype), tuple(chosen)
+        self.start = cast(structure.unflatten(leaves), dtype)
+        self.chosen = tuple(chosen)
         self.masks = tuple(
             None if masks[i].all() else to_device(masks[i]) for i, _ in chosen
         )

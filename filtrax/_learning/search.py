@@ -43,7 +43,8 @@ class Survey:
         parameters: Parameters,
         loss: Callable[[Coordinates], tuple[float, Coordinates]],
     ):
-        self._loss, self._like = loss, parameters.origin
+        self._loss = loss
+        self._like = parameters.origin
         kinds = [kind for _, kind in parameters.chosen]
         starts = [np.asarray(x) for x in parameters.picked(parameters.start)]
         self._owner = np.repeat(np.arange(len(starts)), [x.size for x in starts])
@@ -123,7 +124,8 @@ class Survey:
                 good = [x for x in tried if tried[x] <= least + slack]
                 factor = min(good, key=lambda x: abs(np.log(abs(x))))
                 if thorough or not 1 / _FAR < factor < _FAR or value == np.inf:
-                    point, value = self._times(point, line, factor), tried[factor]
+                    point = self._times(point, line, factor)
+                    value = tried[factor]
             if point is before:
                 break
         return point
@@ -147,15 +149,18 @@ class Survey:
 
     def units(self, point: Point) -> Point:
         """How far each coordinate should step, here. Those of a scale stay at one."""
-        units, sizes = np.ones_like(point), np.abs(point - self._zero) * self._live
+        units = np.ones_like(point)
+        sizes = np.abs(point - self._zero) * self._live
         for k in np.unique(self._owner[self._free]):
             units[self._owner == k] = sizes[self._owner == k].max() or 1
         if not self._few:
             return units
         # An entry's size says little if it is near zero, or far from a chosen origin.
-        value, axes = self._value(point), np.eye(len(point))
+        value = self._value(point)
+        axes = np.eye(len(point))
         for i in np.flatnonzero(self._free & self._live):
-            low, high = -_DECADES, _DECADES
+            low = -_DECADES
+            high = _DECADES
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 step = units[i] * 10**middle * axes[i]
@@ -176,7 +181,8 @@ class Survey:
 
         def relative(z: Point) -> tuple[float, Point]:
             value, grad = self._loss(self.coordinates(point + units * z))
-            rise, slope = (value - start) / abs(start), units * flat(grad) / abs(start)
+            rise = (value - start) / abs(start)
+            slope = units * flat(grad) / abs(start)
             if not (rise < 1 and np.isfinite(slope).all()):
                 return 1.0, 0 * z  # A line search cannot back away from infinity.
             return rise, slope

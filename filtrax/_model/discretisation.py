@@ -81,7 +81,9 @@ class Gapped(AbstractMotion):
 
 def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMotion:
     """`known` says that every path will take just these steps, so they can be tabulated."""
-    signal, space, prior = model.signal, model.space, model.prior
+    signal = model.signal
+    space = model.space
+    prior = model.prior
     if isinstance(signal, Discrete):
         return Jump(signal, space, prior)
     flow = Flow(signal=signal, space=space, prior=prior)

@@ -83,8 +83,11 @@ class Model(eqx.Module):
             self.angles = space.angles or ()
         self._curved = None if space is None or space.angles is not None else space
         d = (self._curved or Wrapped()).dimension(prior.mean)
-        self.signal, self.sensor, self.prior = signal, sensor, _resized(prior, d)
-        self._prepared, self.names = None, as_names(names, len(prior.mean))
+        self.signal = signal
+        self.sensor = sensor
+        self.prior = _resized(prior, d)
+        self._prepared = None
+        self.names = as_names(names, len(prior.mean))
         check_indices(self.angles, len(prior.mean), "The model's angles")
         # Either may be waiting for inputs.
         with contextlib.suppress(FunctionError):
@@ -221,7 +224,8 @@ class Model(eqx.Module):
     def uses_time(self, u: Array | None) -> bool:
         """Whether any part reads the clock or is stacked over time, for an input like u."""
         x = self.prior.mean
-        y, zero = jnp.zeros(self.count_readings(u), x.dtype), jnp.zeros((), x.dtype)
+        y = jnp.zeros(self.count_readings(u), x.dtype)
+        zero = jnp.zeros((), x.dtype)
         functions = [part for part in self.signal.parts.values() if callable(part)]
 
         def everything(t: Array) -> Any:
@@ -273,7 +277,8 @@ def _resized(prior: Gaussian, d: int) -> Gaussian:
     """A number for the prior's cov was spread over n components, and must cover d."""
     if len(prior.cov) == d:
         return prior
-    known, n = concrete(prior.cov), len(prior.mean)
+    known = concrete(prior.cov)
+    n = len(prior.mean)
     even = known is None or np.array_equal(
         known, np.diag(np.full(len(known), known[0, 0]))
     )

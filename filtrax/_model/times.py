@@ -74,10 +74,12 @@ class Times(eqx.Module):
         at = jnp.minimum(row, count_rows(self) - 1)
         before = jnp.maximum(at - 1, 0)
         dt = jnp.where(row == at, take(self.dts, at), 0)
-        t, t_before = take(self.ts, at), take(self.ts, before)
+        t = take(self.ts, at)
+        t_before = take(self.ts, before)
         long = None if self.long is None else take(self.long, at)
         looks = None if self.past is None else at < self.past
-        u, u_before = self.input(at), self.input(before)
+        u = self.input(at)
+        u_before = self.input(before)
         return Step(at, t, dt, u, t_before, u_before, seen, long, looks)
 
 

@@ -25,7 +25,8 @@ def all_at_once(
     floors: Array | float,
 ) -> Conditioned:
     """Triangularise the joint factor of (v, x). A variance of v below `floors` is zero."""
-    k, n = len(spread), len(factor.columns)
+    k = len(spread)
+    n = len(factor.columns)
     negligible = jnp.pad(jnp.broadcast_to(floors, k).astype(spread.dtype), (0, n))
     carried = factor.with_columns(jnp.concatenate([spread, factor.columns]))
     both = noise.triangular(carried, negligible=negligible)
@@ -52,7 +53,9 @@ def absorb(
     It subtracts no variance from another. `trust` may be zero or negative, and then the
     covariance stays or grows. Also returns each component's covariance with i.
     """
-    rows, weights, f = factor.columns, factor.weights, factor.columns[i]
+    rows = factor.columns
+    weights = factor.weights
+    f = factor.columns[i]
     pulls = rows * (weights * f)[None]
     tails = _later_sums(pulls)
     alpha = noise + trust * tails[i]

@@ -32,7 +32,8 @@ def orthogonalise_diffuse(
     def eliminate(both: tuple[Array, Array], i: Array) -> tuple[tuple, tuple]:
         rows, roots = both
         roots, taken = _reflect(roots, roots[i])
-        row, infinite = rows[i], taken[i] != 0
+        row = rows[i]
+        infinite = taken[i] != 0
         products = jnp.sum(rows * (weights * row)[None], axis=1)
         pivot = jnp.where(infinite | (jnp.abs(products[i]) <= floors[i]), 0, products[i])
         rows, ratios = project_out(rows, row, weights, products, pivot)

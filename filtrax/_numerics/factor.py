@@ -123,7 +123,8 @@ class Diagonal(AbstractFactor):
     weights: Float[Array, " n"]
 
     def __init__(self, scales: Float[Array, " n"], weights: Float[Array, " n"]):
-        self.scales, self.weights = scales, weights
+        self.scales = scales
+        self.weights = weights
 
     @property
     def columns(self) -> Float[Array, "n n"]:  # type: ignore[override]

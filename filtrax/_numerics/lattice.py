@@ -22,7 +22,8 @@ _REACH, _MOST_TEETH = 6.0, 255  # Of a comb: in deviations, and on each side.
 _TAPS = 16  # On each side of a blur's centre.
 # Variances in taps. A blur smooths enough for the next with 1.6, and takes all that is
 # left up to 4.4, where its tails still reach 7.6 deviations.
-_SMOOTHING, _WIDEST = 1.6, 4.4
+_SMOOTHING = 1.6
+_WIDEST = 4.4
 
 
 def deposit(

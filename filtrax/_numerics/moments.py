@@ -23,7 +23,9 @@ def _both_ways(*cuts: float) -> np.ndarray:
 
 # Where to cut at first: a Gaussian, in deviations, and a peak with long tails, in widths.
 _BODY = _both_ways(0.75, 1.5, 2.25, 3, 4, 5.5, 8, 12)
-_SPARSE_BODY, _BRIDGE, _REWEIGHTINGS = _both_ways(1.7, 3.5, 6), (0.7, 0.4, 0.1), 10
+_SPARSE_BODY = _both_ways(1.7, 3.5, 6)
+_BRIDGE = (0.7, 0.4, 0.1)
+_REWEIGHTINGS = 10
 _PEAK = _both_ways(1.3, 4, 15, 60)
 _UNKNOWN = _both_ways(*np.arange(1, 9) * 0.375, 3.75, 4.5, 6, 8, 12, 40, 1e3, 1e7)
 _STRIDES = (1.0, 0.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 2.0, 6.0)
@@ -49,7 +51,8 @@ def _moments(points: Array, logs: Array) -> Tilted:
     logs = jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
     top = jax.lax.stop_gradient(jnp.max(logs))
     weights = jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0))
-    total, weights = top + jnp.log(jnp.sum(weights)), weights / jnp.sum(weights)
+    total = top + jnp.log(jnp.sum(weights))
+    weights = weights / jnp.sum(weights)
     mean = weights @ points
     offsets = points - mean[None]
     return Tilted(total, mean, (offsets.T * weights[None]) @ offsets, jnp.asarray(False))
@@ -74,7 +77,9 @@ def _on_panels(
         return jnp.stack([jnp.sum(y) for y in (weights, weights * x, weights * x * x)])
 
     def add(sums: Array, panel: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        left, right, counts = follow(panel[0]), follow(panel[1]), panel[2]
+        left = follow(panel[0])
+        right = follow(panel[1])
+        counts = panel[2]
         points, plain = _legendre(left, jnp.where(counts, (right - left) / 2, 1))
         # The rest are not even evaluated, as an overflow there would spoil the gradient.
         points = jnp.where(counts, points, panels.peak)
@@ -89,7 +94,8 @@ def _on_panels(
     # The rule's own error on the Gaussian is taken out, or a weak reading would drown in it.
     covered = jnp.abs(sums[0, 0] - 1) < _COVERED
     sums = sums.at[0].set(jnp.where(covered, sums[0], jnp.asarray([1, 0, 1], cuts.dtype)))
-    totals, means = sums[:, 0], sums[:, 1] / sums[:, 0]
+    totals = sums[:, 0]
+    means = sums[:, 1] / sums[:, 0]
     variances = sums[:, 2] / totals - means**2
     return Tilted(
         panels.top + jnp.log(totals[1] / totals[0]),
@@ -181,7 +187,8 @@ def laplace(log_likelihood: LogLikelihood, like: Array) -> tuple[Array, Factor]:
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w = carry[0]
-        factor, slope = precision(w), jnp.nan_to_num(jax.grad(value)(w))
+        factor = precision(w)
+        slope = jnp.nan_to_num(jax.grad(value)(w))
         move = solve_unit_lower(factor.columns, slope) / factor.weights
         move = solve_unit_lower(factor.columns, move, transpose=True)
         trials = w[None] + jnp.asarray(_STRIDES, w.dtype)[:, None] * move[None]
@@ -239,7 +246,9 @@ def leading_directions(
 ) -> tuple[Float[Array, "d r"], Float[Array, " r"]]:
     """An orthonormal basis for the rows, and the share of them left after each vector."""
     slopes = slopes * divide(1.0, jax.lax.stop_gradient(jnp.max(jnp.abs(slopes))))
-    total, basis, left = jnp.sum(slopes**2), [], []
+    total = jnp.sum(slopes**2)
+    basis = []
+    left = []
     for _ in range(count):
         sizes = jnp.sum(slopes**2, axis=1)
         # What rounding leaves has no direction.

@@ -46,14 +46,16 @@ def project_out(
     if rows.dtype == jnp.float32:
         # One pass leaves eps² of each variance behind, and a second leaves eps⁴.
         again = divide(jnp.sum(rows * (weights * row)[None], axis=1), pivot)
-        rows, ratios = rows - again[:, None] * row[None], ratios + again
+        rows = rows - again[:, None] * row[None]
+        ratios = ratios + again
     return rows, ratios
 
 
 def _unrolled(
     rows: Array, weights: Array, negligible: Array | None
 ) -> tuple[Array, Array]:
-    columns, pivots = [], []
+    columns = []
+    pivots = []
     for i in range(len(rows)):
         row = rows[0]
         products = jnp.sum(rows * (weights * row)[None], axis=1)
@@ -92,7 +94,8 @@ def _product(columns: Array, weights: Array) -> Array:
 @full_precision
 def _large(parts: Sequence[Part], negligible: Array) -> tuple[Array, Array]:
     """Cholesky on the product where its pivots show that to be safe; else the loop."""
-    n, dtype = len(negligible), negligible.dtype
+    n = len(negligible)
+    dtype = negligible.dtype
     # Part by part, the product of noise that all paths share is formed once.
     products = [_product(*part) for part in parts]
     product = sum(jnp.pad(x, (0, n - len(x))) for x in products)

@@ -17,14 +17,18 @@ from .linalg import divide
 
 OnALine = Callable[[Float[Array, ""]], Float[Array, ""]]
 
-_SPARE, _MOST_SPLITS = 32, 600
+_SPARE = 32
+_MOST_SPLITS = 600
 _TOLERANCE, _TOLERATED = 2e-4, 0.03  # Of one panel while halving, and of all at the end.
 _NEGLIGIBLE = 1e-18
 # In nats: how far a peak may rise above its tangents, and above all that has been seen.
-_ABOVE_TANGENTS, _ABOVE_SEEN = 12.0, 20.0
+_ABOVE_TANGENTS = 12.0
+_ABOVE_SEEN = 20.0
 _NODES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _BOOLE, _SIMPSONS_ERROR = (7, 32, 12, 32, 7), (1, -4, 6, -4, 1)  # Over 90, and over 12.
-_TRIES, _REACH, _GOLDEN = 4096, 5.0, (math.sqrt(5) - 1) / 2
+_TRIES = 4096
+_REACH = 5.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Panels(NamedTuple):
@@ -75,13 +79,15 @@ def _surveyed(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
     )
 
     rises = jnp.where(defined & ~jnp.isnan(slopes), (slopes - nodes) * width / 4, 0)
-    (a, b), (up, down) = (logs[:-1], logs[1:]), (rises[:-1], -rises[1:])
+    (a, b) = (logs[:-1], logs[1:])
+    (up, down) = (rises[:-1], -rises[1:])
     turns = ((up >= 0) | (b > a)) & ((down >= 0) | (a > b)) & (jnp.maximum(up, down) > 1)
     tangents = jnp.minimum(
         jnp.where(up > 0, a + up, jnp.inf), jnp.where(down > 0, b + down, jnp.inf)
     )
     height = jnp.max(jnp.where(turns, jnp.maximum(tangents, jnp.maximum(a, b)), -jnp.inf))
-    log_width, whole = jnp.log(width), jnp.all(defined)
+    log_width = jnp.log(width)
+    whole = jnp.all(defined)
     return _Panel(
         left,
         right,
@@ -96,21 +102,25 @@ def _surveyed(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
 
 
 def _planned(panels: _Panel) -> _Plan:
-    top, widths = jnp.max(panels.top), panels.right - panels.left
+    top = jnp.max(panels.top)
+    widths = panels.right - panels.left
     units = jnp.where(panels.top > -jnp.inf, jnp.exp(panels.top - top), 0)
     total = jnp.sum(units * panels.mass)
     units = units * divide(1.0, total)
-    shares, centres = units * panels.mass, panels.left + widths / 2
+    shares = units * panels.mass
+    centres = panels.left + widths / 2
     squares = (centres - jnp.sum(shares * centres)) ** 2 + widths**2 / 12
     squares = jnp.where(shares > 0, squares, 0)
     # A little mass far out can hold much of the variance.
     units = units * (1 + squares * divide(1.0, jnp.sum(shares * squares)))
-    errors, worths = units * panels.error, units * panels.mass
+    errors = units * panels.error
+    worths = units * panels.mass
 
     ceiling = jnp.maximum(jnp.max(panels.fit), 0) + _ABOVE_SEEN
     hopes = jnp.minimum(panels.hope, panels.room + ceiling)
     hopeful = hopes - top > jnp.log(_TOLERANCE * total)
-    searching, worst = jnp.any(hopeful), jnp.max(errors)
+    searching = jnp.any(hopeful)
+    worst = jnp.max(errors)
     split = jnp.argmax(jnp.where(searching, jnp.where(hopeful, hopes, -jnp.inf), errors))
     # When every place is taken, the panel that matters least gives up its own.
     costs = jnp.where(hopeful, jnp.inf, jnp.where(widths > 0, worths, -1))
@@ -149,7 +159,8 @@ def panels_for(log_likelihood: OnALine, cuts: Float[Array, " k"]) -> Panels:
 
     def halve(both: tuple[_Panel, _Plan]) -> tuple[_Panel, _Plan]:
         panels, plan = both
-        left, right = panels.left[plan.split], panels.right[plan.split]
+        left = panels.left[plan.split]
+        right = panels.right[plan.split]
         ends = jnp.stack([left, (left + right) / 2, right])
         panels = jax.tree.map(
             lambda x, new: x.at[plan.spare].set(new[1]).at[plan.split].set(new[0]),
@@ -165,7 +176,8 @@ def panels_for(log_likelihood: OnALine, cuts: Float[Array, " k"]) -> Panels:
         _Panel(0, 0, never, 0, 0, never, never, never, False),  # type: ignore[arg-type]
     )
     # The first round halves an empty place, so that planning is compiled only once.
-    last, yes = jnp.argmax(jnp.arange(len(panels.top))), jnp.asarray(True)
+    last = jnp.argmax(jnp.arange(len(panels.top)))
+    yes = jnp.asarray(True)
     idle = _Plan(last, last, yes, jnp.zeros_like(panels.top), yes)
     panels, plan = jax.lax.stop_gradient(
         bounded_while(lambda x: x[1].wanted, halve, (panels, idle), _MOST_SPLITS)

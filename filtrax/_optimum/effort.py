@@ -12,7 +12,9 @@ from .methods import SETTING_UP, Bench
 
 _TARGET = 0.003  # A relative width that is not worth narrowing.
 _CHAINED_ROWS = 6
-_FEWEST_PATHS, _MOST_PATHS, _TRIAL_PATHS = 192, 8192, 64
+_FEWEST_PATHS = 192
+_MOST_PATHS = 8192
+_TRIAL_PATHS = 64
 _LEAST, _PLENTY, _MOST_PARTICLES = 8, 256, 20_000  # Efforts.
 _SHAKE = 0.7
 _NEAR = 1.3  # A ratio of efforts that is not worth compiling for.
@@ -78,8 +80,12 @@ def _try_chains(bench: Bench, seconds: float) -> _Trial:
 def plan(
     bench: Bench, method: str, effort: int | None, paths: int | None, seconds: float
 ) -> Plan:
-    rows, budget = bench.rows, _FINAL_SHARE * seconds
-    count, shake, moves, rival = 0, 0.0, 0, math.inf
+    rows = bench.rows
+    budget = _FINAL_SHARE * seconds
+    count = 0
+    shake = 0.0
+    moves = 0
+    rival = math.inf
     chained = np.ones(len(rows), bool)
     if method != "chains":
         trial, shake = _try_particles(bench, seconds)

@@ -23,7 +23,9 @@ from .timeline import Timeline, Unrolled
 LEAPS = 8
 _LONGEST = 0.28  # Of a leap. All of them together then turn a little past a right angle.
 # A run has stretches of equal length: one to tune the leaps, then those of each chain.
-_TUNING, _FROM_MODE, _FROM_TRUTH = 1, 2, 2
+_TUNING = 1
+_FROM_MODE = 2
+_FROM_TRUTH = 2
 STRETCHES = _TUNING + _FROM_MODE + _FROM_TRUTH
 
 
@@ -40,7 +42,8 @@ def _energy(draws: Draws) -> Array:
 
 def _truth(path: Unrolled, seed: Array, number: Array) -> tuple:
     """Its draws, the state before each piece, its end, and each piece's row and sample."""
-    model, dtype = path.model, path.model.prior.mean.dtype
+    model = path.model
+    dtype = path.model.prior.mean.dtype
     z = Stream(seed, number, jnp.zeros_like(number)).normal(model.dimension, dtype, 2**30)
 
     def piece(x: Array, k: Array) -> tuple[Array, tuple]:
@@ -71,7 +74,8 @@ class _Sampler(NamedTuple):
 
     def move(self, now: _Point, leap: Array, number: Array) -> tuple[_Point, Array]:
         """The next point, and the chance that the move had of being accepted."""
-        stream, dtype = Stream(self.seed, number, jnp.zeros_like(number)), leap.dtype
+        stream = Stream(self.seed, number, jnp.zeros_like(number))
+        dtype = leap.dtype
         speeds = jax.lax.map(
             lambda k: Stream(self.seed, number, k + 1).normal(self.path.width, dtype),
             self.path.numbers,
@@ -81,7 +85,8 @@ class _Sampler(NamedTuple):
         leap = leap * jnp.exp(
             -3 * shrink**4
         )  # Now and then far shorter, for tight corners.
-        cos, sin = jnp.cos(leap), jnp.sin(leap)
+        cos = jnp.cos(leap)
+        sin = jnp.sin(leap)
 
         def one(both: tuple[_Point, Draws], _: None) -> tuple[tuple, None]:
             point, p = both
@@ -111,9 +116,11 @@ def by_chains(job: tuple[Task, Timeline, Array, Array], number: Array) -> PyTree
 
     Each stretch makes `moves` moves.
     """
-    (task, timeline, row, moves), number = job, job[0].first + number
+    (task, timeline, row, moves) = job
+    number = job[0].first + number
     model = prepare(task.model, task.times)
-    path, space = Unrolled(model, task.times, timeline, row), model.space
+    path = Unrolled(model, task.times, timeline, row)
+    space = model.space
     draws, befores, truth, reads, ys = _truth(path, seed_from(task.key), number)
     policy = most_probable(path, ys)
     true = (

@@ -68,20 +68,28 @@ class Bench:
     """
 
     def __init__(self, task: Task, wide: Task, rows: np.ndarray, mesh: Mesh | None):
-        self.task, self.wide, self.rows, self.mesh = task, wide, rows, mesh
+        self.task = task
+        self.wide = wide
+        self.rows = rows
+        self.mesh = mesh
         with jax.enable_x64(True):
             self.timeline = Timeline.of(wide.model, wide.times)
-        model, pieces = task.model, len(self.timeline.row)
-        d, rich = model.dimension, 1 if pieces == len(task.times) else 2
+        model = task.model
+        pieces = len(self.timeline.row)
+        d = model.dimension
+        rich = 1 if pieces == len(task.times) else 2
         self.particle_cost = 1e-9 * pieces * rich * (10 + 8 * d)
         self.move_cost = 1e-9 * pieces * rich * (6 + d**2) * LEAPS * STRETCHES / 2
 
     def _run(self, method: Callable, job: tuple, paths: int, label: str | None) -> tuple:
         """The sums over all paths, and what the first batch of them kept."""
-        task, model = job[0], job[0].model
+        task = job[0]
+        model = job[0].model
         each = len(task.times) * count_readings(model, task.times)
         each += len(self.rows) * (model.size + model.dimension + 2)
-        size, sums, kept = max(_KEPT_NUMBERS // each, _FEWEST_KEPT), None, None
+        size = max(_KEPT_NUMBERS // each, _FEWEST_KEPT)
+        sums = None
+        kept = None
         for first in range(0, paths, size):
             own = (task._replace(first=np.asarray(first, np.uint32)), *job[1:])
             count = min(size, paths - first)
@@ -114,10 +122,8 @@ class Bench:
 
     def chains(self, stage: int, moves: int, paths: int, rows: np.ndarray) -> Outcome:
         with jax.enable_x64(True):  # Acceptance compares large sums.
-            task, each = (
-                self.wide._replace(key=jax.random.fold_in(self.wide.key, stage)),
-                np.int32(math.ceil(moves / 2)),
-            )
+            task = self.wide._replace(key=jax.random.fold_in(self.wide.key, stage))
+            each = np.int32(math.ceil(moves / 2))
             label = "chains" if len(rows) == 1 else None
             runs = [
                 self._run(

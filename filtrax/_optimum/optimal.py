@@ -105,7 +105,8 @@ def optimal(
     if chosen.chained.any():
         outcome = bench.chains(0, chosen.moves, chosen.paths, rows[chosen.chained])
         outcomes.append((chosen.chained, outcome))
-    sides, mean = Sides(*np.zeros((2, len(rows), 4))), outcomes[-1][1].mean
+    sides = Sides(*np.zeros((2, len(rows), 4)))
+    mean = outcomes[-1][1].mean
     for own, outcome in outcomes:
         sides.means[own], sides.stderrs[own] = outcome.rows
     if not np.isfinite(sides.means).all():
@@ -159,7 +160,8 @@ def _evidence(
 ) -> Evidence | None:
     """`None` if the draws go far around a circle, or the working precision is too coarse."""
     rows = len(outcomes[0][0])
-    method, first = np.zeros(rows, np.int32), outcomes[0][1].found
+    method = np.zeros(rows, np.int32)
+    first = outcomes[0][1].found
     found = [np.zeros((len(x), rows, x.shape[-1])) for x in first]
     for k, (own, outcome) in enumerate(outcomes):
         method[own] = k

@@ -31,7 +31,8 @@ class _Cloud(NamedTuple):
 
 def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
     """Systematic resampling, given that one of the comb's teeth falls on the truth."""
-    weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
+    weights = jnp.exp(cloud.log_weights)
+    count = len(cloud.log_weights)
     edges = jnp.cumsum(weights)
     tooth = count * (edges[cloud.place] - uniform * weights[cloud.place]) / edges[-1]
     place = jnp.clip(jnp.floor(tooth), 0, count - 1)
@@ -48,12 +49,17 @@ def by_particles(job: tuple[Task, Particle, Array], path: Array) -> PyTree:
 
     To be kept: the readings, and what was found at the rows.
     """
-    (task, filter, rows), path = job, job[0].first + path
-    times, (model, filter) = task.times, prepare((task.model, filter), task.times)
-    simulator, count = Simulator(model, seed_from(task.key)), filter.particles
+    (task, filter, rows) = job
+    path = job[0].first + path
+    times = task.times
+    (model, filter) = prepare((task.model, filter), task.times)
+    simulator = Simulator(model, seed_from(task.key))
+    count = filter.particles
     keys = [jax.random.fold_in(jax.random.fold_in(task.key, k), path) for k in (1, 2)]
-    seed, ids = own_seed(keys[0], ""), jnp.arange(count)
-    seen, dtype = jnp.ones(model.count_readings(times.input(0)), bool), times.ts.dtype
+    seed = own_seed(keys[0], "")
+    ids = jnp.arange(count)
+    seen = jnp.ones(model.count_readings(times.input(0)), bool)
+    dtype = times.ts.dtype
 
     def uniform(index: Array) -> Array:
         return (Stream(seed, jnp.asarray(count), index).uniform(1, dtype)[0] + 1) / 2
@@ -81,8 +87,10 @@ def by_particles(job: tuple[Task, Particle, Array], path: Array) -> PyTree:
         )
 
     def row(carry: tuple, index: Array) -> tuple[tuple, PyTree]:
-        (x, cloud, state), step = carry, times.step(index, seen)
-        x, moves = simulator.move(x, path, step), step.dt != 0
+        (x, cloud, state) = carry
+        step = times.step(index, seen)
+        x = simulator.move(x, path, step)
+        moves = step.dt != 0
         read = simulator.read(x, path, step)
         if model.leaves_gaps:
             step = times.step(index, ~jnp.isnan(read))
@@ -94,10 +102,8 @@ def by_particles(job: tuple[Task, Particle, Array], path: Array) -> PyTree:
         cloud = select(
             moves | (not model.sensor.reads_increments), weighed(cloud, y, step), cloud
         )
-        weights, estimate = (
-            jnp.exp(cloud.log_weights),
-            or_else(state.mean, model.prior.mean),
-        )
+        weights = jnp.exp(cloud.log_weights)
+        estimate = or_else(state.mean, model.prior.mean)
 
         def average(x: Array) -> Array:
             shares = weights.reshape(-1, *[1] * (x.ndim - 1))

@@ -20,7 +20,8 @@ from .timeline import Unrolled
 Draws = tuple[
     Float[Array, " d"], Float[Array, "L w"]
 ]  # For the start, and for each piece.
-_GROWING, _SETTLING = 16, 10
+_GROWING = 16
+_SETTLING = 10
 _STRIDES = (0.0, 1.0, 0.4, 0.1, 0.02)
 
 
@@ -66,7 +67,8 @@ def follow(
 
     @jax.checkpoint
     def piece(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
-        (x, cost), (k, rule, xi) = carry, row
+        (x, cost) = carry
+        (k, rule, xi) = row
         z = rule.draw(path, x, 0 * rule.centre if xi is None else xi, stride)
         moved = path.move(x, z, k)
         return (
@@ -90,17 +92,16 @@ def _rule(
     factor = Factor.nearest(jnp.eye(len(z), dtype=z.dtype) + matmul(weighted, b))
     scales = jnp.diag(jax.lax.rsqrt(jnp.maximum(factor.weights, 1)))
     root = jnp.triu(solve_unit_lower(factor.columns, scales, transpose=True))
-    cross, pull = (
-        matmul(root.T, matmul(weighted, a)),
-        matvec(root.T, z + matvec(b.T, slope)),
-    )
+    cross = matmul(root.T, matmul(weighted, a))
+    pull = matvec(root.T, z + matvec(b.T, slope))
     curvature = matmul(a.T, matmul(curvature, a)) - matmul(cross.T, cross)
     earlier = (matvec(a.T, slope) - matvec(cross.T, pull), (curvature + curvature.T) / 2)
     return Rule(before, z, -matvec(root, pull), -matmul(root, cross), root), earlier
 
 
 def _planned(path: Unrolled, ys: Array, about: Rollout, until: Array) -> Policy:
-    space, zero = path.model.space, jnp.zeros_like(about.draws[0])
+    space = path.model.space
+    zero = jnp.zeros_like(about.draws[0])
 
     def back(later: tuple[Array, Array], row: tuple) -> tuple[tuple, Rule]:
         k, x, z = row
@@ -116,14 +117,16 @@ def _planned(path: Unrolled, ys: Array, about: Rollout, until: Array) -> Policy:
     later, rules = jax.lax.scan(
         back, nothing, (path.numbers, about.befores, about.draws[1]), reverse=True
     )
-    z, x = about.draws[0], path.start(about.draws[0])
+    z = about.draws[0]
+    x = path.start(about.draws[0])
     b = jax.jacfwd(lambda z: space.minus(path.start(z), x))(z)
     return _rule(x, z, nothing[1], b, *later)[0], rules
 
 
 def most_probable(path: Unrolled, ys: Array) -> Policy:
     """Iterated least squares. It takes in the readings by degrees, as a filter would."""
-    prior, w = path.model.prior.mean, path.width
+    prior = path.model.prior.mean
+    w = path.width
     zero = jnp.zeros(path.model.dimension, prior.dtype)
 
     def drift(x: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -135,10 +138,8 @@ def most_probable(path: Unrolled, ys: Array) -> Policy:
     def iterate(about: Rollout, i: Array) -> tuple[Rollout, None]:
         share = jnp.minimum((i + 1) / _GROWING, 1) ** 2
         until = jnp.ceil(share * path.last).astype(jnp.int32)
-        policy, strides = (
-            _planned(path, ys, about, until),
-            jnp.asarray(_STRIDES, prior.dtype),
-        )
+        policy = _planned(path, ys, about, until)
+        strides = jnp.asarray(_STRIDES, prior.dtype)
         costs = jax.lax.map(
             lambda stride: follow(path, ys, policy, None, until, stride).cost, strides
         )

@@ -65,11 +65,14 @@ def _rotations(space: AbstractSpace, x: Array) -> list[int]:
     """Where the three components of each rotation begin, in a change of a state like x."""
     if not isinstance(space, Product):
         return [0] if isinstance(space, Rotation) else []
-    found, entry, component = [], 0, 0
+    found = []
+    entry = 0
+    component = 0
     for part in space.parts:
         own = x[entry : entry + (part.size or 0)]
         found += [component + k for k in _rotations(part, own)]
-        entry, component = entry + len(own), component + part.dimension(own)
+        entry = entry + len(own)
+        component = component + part.dimension(own)
     return found
 
 
@@ -91,7 +94,8 @@ def _least_spread(model: Model, averages: Moments) -> Float[Array, " d"]:
         missing = (
             away * (2 - away) - 2 * jnp.sum(turn[0, 1:] ** 2) - jnp.sum(turn[1:, 1:] ** 2)
         )
-        most, own = jnp.maximum(4 * _one_minus_root(missing), 0), least[k : k + 3]
+        most = jnp.maximum(4 * _one_minus_root(missing), 0)
+        own = least[k : k + 3]
         least = least.at[k : k + 3].set(
             own * jnp.where(own.sum() > most, most / own.sum(), 1)
         )
@@ -111,7 +115,8 @@ def in_errors(space: AbstractSpace, x: Float[Array, " n"]) -> Float[Array, " d"]
 
 
 def sides_of(task: Task, averages: Moments, estimate: Float[Array, " n"]) -> Found:
-    mean, least = averages.offset, jnp.maximum(_least_spread(task.model, averages), 0)
+    mean = averages.offset
+    least = jnp.maximum(_least_spread(task.model, averages), 0)
     lower, upper = (jnp.sum(task.weights * x) for x in (least, averages.square))
     eps = jnp.finfo(estimate.dtype).eps
     sizes = in_errors(task.model.space, estimate)

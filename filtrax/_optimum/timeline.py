@@ -44,10 +44,8 @@ class Timeline(NamedTuple):
 
 @compiled
 def _counts(model: Model, times: Times) -> Array:
-    motion, seen = (
-        prepare(model, times).motion,
-        jnp.ones(model.count_readings(times.input(0)), bool),
-    )
+    motion = prepare(model, times).motion
+    seen = jnp.ones(model.count_readings(times.input(0)), bool)
     return jax.lax.map(
         lambda row: motion.count(times.step(row, seen)), jnp.arange(len(times))
     )
@@ -57,7 +55,10 @@ class Unrolled:
     """A prepared model along a timeline, up to the row `last`."""
 
     def __init__(self, model: Model, times: Times, timeline: Timeline, last: Array):
-        self.model, self.times, self.timeline, self.last = model, times, timeline, last
+        self.model = model
+        self.times = times
+        self.timeline = timeline
+        self.last = last
         self.seen = jnp.ones(model.count_readings(times.input(0)), bool)
         self.width = model.motion.words(model.prior.mean, times.step(0, self.seen))
         self.numbers = jnp.arange(len(timeline.row), dtype=jnp.int32)
@@ -78,7 +79,8 @@ class Unrolled:
     def move(
         self, x: Float[Array, " n"], z: Float[Array, " w"], k: Array
     ) -> Float[Array, " n"]:
-        step, line = self.step(k), self.timeline
+        step = self.step(k)
+        line = self.timeline
 
         def moved() -> Array:
             mean, noise = self.model.motion.piece(
@@ -117,11 +119,9 @@ class Unrolled:
         self, x: Array, y: Array, k: Array, until: Array
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The misfit's slope at x, and a positive curvature."""
-        model, sensor, zero = (
-            self.model,
-            self.model.sensor,
-            jnp.zeros(self.model.dimension, x.dtype),
-        )
+        model = self.model
+        sensor = self.model.sensor
+        zero = jnp.zeros(self.model.dimension, x.dtype)
 
         def expand(step: Step) -> tuple[Array, Array]:
             def misfit(v: Array) -> Array:

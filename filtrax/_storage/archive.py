@@ -41,7 +41,8 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(str(arrays.pop(_HEADER)))
-            version, _ = int(header["version"]), header["kind"]
+            version = int(header["version"])
+            _ = header["kind"]
         except (
             zipfile.BadZipFile,
             zlib.error,

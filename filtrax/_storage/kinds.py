@@ -46,14 +46,16 @@ def of_online(online: Online) -> tuple[Header, Arrays]:
 
 
 def to_online(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Online:
-    ts, ys = arrays.get("backlog_ts", ()), arrays.get("backlog_ys", ())
+    ts = arrays.get("backlog_ts", ())
+    ys = arrays.get("backlog_ys", ())
     rows = zip(ts, ys, arrays.get("backlog_us", [None] * len(ts)), strict=True)
     start = _to_state(like, header, arrays, file)
     return start.replayed(header.get("lag"), [Reading(*row) for row in rows])
 
 
 def _of_state(online: Online) -> tuple[Header, Arrays]:
-    (header, arrays), (key, period, first, u) = of_filter(online.filter), online.origin
+    (header, arrays) = of_filter(online.filter)
+    (key, period, first, u) = online.origin
     parts = {
         "key": None if key is None else jax.random.key_data(key),
         "period": period,
@@ -69,8 +71,10 @@ def _of_state(online: Online) -> tuple[Header, Arrays]:
 
 
 def _to_state(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Online:
-    filter, u = to_filter(like, header, arrays, file), arrays.get("u")
-    key, period = arrays.get("key"), arrays.get("period")
+    filter = to_filter(like, header, arrays, file)
+    u = arrays.get("u")
+    key = arrays.get("key")
+    period = arrays.get("period")
     fresh = Online(filter, key=key, period=None if period is None else float(period))  # type: ignore[arg-type]
     if "times" not in arrays:
         return fresh

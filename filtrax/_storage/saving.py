@@ -63,7 +63,8 @@ def load(
     """
     path = Path(path)
     header, arrays = archive.read(path)
-    kind, filter = header["kind"], like.filter if isinstance(like, Online) else like
+    kind = header["kind"]
+    filter = like.filter if isinstance(like, Online) else like
     if kind in _WITH_TEMPLATE and filter is None:
         raise ValueError(
             f"{path} holds a {kind}. Pass like=, a filter built in the same way, to "

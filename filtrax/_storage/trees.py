@@ -42,7 +42,8 @@ def _describe(node: Any, path: str) -> Iterator[tuple[str, str]]:
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         yield path, type(node).__name__
         for field in dataclasses.fields(node):
-            value, inner = getattr(node, field.name), f"{path}.{field.name}"
+            value = getattr(node, field.name)
+            inner = f"{path}.{field.name}"
             if field.metadata.get("is_label"):  # It changes no number.
                 continue
             if field.metadata.get("static") and isinstance(value, float):
@@ -66,7 +67,8 @@ def restore(
     """The template with the stored arrays in place of its own."""
     wanted = describe(like)
     for path in (*described, *wanted):
-        stored, given = described.get(path, "nothing"), wanted.get(path, "nothing")
+        stored = described.get(path, "nothing")
+        given = wanted.get(path, "nothing")
         if stored != given:
             raise ValueError(
                 f"{file} does not match: at {path or 'the top'} it holds {stored}, where "

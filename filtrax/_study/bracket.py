@@ -171,7 +171,8 @@ class Gap(eqx.Module):
     @property
     def excess_interval(self) -> tuple[Array, Array]:
         """That range (low, high), each () or (S,), widened by both sampling errors to 95%."""
-        low, high = self.least.excess_interval[0], self.most.excess_interval[1]
+        low = self.least.excess_interval[0]
+        high = self.most.excess_interval[1]
         return _not_below_zero(low, high)
 
     def __str__(self) -> str:

@@ -24,7 +24,8 @@ def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
     )
     ax = style.axes(ax, "time", label)
     for name in study:
-        own, label = study[name], _label(study, name)
+        own = study[name]
+        label = _label(study, name)
         if excess and best is not None and study.reference == "optimum":
             low, high = (
                 100 * np.asarray(x) for x in study.gap(name, over_time=True).excess

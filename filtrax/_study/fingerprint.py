@@ -15,7 +15,8 @@ from .._model.model import Model
 from .._model.times import Times
 from .._numerics.random import seed_from
 
-_ROWS, _DRAWS = 8, 6
+_ROWS = 8
+_DRAWS = 6
 _TOLERANCE, _ROUNDING = 1e-3, 1e-5  # Relative to the draws' spread, and to their size.
 
 

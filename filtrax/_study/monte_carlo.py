@@ -95,8 +95,10 @@ def monte_carlo(
     Returns:
         A `Study`, in which `study[name].mse` has shape (saved times, k).
     """
-    named, every = _by_name(filters), as_count(save_every, "save_every")
-    errors, key = _errors_by_name(error, named), None if key is None else as_key(key)
+    named = _by_name(filters)
+    every = as_count(save_every, "save_every")
+    errors = _errors_by_name(error, named)
+    key = None if key is None else as_key(key)
     check_function(cost, "cost", "t, x, u")
     world, times, paths = _world(
         model, list(named.values()), ts, inputs, paths, key, cost
@@ -110,7 +112,8 @@ def monte_carlo(
     bounds = dict(bounds or {})
     if reference is not None and not isinstance(reference, str):
         name = "optimum" if isinstance(reference, Bracket) else "bound"
-        bounds[name], reference = reference, name
+        bounds[name] = reference
+        reference = name
     optimum = take_bracket(bounds)
     if optimum is not None:
         check_bracket(optimum, _bracketed_model(world, named, error), times)
@@ -262,7 +265,8 @@ def _on_the_brackets_paths(optimum: Bracket, job: Job) -> evidence.Sharp | None:
     kept = optimum._evidence  # noqa: SLF001
     if kept is None or job.key is None:
         return None
-    filters, space = tuple(map(filter_of, job.entrants)), job.yardsticks[0].space
+    filters = tuple(map(filter_of, job.entrants))
+    space = job.yardsticks[0].space
     return evidence.measure(
         kept, optimum.rows, optimum.weights, space, filters, job.times, job.key
     )

@@ -67,13 +67,15 @@ def as_recorded(
         )
     _check_numbers(xs, data.ys, must_know)
     own = dict(data.own)
-    xs, ys = jnp.asarray(xs), data.ys
+    xs = jnp.asarray(xs)
+    ys = data.ys
     runs = Recorded(xs, ys, own.pop("inputs", None), jnp.arange(len(xs)), own or None)
     return jax.tree.map(jnp.asarray, (times, runs))
 
 
 def _check_numbers(xs: Any, ys: Any, must_know: bool) -> None:
-    xs, ys = concrete(xs), concrete(ys)
+    xs = concrete(xs)
+    ys = concrete(ys)
     if any(x is not None and np.isinf(x).any() for x in (xs, ys)):
         raise ValueError("xs and ys must be finite, with NaN only for what is missing.")
     unknown = np.zeros(1, bool) if xs is None else np.isnan(xs).all(axis=(1, 2))

@@ -29,7 +29,8 @@ def take_bracket(bounds: dict[str, Any]) -> Bracket | None:
 
 
 def check_bracket(bracket: Bracket, model: Model, times: Times) -> None:
-    rows, ts = concrete(bracket.rows), concrete(times.ts)
+    rows = concrete(bracket.rows)
+    ts = concrete(times.ts)
     fits = rows is None or (
         rows.max() < len(times)
         and (ts is None or np.allclose(ts[rows], bracket.ts, 1e-6, 0))

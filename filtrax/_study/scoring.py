@@ -52,7 +52,8 @@ class Yardstick(NamedTuple):
 
     def score(self, model: Model, scene: Scene, has_gaps: bool) -> Scored:
         """`model` is the filter's. A recording may lack the truth, and a simulation never."""
-        truth, mean = scene.truth, scene.state.mean
+        truth = scene.truth
+        mean = scene.state.mean
         if not has_gaps:
             error = self._between(truth, mean)
             return Scored(
@@ -72,7 +73,8 @@ class Yardstick(NamedTuple):
             return filter.normalised_error(scene.state, error)
         if scene.state.cov is None or not self.has_nees:
             return None
-        truth, cov = self._filled(scene.truth, filter.model), scene.state.cov_matrix
+        truth = self._filled(scene.truth, filter.model)
+        cov = scene.state.cov_matrix
         slope = self._slope(filter.model.space, truth, scene.state.mean)
         assert cov is not None
         weighted = slope * cov[None] if cov.ndim == 1 else matmul(slope, cov)
@@ -107,7 +109,8 @@ class Yardstick(NamedTuple):
         """
         if self.function is None:
             return self
-        draws, dtype = np.random.default_rng(0), model.prior.mean.dtype
+        draws = np.random.default_rng(0)
+        dtype = model.prior.mean.dtype
         scales = np.geomspace(0.1, 1e4, _PROBES)[:, None]
         points = [
             (scales * draws.normal(size=(_PROBES, n))).astype(dtype)

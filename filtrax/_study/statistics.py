@@ -33,7 +33,8 @@ class Powers(NamedTuple):
         """
         paths = xp.asarray(paths, self.first[0].dtype)
         paths = xp.broadcast_to(paths, self.first[0].shape)[..., None]
-        first, second = xp.stack(self.first, -1), xp.stack(self.second, -1)
+        first = xp.stack(self.first, -1)
+        second = xp.stack(self.second, -1)
         count = len(self.first)
         gaps = dict(zip(itertools.combinations(range(count), 2), self.gaps, strict=True))
         zero = xp.zeros_like(self.first[0])
@@ -63,7 +64,8 @@ def share_interval(share: Array, paths: Any, xp: ModuleType = jnp) -> Array:
     See method 4 of Newcombe (1998).
     """
     side = xp.array([-1, 1], share.dtype)
-    near, z2 = xp.clip(share + side / (2 * paths), 0, 1), Z95**2 / paths
+    near = xp.clip(share + side / (2 * paths), 0, 1)
+    z2 = Z95**2 / paths
     ends = (near + z2 / 2 + side * _root(xp, z2 * near * (1 - near) + z2**2 / 4)) / (
         1 + z2
     )

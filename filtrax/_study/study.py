@@ -108,7 +108,8 @@ class Study(eqx.Module):
     def _compare_costs(self, name: str, other: str) -> Comparison:
         if self._cost_gap_stderr is None:
             raise ValueError("This study has no cost. Pass cost= to monte_carlo.")
-        a, b = self[name], self[other]
+        a = self[name]
+        b = self[other]
         of_gap = _entry(
             self._cost_gap_stderr, self.names.index(name), self.names.index(other)
         )

@@ -17,7 +17,8 @@ QUANTILES = {"median": 0.5, "90%": 0.9, "99%": 0.99}
 def tabulate(study: Any) -> Table:
     """A column that is empty is left out."""
     first = study[study.names[0]]
-    has_cost, has_optimum = first.mean_cost is not None, study.optimum is not None
+    has_cost = first.mean_cost is not None
+    has_optimum = study.optimum is not None
     # Without a reference, the best filter is the natural yardstick.
     against = None if study.reference == "optimum" and has_optimum else study.reference
     if study.reference is None and len(study) > 1:

@@ -79,18 +79,19 @@ def tables(job: Job) -> tuple:
 
 
 def tally(job: Job, path: Array) -> Sums:
-    source, rows, dtype = job.source, count_rows(job.times), job.times.ts.dtype
+    source = job.source
+    rows = count_rows(job.times)
+    dtype = job.times.ts.dtype
 
     def one(entrant: Entrant, yardstick: Yardstick, step: Step, scene: Scene) -> tuple:
         error, known = yardstick.score(entrant.model, scene, source.has_gaps)
-        squares, nees = error**2, yardstick.nees(filter_of(entrant), scene, error)
-        total, complete, last, weighted, focused = (
-            jnp.sum(squares),
-            None,
-            None,
-            None,
-            None,
-        )
+        squares = error**2
+        nees = yardstick.nees(filter_of(entrant), scene, error)
+        total = jnp.sum(squares)
+        complete = None
+        last = None
+        weighted = None
+        focused = None
         if known is not None:
             nees = None if nees is None else jnp.where(known.all(), nees, 0)
             known, complete = known.astype(dtype), known.all().astype(dtype)
@@ -119,7 +120,8 @@ def tally(job: Job, path: Array) -> Sums:
 
     sources = [source] * len(job.entrants)
     swept = sweep(sources, job.entrants, job.times, path, job.key, measure)
-    terms, (curves, totals, scored, focused) = swept.total, swept.rows
+    terms = swept.total
+    (curves, totals, scored, focused) = swept.rows
     averages = tuple(
         x.squares / rows
         if x.known is None
@@ -181,11 +183,11 @@ def summarise(xp: ModuleType, sums: Sums, paths: Any, every: int) -> Summary:
     costs = None if sums.costs is None else sums.costs.summary(paths, xp)
 
     def performance(i: int) -> Performance:
-        whole, counts, nees = sums.curves[i], sums.counts[i], sums.nees[i]
-        own, lost = (
-            thinned(whole),
-            None if counts.lost is None else counts.lost.astype(paths.dtype) / paths,
-        )
+        whole = sums.curves[i]
+        counts = sums.counts[i]
+        nees = sums.nees[i]
+        own = thinned(whole)
+        lost = None if counts.lost is None else counts.lost.astype(paths.dtype) / paths
         rows = (
             len(whole.squares) * paths if whole.complete is None else whole.complete.sum()
         )

@@ -26,16 +26,19 @@ def admit(
     name: str,
 ) -> Yardstick:
     """How the entrant's error is measured. One that does not fit is refused."""
-    filter, times = filter_of(entrant), as_seen_by(entrant, times)
+    filter = filter_of(entrant)
+    times = as_seen_by(entrant, times)
     if isinstance(world, Recorded):
-        size, space = world.xs.shape[-1], filter.model.space
+        size = world.xs.shape[-1]
+        space = filter.model.space
         if (m := count_readings(filter.model, times)) != world.ys.shape[-1]:
             raise ValueError(
                 f"The runs have {world.ys.shape[-1]} readings in a row, but {name} was "
                 f"designed for {m}. Give every filter a sensor of that size."
             )
     else:
-        size, space = world.size, world.space if error is None else filter.model.space
+        size = world.size
+        space = world.space if error is None else filter.model.space
         check_reads(world, filter, times, name)
         _warn_of_wild_noise(world, entrant, name)
     yardstick = Yardstick(space, error)

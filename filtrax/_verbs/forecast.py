@@ -58,10 +58,12 @@ def forecast(
         `reading_mean` (F, m) and `reading_cov` (F, m, m).
     """
     check_filter(filter)
-    ys, hidden = as_numbers(ys, "ys"), is_hidden(ts) or is_hidden(future)
+    ys = as_numbers(ys, "ys")
+    hidden = is_hidden(ts) or is_hidden(future)
     future = future if is_hidden(future) or np.ndim(future) else [future]
     xp, read = (jnp, jnp.asarray) if hidden else (np, as_instants)
-    past, later = read(ts), xp.atleast_1d(read(future))
+    past = read(ts)
+    later = xp.atleast_1d(read(future))
     if (past.dtype.kind == "M") != (later.dtype.kind == "M"):
         raise TypeError(
             "ts and future must both be dates, or neither. Give the times themselves."
@@ -70,7 +72,8 @@ def forecast(
         past.dtype == np.float32 and not hidden
     ):  # Widened, its rounding would look like jitter.
         later = later.astype(np.float32)
-    count, ahead = past.shape[-1], later.shape[-1]
+    count = past.shape[-1]
+    ahead = later.shape[-1]
     every = xp.concatenate(
         [past, xp.broadcast_to(later, (*past.shape[:-1], ahead))], axis=-1
     )
@@ -108,7 +111,8 @@ def _from_row(xp: ModuleType, tree: _T, first: int, axis: int) -> _T:
 
 def _check_future(filter: AbstractFilter, every: np.ndarray, count: int) -> None:
     steps = np.diff(in_seconds(every).astype(float))
-    before, after = steps[..., : count - 1], steps[..., count - 1 :]
+    before = steps[..., : count - 1]
+    after = steps[..., count - 1 :]
     if (after[..., :1] < 0).any():
         raise ValueError(
             f"future must start at or after the last of ts, {every[..., count - 1]}; got "

@@ -95,7 +95,8 @@ def labels(ts: TimesLike, otherwise: Any) -> Any:
 
 
 def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: int) -> Estimate:
-    filter, name = data.filter, type(data.filter).__name__
+    filter = data.filter
+    name = type(data.filter).__name__
     shared, own = data.apart()
     job = Job(shared, None if key is None else as_key(key))._replace(
         **options, patterns=usual_patterns(data)

@@ -89,7 +89,8 @@ def _flat_where_failed(total: Callable[[], Array]) -> Array:
 @_flat_where_failed.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The gradient is masked after it is taken, since 0 times NaN would be NaN."""
-    (total,), (change,) = primals, tangents
+    (total,) = primals
+    (change,) = tangents
     moves = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
     moving, fixed = eqx.partition(total, moves, is_leaf=lambda x: x is None)
     value, slopes = jax.value_and_grad(lambda moving: eqx.combine(moving, fixed)())(
@@ -130,7 +131,8 @@ def sample(
     check_filter(filter)
     if not isinstance(filter, AbstractSmoother):
         raise cannot_draw(filter)
-    data, count = as_data(filter, ts, ys, inputs), as_count(draws, "draws")
+    data = as_data(filter, ts, ys, inputs)
+    count = as_count(draws, "draws")
     paths = drive(data, as_key(key), True, smooth=True, draws=count).extras["draws"]
     message = (
         "A drawn path is not finite. If the prior has an infinite variance, the readings "

@@ -158,7 +158,8 @@ def _one_loop(job: _Job, path: Array) -> _Outcome:
 
 
 def _one_path(job: _Job, path: Array) -> _Outcome:
-    (model, times, key, _, solver, _), path = job, job.first + path
+    (model, times, key, _, solver, _) = job
+    path = job.first + path
     if solver is not None:
         leave_to_xla("it is given a diffrax solver")
     if model.size > _MOST_IN_KERNEL:
@@ -168,7 +169,8 @@ def _one_path(job: _Job, path: Array) -> _Outcome:
     seen = jnp.ones(model.count_readings(times.input(0)), bool)
 
     def row(carry: tuple, index: Array) -> tuple[tuple, Trajectory]:
-        (before, finite, cautions, ledger), step = carry, times.step(index, seen)
+        (before, finite, cautions, ledger) = carry
+        step = times.step(index, seen)
         if solver is None:
             x = simulator.move(before, path, step)
         else:
@@ -180,7 +182,8 @@ def _one_path(job: _Job, path: Array) -> _Outcome:
                 jax.random.fold_in(jax.random.fold_in(key, path), index),
             )
         y, is_sound, log_chance, flags = simulator.record(x, path, step)
-        y, finite = without_odds(y, log_chance), finite & is_sound & jnp.isfinite(x).all()
+        y = without_odds(y, log_chance)
+        finite = finite & is_sound & jnp.isfinite(x).all()
         ledger, rounding = simulator.account(ledger, (before, x), step)
         flags = flags | rounding
         flags |= model.motion.cautions(step) if solver is None else {}

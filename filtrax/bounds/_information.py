@@ -106,8 +106,11 @@ class _Floor(NamedTuple):
 def _recursion(
     model: Model, times: Times, key: PRNGKeyArray, paths: int
 ) -> tuple[Array, Array, Array]:
-    model, seed = prepare(model, times), seed_from(key)
-    u, x, sensor = times.input(0), model.prior.mean, model.sensor
+    model = prepare(model, times)
+    seed = seed_from(key)
+    u = times.input(0)
+    x = model.prior.mean
+    sensor = model.sensor
     seen = jnp.ones(model.count_readings(u), bool)
     first = times.step(0, seen)
     if depends_on(
@@ -127,7 +130,8 @@ def _recursion(
     informed = None if isinstance(noise, Normal) else noise.fisher_information
 
     def row(floor: _Floor, index: Array) -> tuple[_Floor, tuple[Array, Array]]:
-        step, before = times.step(index, seen), floor.xs
+        step = times.step(index, seen)
+        before = floor.xs
 
         def move(floor: _Floor, piece: Piece, j: Array | int) -> _Floor:
             def one(x: Array, path: Array) -> tuple[Array, Array, AbstractFactor]:
@@ -187,7 +191,8 @@ def _identities(xs: Array) -> Array:
 
 
 def _jumps(model: Model, before: Array, after: Array, step: Step) -> Array:
-    signal, lands = model.signal.at(step), isinstance(model.signal, Discrete)
+    signal = model.signal.at(step)
+    lands = isinstance(model.signal, Discrete)
     moving = jumps_between(
         lambda x: apply(signal.function, step.t_before, x, step.u_before),
         before,
@@ -234,7 +239,8 @@ def _with_information(
 def _predict(
     floor: _Floor, xs: Array, jacobians: Array, noises: AbstractFactor
 ) -> _Floor:
-    slopes, factor = jacobians @ floor.slopes, floor.factor
+    slopes = jacobians @ floor.slopes
+    factor = floor.factor
     noise = jax.tree.map(lambda x: x[0], noises).triangular()
     if len(xs) > 1:
         noise = Factor.nearest(jax.vmap(lambda own: own.matrix)(noises).mean(axis=0))
@@ -262,7 +268,8 @@ def _predict(
 
 
 def _update(model: Model, floor: _Floor, step: Step, informed: Array | None) -> _Floor:
-    sensor, (xs, slopes, factor) = model.sensor, floor
+    sensor = model.sensor
+    (xs, slopes, factor) = floor
     noise = sensor.noise_factor(xs[0], step)
     if informed is not None:
         spread = sensor.spread(xs[0], step)

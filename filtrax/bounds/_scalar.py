@@ -62,7 +62,8 @@ def solve(
     )  # The times themselves may have been rounded together.
 
     def field(s: Array, p: Array) -> Array:
-        row, t = jnp.maximum(jnp.searchsorted(elapsed, s) - 1, 0), times.ts[0] + s
+        row = jnp.maximum(jnp.searchsorted(elapsed, s) - 1, 0)
+        t = times.ts[0] + s
         rows = (
             ()
             if table is None

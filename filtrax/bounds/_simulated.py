@@ -141,7 +141,9 @@ def _limiting_kalman(
     table = _expectations(squares, system.model, times, key, paths)
 
     def rate(t: Array, p: Array, sigma2: Array, rho2: Array, row: Array) -> Array:
-        (q, r), a, c = p, system.a, system.c
+        (q, r) = p
+        a = system.a
+        c = system.c
         gain = c * (system.steady_mse if steady else r) / rho2
         leaks = [abs(f.weight(t)) * (q + e) for f, e in zip(terms, row, strict=True)]
         split = len(system.drift_terms)

@@ -32,10 +32,8 @@ def asymptotic_optimality(system: AsymptoticallyLinear, ts: TimesLike) -> Report
         weights = weights + np.abs(jax.vmap(term.weight)(times))
     left = float(weights[-(len(times) // 10 + 1) :].max() / (weights.max() or 1))
     weakest = float(jnp.min(jnp.abs(jax.vmap(system.cone.weakest)(times))))
-    margin, a = (
-        float(jnp.min(lower / kalman, where=kalman > 0, initial=1) - 1),
-        float(system.a),
-    )
+    margin = float(jnp.min(lower / kalman, where=kalman > 0, initial=1) - 1)
+    a = float(system.a)
     conditions = {
         "terms fade": Condition(
             True if left < 0.1 else None if left < 0.9 else False,

@@ -55,7 +55,8 @@ def convergence(model: Model, cone: Cone, gain: GainLike, ts: TimesLike) -> Repo
         shown = ", ".join(f"{mark:.3g}" for mark in marks)
         return Condition(holds, marks[-1], f"{name} = {shown} at T/8, T/4, T/2, T")
 
-    log_phi, pulled = integral(growth), integral(pull)
+    log_phi = integral(growth)
+    pulled = integral(pull)
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = integral(square * np.exp(-2 * log_phi))
     conditions = {
@@ -92,7 +93,8 @@ def _keeps_growing(marks: np.ndarray) -> bool | None:
         return None
     earlier, latest = gains[1:] / gains[:-1]
     # A ratio that is drifting towards the line may yet cross it.
-    now, next_ = latest >= _GROWING, latest * (latest / earlier) >= _GROWING
+    now = latest >= _GROWING
+    next_ = latest * (latest / earlier) >= _GROWING
     return bool(now) if now == next_ else None
 
 
@@ -103,7 +105,8 @@ def _rates(model: Model, cone: Cone, times: Times, envelope: Envelope) -> Array:
 
     def at(t: Array, p: Array) -> Array:
         sigma2, rho2 = densities(model, t, None)
-        gains, (_, growth, *slopes) = envelope(cone, t, p, sigma2, rho2)[0], cone.at(t)
+        gains = envelope(cone, t, p, sigma2, rho2)[0]
+        (_, growth, *slopes) = cone.at(t)
         signed = jnp.min(jnp.outer(gains, jnp.stack(slopes)))
         pull = jnp.abs(cone.weakest(t) * jnp.clip(0, jnp.min(gains), jnp.max(gains)))
         return jnp.stack([growth, pull, jnp.max(gains**2), signed, sigma2])

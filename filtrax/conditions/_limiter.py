@@ -31,7 +31,8 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
             "The limiter theorem is about a linear SDE with a linear sensor."
         )
     limiter = Score() if limiter is None else limiter
-    x, t = model.prior.mean, jnp.zeros((), model.prior.mean.dtype)
+    x = model.prior.mean
+    t = jnp.zeros((), model.prior.mean.dtype)
     a = np.asarray(jax.jacfwd(lambda x: apply(model.signal.function, t, x, None))(x))
     b = np.asarray(model.signal.noise_factor(t, x, None).columns)
     growth = float(np.real(np.linalg.eigvals(a)).max())
@@ -80,7 +81,8 @@ def _smooth(limiter: AbstractLimiter, noise: AbstractNoise) -> Condition:
         rounding = 8 * jnp.finfo(noise.width.dtype).eps * np.abs(values).max(0)
         return np.maximum(np.abs(np.diff(values, 2, axis=0)).max(0) - rounding, 0) / h**2
 
-    coarse, fine = curvature(2**-5), curvature(2**-8)
+    coarse = curvature(2**-5)
+    fine = curvature(2**-8)
     ratio = float(np.max(fine / np.where(coarse > 0, coarse, np.inf)))
     detail = f"its curvature changes {ratio:.2g}-fold on a grid 8 times finer"
     return Condition(ratio < 2, ratio, detail)

@@ -41,7 +41,9 @@ def is_of_time_alone(function: Callable) -> bool:
 
 
 def shaped(value: Any, model: Model, step: Step) -> Float[Array, "n m"]:
-    gain, n, m = jnp.asarray(value, step.dt.dtype), model.dimension, len(step.seen)
+    gain = jnp.asarray(value, step.dt.dtype)
+    n = model.dimension
+    m = len(step.seen)
     if gain.ndim < 2 and n == m and gain.size in (1, n):
         return as_matrix(gain, n)
     if gain.shape == (n, m) or (gain.shape == (n * m,) and 1 in (n, m)):

@@ -27,7 +27,8 @@ class Envelope(eqx.Module):
         weak = own.weakest(t)
         strong = jnp.where(b_lo + b_hi < 0, b_lo, b_hi)
         if self.cone is not None:
-            a_lo, strong = a_hi, weak
+            a_lo = a_hi
+            strong = weak
         precisions = jnp.stack([strong, weak]) ** 2 / rho2
         rates = sigma2 + 2 * jnp.stack([a_lo, a_hi]) * ps - precisions * ps**2
         return jnp.stack([weak, strong]) * ps / rho2, rates

@@ -74,7 +74,8 @@ class Bounding(AbstractScalarGain):
         with contextlib.suppress(FunctionError):
             check_scalar(model, "BoundOptimal")
             dtype = working_dtype(model)
-            model, x = cast(model, dtype), jnp.zeros((), dtype)
+            model = cast(model, dtype)
+            x = jnp.zeros((), dtype)
             parts = (model.signal.function, model.sensor.function)
 
             def slopes(t: Array) -> Any:
@@ -111,8 +112,10 @@ class PathDependent(AbstractScalarGain):
                 default if function is None else value_at(function, t, x, u).reshape(())
             )
 
-        t, u = step.t_before, step.u_before
+        t = step.t_before
+        u = step.u_before
         a = given(self.growth, t, u, slope(model.signal.function, t, x[0], u))
-        t, u = step.t, step.u
+        t = step.t
+        u = step.u
         c = given(self.slope, t, u, slope(model.sensor.function, t, x[0], u))
         return a, c, given(self.weight, t, u, c)

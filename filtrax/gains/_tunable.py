@@ -34,7 +34,8 @@ def _as_knots(ts: ArrayLike, name: str) -> Float[Array, " K"]:
 def _interpolate(t: Array, knots: Array, values: Array) -> Array:
     """Linear between the knots and constant beyond them, along the first axis."""
     left = jnp.clip(jnp.sum(knots <= t) - 1, 0, len(knots) - 2)
-    start, end = take(knots, left), take(knots, left + 1)
+    start = take(knots, left)
+    end = take(knots, left + 1)
     share = jnp.clip((t - start) / (end - start), 0, 1)
     return (1 - share) * take(values, left) + share * take(values, left + 1)
 
@@ -51,7 +52,8 @@ class Table(AbstractGain):
     values: Float[Array, "K *shape"]
 
     def __init__(self, ts: ArrayLike, values: ArrayLike):
-        self.ts, self.values = _as_knots(ts, "ts"), as_array(values, "values", 3)
+        self.ts = _as_knots(ts, "ts")
+        self.values = as_array(values, "values", 3)
         if self.values.shape[:1] != self.ts.shape:
             raise ValueError(
                 f"values must have one row for each of the {len(self.ts)} times; got "
@@ -105,7 +107,8 @@ class Scheduled(AbstractModulated):
     log_factors: Float[Array, "K *shape"]
 
     def __init__(self, start: GainLike, knots: ArrayLike, *, shape: tuple[int, ...] = ()):
-        self.start, self.knots = normalise_gain(start), _as_knots(knots, "knots")
+        self.start = normalise_gain(start)
+        self.knots = _as_knots(knots, "knots")
         self.log_factors = jnp.zeros((len(self.knots), *shape))
 
     def _log_factor(self, t: Array, x: Array) -> Array:
@@ -141,10 +144,8 @@ class Learned(AbstractModulated):
         clock: bool | None = None,
         inputs: NumbersLike = None,
     ):
-        self.start, self._units = (
-            normalise_gain(start),
-            Units(model, horizon, clock, inputs),
-        )
+        self.start = normalise_gain(start)
+        self._units = Units(model, horizon, clock, inputs)
         self.network = Correction(1 + model.size, shape, width, key)
 
     @full_precision

@@ -79,7 +79,8 @@ class Bellman(AbstractBilinear):
         if target.part == "sensor":
             return self.law.fit(target, belief)
         row = jnp.interp(target.t, self._ts, jnp.arange(len(self._ts), dtype=float))
-        m, gamma = belief.mean[0], belief.factor.weights[0]
+        m = belief.mean[0]
+        gamma = belief.factor.weights[0]
         cell = _cell(self._ranges, self.cost.shape[1:], m, gamma)
         change = map_coordinates(self._foresight, [row, *cell], 1, "nearest")
         tilt = -change.astype(m.dtype).reshape(1, 1)

@@ -16,7 +16,8 @@ class AbstractBilinear(AbstractWrapper):
     def myopic(self, target: Target, belief: Belief) -> Fit:
         """U = E[f xᵀ] E[x xᵀ]⁻¹, from the local fit by Sherman and Morrison's formula."""
         local = self.law.fit(target, belief)
-        lower, variances = belief.factor.columns, belief.factor.weights
+        lower = belief.factor.columns
+        variances = belief.factor.weights
         z = solve_unit_lower(lower, belief.mean)
         info = jnp.finfo(z.dtype)
         # A direction known exactly dominates, as it does in the limit.

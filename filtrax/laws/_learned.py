@@ -53,7 +53,9 @@ class Learned(AbstractWrapper):
         inputs: NumbersLike = None,
     ):
         n = model.size
-        self.law, self.part, self._units = law, part, Units(model, horizon, clock, inputs)
+        self.law = law
+        self.part = part
+        self._units = Units(model, horizon, clock, inputs)
         model.check_flat("laws.Learned", "fx.Corrected on the model's function")
         if part == "sensor":
             m = model.count_readings(None if inputs is None else jnp.asarray(inputs)[0])
@@ -83,7 +85,8 @@ class Learned(AbstractWrapper):
             jnp.log(spread / self._units.state + 1e-6),
             correlations[np.tril_indices(len(spread), -1)],
         )
-        shift, tilt = output[:, 0], output[:, 1:] / self._units.state[None]
+        shift = output[:, 0]
+        tilt = output[:, 1:] / self._units.state[None]
         if target.part == "sensor":  # A wrapped law speaks only for the signal's form.
             return self.corrected(fit, belief, shift, tilt)
         return self.law.corrected(fit, belief, shift, tilt)

@@ -16,7 +16,9 @@ from ._base import AbstractLaw, Belief, Fit, Target
 
 # A kink, such as that of |x|, needs a high order. Higher dimensions cannot afford one.
 _DEFAULT_ORDER = {1: 32, 2: 8, 3: 4, 4: 3}
-_AXES_OF_A_ROTATION, _SQUARINGS, _NUDGE = 3, 3, 1e-6
+_AXES_OF_A_ROTATION = 3
+_SQUARINGS = 3
+_NUDGE = 1e-6
 
 
 def _along(target: Target, x: Array, columns: Array) -> Array:
@@ -27,7 +29,8 @@ class Jacobian(AbstractLaw):
     """The extended Kalman filter's law: value F(m), of shape (k,), and slope F'(m)."""
 
     def fit(self, target: Target, belief: Belief) -> Fit:
-        value, matrix = target(belief.mean), target.matrix
+        value = target(belief.mean)
+        matrix = target.matrix
         if matrix is not None:
             return belief.fit(value, matrix)
         spread = _along(target, belief.mean, belief.factor.columns)

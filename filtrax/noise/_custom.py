@@ -38,7 +38,8 @@ class Custom(AbstractNoise):
 
     def __init__(self, log_density: Callable[[Array], Array], scale: ArrayLike = 1.0):
         check_type(log_density, Callable, "log_density", "a function of one number")
-        self.log_density, self._known = log_density, None
+        self.log_density = log_density
+        self._known = None
         self.scale = as_positive(scale, "Custom's scale")
 
     def _unnormalised(self, z: Array) -> Array:
@@ -88,6 +89,7 @@ class Custom(AbstractNoise):
 
     def from_uniform(self, u: Array) -> Array:
         # Each tail is counted from its own end, where small probabilities keep their digits.
-        table, tail = self._integrals, (1 - jnp.abs(u[0])) / 2
+        table = self._integrals
+        tail = (1 - jnp.abs(u[0])) / 2
         left, right = (jnp.interp(tail, table.beyond[k], table.edges[k]) for k in (0, 1))
         return self.scale * jnp.where(u[0] < 0, left, right)

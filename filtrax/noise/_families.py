@@ -84,10 +84,12 @@ class StudentT(AbstractNoise):
         return (self.df + 1) / ((self.df + 3) * self.scale**2)
 
     def log_prob(self, z: ArrayLike) -> Array:
-        df, spread = self.df, self.df * self.scale**2
+        df = self.df
+        spread = self.df * self.scale**2
         # For many degrees of freedom the two log-gammas cancel, and their series does not.
         many = df > (200 if df.dtype == jnp.float64 else 12)
-        few, inverse = jnp.where(many, 1, df), 1 / jnp.where(many, df, 1)
+        few = jnp.where(many, 1, df)
+        inverse = 1 / jnp.where(many, df, 1)
         direct = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(few / 2) / 2
         series = -inverse * (1 / 4 - inverse**2 * (1 / 24 - inverse**2 / 20))
         peak = jnp.where(many, series, direct) - jnp.log(math.tau * self.scale**2) / 2

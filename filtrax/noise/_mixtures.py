@@ -71,10 +71,8 @@ class AbstractMixture(AbstractNoise):
         (total, centre, scale), *others = parts = self._each()
         for weight, own_centre, own_scale in others:
             past = u[1] > 2 * total - 1
-            centre, scale = (
-                jnp.where(past, own_centre, centre),
-                jnp.where(past, own_scale, scale),
-            )
+            centre = jnp.where(past, own_centre, centre)
+            scale = jnp.where(past, own_scale, scale)
             total = total + weight
         z = centre + scale * to_normal(u[0])
         # The choice of a part has no derivative. For the weights, the draw moves so as

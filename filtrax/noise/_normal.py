@@ -40,9 +40,11 @@ class Normal(AbstractNoise):
         if cov is None:
             scale = 1.0 if scale is None else scale
             name = "Normal's scale (a standard deviation; a covariance goes in cov=)"
-            self.scale, self.cov = as_positive(scale, name, zero=True), None
+            self.scale = as_positive(scale, name, zero=True)
+            self.cov = None
         else:
-            self.scale, self.cov = None, as_covariance(cov, "Normal's cov", 3)
+            self.scale = None
+            self.cov = as_covariance(cov, "Normal's cov", 3)
 
     @property
     def _matrix(self) -> Float[Array, "m m"] | None:

@@ -38,7 +38,9 @@ def _indices(components: Sequence[int | str] | None, names: Sequence[str]) -> li
 def _draw_state(
     ax: "Axes", run: Run, band: tuple, i: int, label: str, readings: NumbersLike = None
 ) -> None:
-    turns, mean, (low, high) = run.turns(i), run.mean[:, i], (x[:, i] for x in band)
+    turns = run.turns(i)
+    mean = run.mean[:, i]
+    (low, high) = (x[:, i] for x in band)
     curves = [low, high, mean]
     if readings is not None:
         readings = np.asarray(as_numbers(readings, "readings"), float).squeeze()
@@ -82,7 +84,8 @@ def estimate(
         ax: The axes to draw on.
     """
     if truth is not None:
-        truth, n = np.asarray(getattr(truth, "xs", truth), float), estimate.mean.shape[-1]
+        truth = np.asarray(getattr(truth, "xs", truth), float)
+        n = estimate.mean.shape[-1]
         truth = (
             np.repeat(truth[:, None], n, axis=1) if truth.ndim == 1 else truth[..., :n]
         )
@@ -116,7 +119,8 @@ def states(
         The panels' axes.
     """
     run = run_of(estimate, truth, path)
-    chosen, band = _indices(components, run.names), run.band()
+    chosen = _indices(components, run.names)
+    band = run.band()
     axes = style.panels(ax, [run.names[i] for i in chosen])
     for own, i in zip(axes, chosen, strict=True):
         _draw_state(own, run, band, i, label)
@@ -141,18 +145,18 @@ def errors(
     run = run_of(estimate, truth, path)
     if run.truth is None:
         raise ValueError("plot.errors needs the truth. Without it, use plot.residuals.")
-    found, names = run.errors(), of_errors(run.estimate.space, run.names)
+    found = run.errors()
+    names = of_errors(run.estimate.space, run.names)
     known = np.flatnonzero(np.isfinite(found).any(axis=0)).tolist()
     chosen = _indices((known or None) if components is None else components, names)
-    axes, std = style.panels(ax, [names[i] for i in chosen]), run.estimate.std
+    axes = style.panels(ax, [names[i] for i in chosen])
+    std = run.estimate.std
     for own, i in zip(axes, chosen, strict=True):
         reach = (
             np.zeros(len(found)) if std is None else SIGMAS * np.asarray(std[:, i], float)
         )
-        rows, earlier = (
-            np.isfinite(found[:, i]),
-            [np.array(own.get_ylim())] * own.has_data(),
-        )
+        rows = np.isfinite(found[:, i])
+        earlier = [np.array(own.get_ylim())] * own.has_data()
         line = style.line(
             own, run.ts[rows], found[rows, i], lw=1, label=style.literal(label)
         )

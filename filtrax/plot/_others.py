@@ -71,7 +71,8 @@ def limiters(
         component: Which reading.
         ax: The axes to draw on.
     """
-    ax, noise = style.axes(ax, "innovation", "limiter"), Measured(noise)
+    ax = style.axes(ax, "innovation", "limiter")
+    noise = Measured(noise)
     z = jnp.linspace(-widths, widths, 801)[:, None] * jnp.atleast_1d(noise.width)[None]
     for name, limiter in limiters.items():
         centre, gain, _ = limiter.calibrate(noise)
@@ -103,18 +104,18 @@ def density(
     names = [style.literal(name) for name in run.names]
     if "density" not in estimate.extras:
         raise ValueError("This estimate holds no density. Run a Grid with extras=True.")
-    values, axes = np.asarray(estimate.extras["density"]), grid.axes
+    values = np.asarray(estimate.extras["density"])
+    axes = grid.axes
     if len(axes) == 1 and row is not None:
         ax = style.axes(ax, names[0], "density")
         ax.plot(axes[0], values[row])
         return ax
     if len(axes) == 1:
-        ax, axes = style.axes(ax, "time", names[0]), (run.ts, *axes)
+        ax = style.axes(ax, "time", names[0])
+        axes = (run.ts, *axes)
     else:
-        ax, values = (
-            style.axes(ax, *names),
-            values[-1 if row is None else row],
-        )
+        ax = style.axes(ax, *names)
+        values = values[-1 if row is None else row]
     ax.pcolormesh(*axes, values.T, cmap="Blues", shading="nearest", rasterized=True)
     return ax
 

@@ -42,7 +42,8 @@ class Run(NamedTuple):
 
     def covariances(self, rows: np.ndarray, entries: list[int]) -> np.ndarray:
         """Of these k entries of the mean at these rows, (rows, k, k). It may be empty."""
-        estimate, space = self.estimate, self.estimate.space
+        estimate = self.estimate
+        space = self.estimate.space
         if estimate.cov is not None:
             covs = np.asarray(estimate.cov[rows], float)
         elif estimate.variances is not None:
@@ -60,17 +61,17 @@ class Run(NamedTuple):
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """Its lower and upper edges, (T, n). They keep within the state's bounds."""
-        space, std = self.estimate.space, self.estimate.std
+        space = self.estimate.space
+        std = self.estimate.std
         if std is None:
             return self.mean, self.mean
         reach = SIGMAS * np.asarray(self.estimate.entry_std, float)
-        low, high = self.mean - reach, self.mean + reach
+        low = self.mean - reach
+        high = self.mean + reach
         if space is None or space.angles is not None or std.shape != self.mean.shape:
             return low, high
-        plus, turns = (
-            jax.jit(jax.vmap(space.plus)),
-            list(map(self.turns, range(len(low.T)))),
-        )
+        plus = jax.jit(jax.vmap(space.plus))
+        turns = list(map(self.turns, range(len(low.T))))
         return (
             np.where(turns, low, plus(self.mean, -SIGMAS * std)),
             np.where(turns, high, plus(self.mean, SIGMAS * std)),
@@ -86,7 +87,8 @@ def run_of(estimate: Estimate, truth: Truth = None, path: int | None = None) -> 
             raise ValueError(
                 f"This estimate is a batch of {len(estimate.mean)}. Choose one with path=."
             )
-        ts, rest = estimate.ts, dataclasses.replace(estimate, ts=None, space=None)
+        ts = estimate.ts
+        rest = dataclasses.replace(estimate, ts=None, space=None)
         own = jax.tree.map(lambda x: x[path], rest)
         ts = ts[path] if np.ndim(ts) == 2 else ts
         estimate = dataclasses.replace(own, ts=ts, space=estimate.space)

@@ -50,10 +50,8 @@ def _limits(model: Model, cone: Cone, ts: np.ndarray) -> dict[str, Array]:
 def bird() -> Problem:
     """A signal without noise and with an unknown start, found by shrinking gains."""
     model = Model(SDE(_drift, 0.0), Continuous(_sensor, Normal(1.0)), Gaussian(-1.5, 1.0))
-    cone, ts = (
-        Cone((_least_slope, _greatest_slope), (0.5, 5.5)),
-        np.linspace(0, 10, 10_001),
-    )
+    cone = Cone((_least_slope, _greatest_slope), (0.5, 5.5))
+    ts = np.linspace(0, 10, 10_001)
     deterministic = gains.Bounding(cone)
     return Problem(
         model,

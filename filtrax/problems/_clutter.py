@@ -31,7 +31,8 @@ def clutter(rate: float = 8.0, detection: float = 0.8) -> Problem:
             names=["east", "north", "east speed", "north speed"],
         )
 
-    world, weights = model(0.1), np.array([1.0, 1, 0, 0])
+    world = model(0.1)
+    weights = np.array([1.0, 1, 0, 0])
     bank = InteractingModels(
         [Kalman(world), Kalman(model(0.4))], np.array([[0.95, 0.05], [0.5, 0.5]])
     )

@@ -67,7 +67,9 @@ def _limits(system: AsymptoticallyLinear, ts: np.ndarray) -> dict[str, Array]:
 
 
 def _problem(system: AsymptoticallyLinear, step: float) -> Problem:
-    model, cone, ts = system.model, system.cone, np.linspace(0, 5, round(5 / step) + 1)
+    model = system.model
+    cone = system.cone
+    ts = np.linspace(0, 5, round(5 / step) + 1)
     best = BoundOptimal(model, cone)
     return Problem(
         model,

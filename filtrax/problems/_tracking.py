@@ -48,7 +48,9 @@ def _bearing(t: Array, x: Array, own: Array) -> Array:
 
 def bearings_only() -> Problem:
     """A ship tracked by bearings for half an hour, in which own ship turns once."""
-    ts, first, error = np.arange(31.0), math.radians(80), math.radians(1.5)
+    ts = np.arange(31.0)
+    first = math.radians(80)
+    error = math.radians(1.5)
     course = np.radians(np.interp(ts, [13, 17], [140, 20]))
     own = np.cumsum(
         5 * _KNOT * np.stack([np.sin(course), np.cos(course)], axis=1), axis=0
@@ -103,8 +105,10 @@ def re_entry() -> Problem:
 def _turning(t: Array, x: Array, u: None) -> Array:
     """Position, velocity and turn rate, one second on."""
     rate = x[4]
-    ahead, aside = jnp.sinc(rate / math.pi), rate / 2 * jnp.sinc(rate / math.tau) ** 2
-    velocity, left = x[2:4], jnp.stack([-x[3], x[2]])
+    ahead = jnp.sinc(rate / math.pi)
+    aside = rate / 2 * jnp.sinc(rate / math.tau) ** 2
+    velocity = x[2:4]
+    left = jnp.stack([-x[3], x[2]])
     turned = jnp.cos(rate) * velocity + jnp.sin(rate) * left
     return jnp.concatenate([x[:2] + ahead * velocity + aside * left, turned, x[4:]])
 

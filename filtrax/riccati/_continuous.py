@@ -87,7 +87,9 @@ def _by_sign_function(a: Matrix, g: Matrix, q: Matrix) -> Matrix:
 
 def _balance(a: Matrix, g: Matrix, q: Matrix) -> Array:
     """Units of the state, powers of two, that even out the Hamiltonian's entries."""
-    a, g, q = jnp.abs(a - jnp.diag(jnp.diag(a))), jnp.abs(g), jnp.abs(q)
+    a = jnp.abs(a - jnp.diag(jnp.diag(a)))
+    g = jnp.abs(g)
+    q = jnp.abs(q)
 
     def sweep(_: Array, units: Array) -> Array:
         rows = (a @ units + g @ (1 / units)) / units

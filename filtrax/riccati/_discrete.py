@@ -62,7 +62,8 @@ def _by_doubling(a: Matrix, g: Matrix, q: Matrix) -> Matrix:
     def step(carry: tuple) -> tuple:
         count, a, g, x = carry
         ahead, spread = jnp.hsplit(jnp.linalg.solve(eye + g @ x, jnp.hstack([a, g])), 2)
-        g, x = g + a @ spread @ a.T, x + a.T @ x @ ahead
+        g = g + a @ spread @ a.T
+        x = x + a.T @ x @ ahead
         return count + 1, a @ ahead, symmetrise(g), symmetrise(x)
 
     def unfinished(carry: tuple) -> Array:

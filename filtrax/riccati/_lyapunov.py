@@ -45,7 +45,8 @@ def _by_cofactors(a: Matrix, q: Matrix) -> Matrix:
     """The closed form that the Cayley-Hamilton theorem gives for n ≤ 2."""
     if len(a) == 1:
         return jnp.where(a < 0, q / (2 * a), jnp.nan)
-    trace, det = a[0, 0] + a[1, 1], a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    trace = a[0, 0] + a[1, 1]
+    det = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
     adjugate = trace * jnp.eye(2, dtype=a.dtype) - a
     scale = jnp.where((trace < 0) & (det > 0), 0.5 / (trace * det), jnp.nan)
     return scale * (det * q + sandwich(adjugate, q))

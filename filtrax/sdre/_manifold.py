@@ -44,7 +44,8 @@ class Manifold(eqx.Module):
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array]:
         """f, G Gᵀ and hᵀ R⁻¹ h."""
-        model, t = self.filter.model, jnp.zeros((), x.dtype)
+        model = self.filter.model
+        t = jnp.zeros((), x.dtype)
         h = apply(model.sensor.function, t, x, None)
         cost = h @ precision_times(model, t, None, h[:, None])[:, 0]
         drift = apply(model.signal.function, t, x, None)
@@ -76,8 +77,10 @@ class Manifold(eqx.Module):
 
         def outwards(plane: tuple[Array, Array], shot: tuple[Array, Array]) -> tuple:
             # On the plane λ = M x + p, the shot ends at a x + b.
-            (m, p), (slope, offset) = plane, shot
-            a, b = slope[:, :n] + slope[:, n:] @ m, slope[:, n:] @ p + offset
+            (m, p) = plane
+            (slope, offset) = shot
+            a = slope[:, :n] + slope[:, n:] @ m
+            b = slope[:, n:] @ p + offset
             inverse = jnp.linalg.inv(a[:n])
             following = a[n:] @ inverse
             record = (m, p, inverse, b[:n], jnp.linalg.det(a[:n]))
@@ -96,7 +99,8 @@ class Manifold(eqx.Module):
 
     def along(self, end: Float[Array, " n"], stops: int) -> Point:
         """The manifold above `stops` evenly spaced points, from the origin out to `end`."""
-        n, model = len(end), self.filter.model
+        n = len(end)
+        model = self.filter.model
         t = jnp.zeros((), end.dtype)
 
         def stop(carry: tuple[Array, Array, Array], share: Array) -> tuple[tuple, Point]:

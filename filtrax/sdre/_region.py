@@ -33,7 +33,8 @@ class Region(eqx.Module):
     _stops: int = eqx.field(static=True)
 
     def _walk(self, x: ArrayLike) -> tuple[Point, tuple[int, ...]]:
-        x, n = jnp.asarray(x, self.boundary.dtype), self.boundary.shape[1]
+        x = jnp.asarray(x, self.boundary.dtype)
+        n = self.boundary.shape[1]
         if x.shape[-1:] != (n,):
             raise ValueError(f"x must have shape (..., {n}); got {x.shape}.")
         return _walk(self._manifold, x.reshape(-1, n), self._stops), x.shape[:-1]
@@ -75,8 +76,10 @@ def region_of_stability(
         stops: How many points to try along each.
     """
     check_type(filter, StateDependentRiccati, "filter", "an fx.StateDependentRiccati")
-    dtype, n = working_dtype(filter.model), filter.model.size
-    filter, stops = cast(filter, dtype), as_count(stops, "stops", 4)
+    dtype = working_dtype(filter.model)
+    n = filter.model.size
+    filter = cast(filter, dtype)
+    stops = as_count(stops, "stops", 4)
     filter.validate_run(as_times([0.0], None, dtype))
     manifold = Manifold(filter)
     variances, axes = np.linalg.eigh(np.asarray(manifold.v))
@@ -89,7 +92,8 @@ def region_of_stability(
     ends = jnp.asarray(as_positive(radius, "radius", 0) * directions, dtype)
 
     points = _walk(manifold, ends, stops)
-    sound, values = np.asarray(_sound(points)), np.asarray(points.value)
+    sound = np.asarray(_sound(points))
+    values = np.asarray(points.value)
     last = sound.sum(axis=1) - 1
     if last.min() < 0:
         raise NumericalError(

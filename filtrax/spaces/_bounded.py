@@ -89,7 +89,8 @@ class Interval(AbstractBounded):
         )
 
     def plus(self, x: Point, v: Tangent) -> Point:
-        low, high = self.low.astype(x.dtype), self.high.astype(x.dtype)
+        low = self.low.astype(x.dtype)
+        high = self.high.astype(x.dtype)
         logit = _log_ratio(*self._margins(x)) + v
         # From the nearer bound, so that a state close to it keeps its digits.
         moved = jnp.where(

@@ -73,7 +73,8 @@ class Product(AbstractSpace):
         return jnp.concatenate([part.twin(own) for part, own in self._by_part(x)])
 
     def turning(self, x: Point) -> tuple[int, ...]:
-        found, start = [], 0
+        found = []
+        start = 0
         for part, own in zip(self.parts, self._split(x), strict=True):
             found += [start + i for i in part.turning(own)]
             start += part.dimension(own)

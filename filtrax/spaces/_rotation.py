@@ -41,9 +41,11 @@ class Rotation(AbstractSpace):
     def minus(self, y: Quaternion, x: Quaternion) -> Vector:
         turn = self.multiply(self.inverse(x), y)
         turn = jnp.where(turn[0] < 0, -turn, turn)
-        w, square = turn[0], jnp.sum(turn[1:] ** 2)
+        w = turn[0]
+        square = jnp.sum(turn[1:] ** 2)
         near = square < float(jnp.finfo(x.dtype).eps) ** (1 / 3) * w**2
-        sine, cosine = jnp.sqrt(jnp.where(near, 1, square)), jnp.where(near, w, 1)
+        sine = jnp.sqrt(jnp.where(near, 1, square))
+        cosine = jnp.where(near, w, 1)
         tangent = square / cosine**2
         series = (1 - tangent * (1 / 3 - tangent / 5)) / cosine
         return 2 * jnp.where(near, series, jnp.arctan2(sine, w) / sine) * turn[1:]

@@ -49,7 +49,8 @@ def as_dates(column: Column, order: str | None) -> np.ndarray:
             "differs from the first row in having a time zone or not",
             "Give all the times one.",
         )
-    text, dates = np.array(cells, object), np.full(len(cells), "NaT", "datetime64[us]")
+    text = np.array(cells, object)
+    dates = np.full(len(cells), "NaT", "datetime64[us]")
     for form in filter(None, forms):
         # Left to itself, the parser would take "May" or "today" for a whole date.
         left = np.flatnonzero(np.isnat(dates))

@@ -99,7 +99,9 @@ def _parsed(
     column: Column, cells: list[str], mark: str, missing: Sequence[str]
 ) -> np.ndarray:
     gaps = _GAPS | {_tidied(text.strip()).lower() for text in missing}
-    matches, group, plain = _FORMS[mark].fullmatch, _OTHER[mark], []
+    matches = _FORMS[mark].fullmatch
+    group = _OTHER[mark]
+    plain = []
     for i, cell in enumerate(cells):
         if cell.lower() in gaps:
             plain.append("nan")

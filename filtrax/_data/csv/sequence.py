@@ -8,7 +8,8 @@ import numpy as np
 from ..._checks.errors import warn
 from .sheets import Column
 
-_DAY, _HOUR = np.timedelta64(24, "h"), np.timedelta64(60, "m")
+_DAY = np.timedelta64(24, "h")
+_HOUR = np.timedelta64(60, "m")
 _NO_DATE = np.datetime64("1900-01-01")  # What a format without a date gives.
 _DISGUISES = (
     (r"(18|19|20)\d{4}", "%Y%m", "dates"),
@@ -47,7 +48,8 @@ def past_midnight(
     since = ts - _NO_DATE if ts.dtype.kind == "M" else ts
     if ts.dtype.kind not in "Mm" or order == "same-day":
         return ts
-    steps, zero = np.diff(since), 0 * _HOUR
+    steps = np.diff(since)
+    zero = 0 * _HOUR
     if not (since.min() >= zero and since.max() <= _DAY and (steps < zero).any()):
         return ts
     turns = (steps < zero).astype(int)

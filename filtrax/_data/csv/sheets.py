@@ -51,7 +51,9 @@ def read_columns(
     rows = _rows(file, text, delimiter)
     header = next(row for _, row in rows if _holds(row, names))
     places = [_place(file, header, name) for name in names]
-    width, lines, kept = max(i for i, x in enumerate(header) if x.strip()) + 1, [], []
+    width = max(i for i, x in enumerate(header) if x.strip()) + 1
+    lines = []
+    kept = []
     rows = list(rows)
     if not text.endswith(("\n", "\r")) and _is_cut_short([x for _, x in rows], places):
         warn(
@@ -166,7 +168,8 @@ def _texts(raw: bytes, encoding: str | None) -> Iterator[str]:
 
 def _decoded(file: Path, names: Sequence[str], encoding: str | None) -> tuple[str, str]:
     """The text and the delimiter under which some line holds all the names."""
-    raw, widest = file.read_bytes(), []
+    raw = file.read_bytes()
+    widest = []
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{file} is a workbook or an archive. Save its table as CSV.")
     for text in _texts(raw, encoding):

@@ -28,7 +28,8 @@ def type_of(dtype: np.dtype) -> str:
 
 def literal(value: np.generic) -> str:
     """Text that C reads back as exactly this number."""
-    number, dtype = value.item(), value.dtype
+    number = value.item()
+    dtype = value.dtype
     if dtype.kind == "f" and not math.isfinite(number):
         text = "NAN" if math.isnan(number) else "INFINITY"
         return f"({type_of(dtype)}){'-' * (number < 0)}{text}"
@@ -82,7 +83,8 @@ class Printer:
             elif isinstance(item, Call):
                 raise NotImplementedError("Only a graph with has_host holds calls.")
             elif item.op == "bitcast":
-                source, name = item.args[0], self._ref(item)
+                source = item.args[0]
+                name = self._ref(item)
                 yield f"const {type_of(source.dtype)} {name}_from = {self._ref(source)};"
                 yield f"{type_of(item.dtype)} {name};"
                 yield f"memcpy(&{name}, &{name}_from, sizeof {name});"

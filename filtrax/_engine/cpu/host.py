@@ -23,7 +23,8 @@ class Callbacks:
 
     def add(self, function: Callable[[np.ndarray], np.ndarray], words: int) -> int:
         number = next(_NUMBERS)
-        self.functions[number], _OWNERS[number] = (function, words), self
+        self.functions[number] = (function, words)
+        _OWNERS[number] = self
         return number
 
 

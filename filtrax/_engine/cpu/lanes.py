@@ -41,7 +41,8 @@ def scatter(code: Function, dtype: np.dtype, value: Value, addresses: Value) -> 
 
 def total(code: Function, terms: Value) -> Value:
     """The sum of the lanes, as a double."""
-    one, name = Type(terms.type.entry), f"llvm.vector.reduce.fadd.{terms.type.suffix}"
+    one = Type(terms.type.entry)
+    name = f"llvm.vector.reduce.fadd.{terms.type.suffix}"
     value = code.call(name, one, Value(one, "-0.0"), terms, flags="reassoc")
     return value if one == DOUBLE else code.cast("fpext", value, DOUBLE)
 
@@ -50,7 +51,8 @@ def _interleaved(code: Function, values: Sequence[Value]) -> Value:
     """One long vector: the first lane of each value, then the second, and so on."""
     if len(values) == 1:
         return values[0]
-    even, odd = _interleaved(code, values[::2]), _interleaved(code, values[1::2])
+    even = _interleaved(code, values[::2])
+    odd = _interleaved(code, values[1::2])
     size = even.type.lanes
     return code.shuffle(even, odd, [k // 2 + size * (k % 2) for k in range(2 * size)])
 
@@ -93,7 +95,10 @@ def write_rows(
 
     The values are turned in registers, a run of entries at a time, and wait on the stack.
     """
-    entry, lanes, runs, done = type_of(dtype), values[0].type.lanes, [], 0
+    entry = type_of(dtype)
+    lanes = values[0].type.lanes
+    runs = []
+    done = 0
     while done < len(values):
         most = min(len(values) - done, _RUN // dtype.itemsize if lanes > 1 else 1)
         size = 2 ** (most.bit_length() - 1)

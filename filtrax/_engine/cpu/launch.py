@@ -134,7 +134,8 @@ class Code:
 class _Loaded:
     def __init__(self, digest: int, native: Native):
         head = _pointer("entries")
-        self.native, self.claims = native, weakref.WeakSet()
+        self.native = native
+        self.claims = weakref.WeakSet()
         self.entry = _Entry(head.value, digest, native.address("paths"), 0)
         head.value = ctypes.addressof(self.entry)
         _ENTRIES.append(self.entry)

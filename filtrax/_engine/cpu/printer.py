@@ -49,7 +49,8 @@ class Printer(AbstractPrinter):
 
     def __init__(self, graph: Graph, analysis: Analysis, layout: Layout, lanes: int):
         super().__init__(analysis, lanes)
-        code, self.callbacks = self.code, Callbacks()
+        code = self.code
+        self.callbacks = Callbacks()
         offsets, self.scratch_bytes = layout.scratch_offsets(self.width)
         self._starts = {
             buffer: code.load(POINTER, code.address(POINTER, _ARRAYS, k), 8)
@@ -112,7 +113,8 @@ class Printer(AbstractPrinter):
 
     def _address(self, buffer: Buffer, base: Node, offset: int) -> Value:
         """One pointer, or one for each lane where they do not lie side by side."""
-        code, dtype = self.code, in_memory(buffer.dtype)
+        code = self.code
+        dtype = in_memory(buffer.dtype)
         lanes = 1 if buffer.role == "mapped" else self.width(buffer)
         start = code.address(
             type_of(dtype, lanes), self._starts[buffer], self.value(base)
@@ -134,7 +136,9 @@ class Printer(AbstractPrinter):
     def store(self, store: Store, buffer: Buffer) -> None:
         if buffer.role == "sum":
             return self._add_to_sum(store, buffer)
-        code, dtype, lanes = self.code, in_memory(buffer.dtype), self.width(buffer)
+        code = self.code
+        dtype = in_memory(buffer.dtype)
+        lanes = self.width(buffer)
         values = [self.converted(node, dtype, lanes) for node in store.values]
         if buffer.role == "output":
             stride = self._size(buffer.size)
@@ -152,7 +156,8 @@ class Printer(AbstractPrinter):
                 code.store(value, address, dtype.itemsize)
 
     def _add_to_sum(self, store: Store, buffer: Buffer) -> None:
-        code, offset = self.code, self.value(store.offset)
+        code = self.code
+        offset = self.value(store.offset)
 
         def add(base: Value, terms: list[Value]) -> None:
             start = code.address(DOUBLE, self._starts[buffer], base)
@@ -176,7 +181,8 @@ class Printer(AbstractPrinter):
         return total(code, code.select(self._valid, terms, zero(terms.type)))
 
     def call(self, call: Call) -> None:
-        code, count = self.code, len(call.values)
+        code = self.code
+        count = len(call.values)
         words = code.on_stack(_WORD.itemsize * max(count, call.buffer.size, 1))
         with code.counting(whole(0), self._count) as lane:
             with code.when(code.lane(self.value(call.condition), lane)):
@@ -192,10 +198,13 @@ class Printer(AbstractPrinter):
                     code.store(word, code.address(I64, start, k * self.lanes))
 
     def wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
-        code, kind = self.code, angle.type
+        code = self.code
+        kind = angle.type
         limit = literal(dtype.type(far_angle(dtype)), kind.lanes)
         far = code.binary("fcmp ogt", code.intrinsic("fabs", angle), limit)
-        slow, after, name = code.label(), code.label(), f"wrap.{kind.suffix}"
+        slow = code.label()
+        after = code.label()
+        name = f"wrap.{kind.suffix}"
         before = code.jump(slow, self._any(far), after)
         code.begin(slow)
         if name not in code.outside:
@@ -208,7 +217,8 @@ class Printer(AbstractPrinter):
 
 def _by_the_c_library(name: str, kind: Type) -> str:
     """A function that takes whole turns off an angle of any size."""
-    code, x = Function(), Value(kind, "%x")
+    code = Function()
+    x = Value(kind, "%x")
     angle = code.intrinsic("atan2", code.intrinsic("sin", x), code.intrinsic("cos", x))
     code.emit(VOID, f"ret {angle}")
     return code.text(

@@ -100,7 +100,8 @@ def _less_multiple(x: Node, k: Node, constant: Fraction, parts: int) -> Node:
     for _ in range(parts - 1):
         mantissa, exponent = math.frexp(constant)
         part = math.ldexp(round(mantissa * 2**digits), exponent - digits)
-        x, constant = x - k * part, constant - Fraction(part)
+        x = x - k * part
+        constant = constant - Fraction(part)
     return x - k * float(constant)
 
 
@@ -145,8 +146,10 @@ _LOG = series(lambda k: 2 / (2 * k + 3), 0, 0.03)
 
 def _logarithm(x: Node, join: Callable[[Node, Node], Node]) -> Node:
     """`join(e, log(1 + f))`. With x = 2ᵉ (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh s."""
-    info, root = np.finfo(x.dtype), bits(x.like(math.sqrt(0.5)))
-    shifted, unit = bits(x) + (bits(x.like(1)) - root), x.like(2.0**info.nmant)
+    info = np.finfo(x.dtype)
+    root = bits(x.like(math.sqrt(0.5)))
+    shifted = bits(x) + (bits(x.like(1)) - root)
+    unit = x.like(2.0**info.nmant)
     e = (shifted >> info.nmant | bits(unit)).then("bitcast", x.dtype)
     e = e - (unit + (info.maxexp - 1))
     f = ((shifted & 2**info.nmant - 1) + root).then("bitcast", x.dtype) - 1
@@ -233,7 +236,8 @@ _ATAN = series(lambda k: (-1) ** (k + 1) / (2 * k + 3), 0, 0.172)
 
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(y) > abs(x)
-    small, big = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
+    small = where(steep, abs(x), abs(y))
+    big = where(steep, abs(y), abs(x))
     # Past π/8, measure from the diagonal instead.
     diagonal = (small > big * math.tan(math.pi / 8)) | small.equals(math.inf)
     half = where(big > 1, big.like(0.5), 1)

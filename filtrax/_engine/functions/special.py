@@ -174,7 +174,8 @@ def _bessel(order: int) -> Callable[[Node], Node]:
         x = 2 * _BESSEL_SPLIT / (t + 1)
         return function(x) * np.sqrt(x)
 
-    near, far = approximant(flat, -1, 1), approximant(tail, -1, 1)
+    near = approximant(flat, -1, 1)
+    far = approximant(tail, -1, 1)
 
     def evaluate(x: Node) -> Node:
         x = abs(x)

@@ -11,7 +11,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
     """Encrypt the counter (a, b). All are uint32: JAX arrays that broadcast, or nodes."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    a, b = a + schedule[0], b + schedule[1]
+    a = a + schedule[0]
+    b = b + schedule[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             a = a + b

@@ -73,7 +73,8 @@ class Kernel(Translated, AbstractKernel):
     def _launch(
         self, span: jax.Array, inputs: Sequence[jax.Array], paths: int
     ) -> list[jax.Array]:
-        threads, warps = self.threads(paths), math.ceil(paths / WARP)
+        threads = self.threads(paths)
+        warps = math.ceil(paths / WARP)
         arrays = [
             _by_warp(x, warps) if buffer.role == "mapped" else x
             for buffer, x in zip(

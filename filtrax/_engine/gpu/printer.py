@@ -46,7 +46,8 @@ class Printer(AbstractPrinter):
 
     def __init__(self, graph: Graph, analysis: Analysis, layout: Layout):
         super().__init__(analysis, 1)
-        code, self._layout = self.code, layout
+        code = self.code
+        self._layout = layout
         code.outside |= dict.fromkeys(
             ("thread", "exchange", "vote", "meet", "wrap", "remainder"), ""
         )
@@ -70,10 +71,8 @@ class Printer(AbstractPrinter):
             code.load(I64, code.address(I64, launch, k), 8) for k in range(3)
         )
         thread = code.call("thread", I64)
-        warp, self._lane = (
-            code.binary("udiv", thread, WARP),
-            code.binary("urem", thread, WARP),
-        )
+        warp = code.binary("udiv", thread, WARP)
+        self._lane = code.binary("urem", thread, WARP)
         offsets, self.scratch_bytes = layout.scratch_offsets(lambda _: WARP)
         scratch = code.address(
             BYTE, scratch, code.binary("mul", warp, self.scratch_bytes)
@@ -144,7 +143,8 @@ class Printer(AbstractPrinter):
             code.intrinsic("fabs", angle),
             literal(dtype.type(far_angle(dtype))),
         )
-        slow, after = code.label(), code.label()
+        slow = code.label()
+        after = code.label()
         before = code.jump(slow, far, after)
         code.begin(slow)
         wide = angle if dtype == _WIDE else code.cast("fpext", angle, DOUBLE)
@@ -170,12 +170,11 @@ class Printer(AbstractPrinter):
     def store(self, store: Store, buffer: Buffer) -> None:
         if buffer.role == "sum":
             return self._add_to_sum(store, buffer)
-        code, dtype = self.code, in_memory(buffer.dtype)
+        code = self.code
+        dtype = in_memory(buffer.dtype)
         for k, node in enumerate(store.values):
-            value, address = (
-                self.converted(node, dtype),
-                self._address(buffer, store.offset, k),
-            )
+            value = self.converted(node, dtype)
+            address = self._address(buffer, store.offset, k)
             if store.adds:
                 value = code.binary(
                     "fadd", code.load(value.type, address, dtype.itemsize), value
@@ -211,7 +210,8 @@ class Printer(AbstractPrinter):
 
     def _exchanged(self, value: Value, distance: int) -> Value:
         """The value of the thread whose number differs by that bit. It travels in words."""
-        code, kind = self.code, Type("i32", 2 if value.type == DOUBLE else 1)
+        code = self.code
+        kind = Type("i32", 2 if value.type == DOUBLE else 1)
         words = code.emit(kind, f"bitcast {value} to {kind}")
         for k in range(kind.lanes):
             word = code.call(

@@ -83,7 +83,8 @@ def _select(condition: Node, yes: Node, no: Node) -> Node | None:
 def _less(a: Node, b: Node) -> Node | None:
     if a.dtype.kind not in "iu":
         return None
-    (a_low, a_high), (b_low, b_high) = limits(a), limits(b)
+    (a_low, a_high) = limits(a)
+    (b_low, b_high) = limits(b)
     if a_high < b_low or a_low >= b_high:
         return a.graph.constant(a_high < b_low, np.dtype(bool))
     return None
@@ -130,7 +131,8 @@ def exactly(op: str, *args: Node) -> Node:
 
 def simplify(op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
     """A node that equals the operation, if there is a simpler one."""
-    first, last = args[0], args[-1]
+    first = args[0]
+    last = args[-1]
     if first.op == last.op == "constant":
         if op == "bitcast":
             return first.graph.constant(first.value.view(dtype), dtype)
@@ -170,7 +172,8 @@ def limits(node: Node, depth: int = 8) -> tuple[int, int]:
     whole = (-(2**bits) if node.dtype.kind == "i" else 0, 2**bits - 1)
     if not depth or node.op not in _MONOTONE or node.args[0].dtype.kind not in "iu":
         return whole
-    first, last = limits(node.args[0], depth - 1), limits(node.args[-1], depth - 1)
+    first = limits(node.args[0], depth - 1)
+    last = limits(node.args[-1], depth - 1)
     corners = [_MONOTONE[node.op](a, b) for a in first for b in last]
     wraps = min(corners) < whole[0] or max(corners) > whole[1]
     return whole if wraps else (min(corners), max(corners))

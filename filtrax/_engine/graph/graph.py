@@ -171,7 +171,8 @@ class Graph:
     def leave(self, condition: Node | None) -> None:
         """Close the innermost region. With no condition, it is thrown away."""
         region = self.stack.pop()
-        region.is_open, region.condition = False, condition
+        region.is_open = False
+        region.condition = condition
         if condition is not None:
             self.stack[-1].items.append(region)
 
@@ -209,7 +210,8 @@ class Graph:
         following = list(body(i, carried) or ())
         for node, value in zip(carried, following, strict=True):
             node.args += (value,)
-        region.is_counted, region.is_over_entries = stop is None, True
+        region.is_counted = stop is None
+        region.is_over_entries = True
         self.leave(again if stop is None else again & (i + 1 < stop))
         return [self.result(region, node) for node in following]
 

@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+BOOL = np.dtype(bool)
+INDEX = np.dtype(np.int64)
 _NUMBERS = itertools.count()
 
 
@@ -66,17 +67,27 @@ class Node:
     def __invert__(self) -> "Node":
         return self ^ ~self.dtype.type(0)
 
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __add__ = _operator("add")
+    __radd__ = _operator("add", True)
+    __sub__ = _operator("sub")
+    __rsub__ = _operator("sub", True)
+    __mul__ = _operator("mul")
+    __rmul__ = _operator("mul", True)
+    __truediv__ = _operator("div")
+    __rtruediv__ = _operator("div", True)
     __floordiv__, __mod__ = _operator("div"), _operator("rem")  # Both towards zero.
-    __and__, __rand__ = _operator("and"), _operator("and", True)
-    __or__, __xor__ = _operator("or"), _operator("xor")
-    __lshift__, __rshift__ = _operator("shift_left"), _operator("shift_right")
-    __lt__, __gt__ = _operator("lt"), _operator("lt", True)
-    __le__, __ge__ = _operator("le"), _operator("le", True)
-    equals, differs = _operator("eq"), _operator("ne")
+    __and__ = _operator("and")
+    __rand__ = _operator("and", True)
+    __or__ = _operator("or")
+    __xor__ = _operator("xor")
+    __lshift__ = _operator("shift_left")
+    __rshift__ = _operator("shift_right")
+    __lt__ = _operator("lt")
+    __gt__ = _operator("lt", True)
+    __le__ = _operator("le")
+    __ge__ = _operator("le", True)
+    equals = _operator("eq")
+    differs = _operator("ne")
     at_most, at_least = _operator("min"), _operator("max")  # Of integers.
 
 

@@ -34,7 +34,8 @@ def host_description() -> str:
 
 def parse(text: str, machine: Any, context: Any) -> Any:
     module = llvm().parse_assembly(text, context)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     return module
 

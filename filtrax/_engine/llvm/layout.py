@@ -28,9 +28,11 @@ class Layout:
             buffers = translation.graph.buffers
             return [b for b in buffers if b.role in roles and b in analysis.live]
 
-        sums, start = {}, 0
+        sums = {}
+        start = 0
         for buffer in live("sum"):
-            sums[buffer], start = start, start + buffer.size
+            sums[buffer] = start
+            start = start + buffer.size
         return cls(
             live("input", "mapped", "table"),
             live("output"),
@@ -46,7 +48,8 @@ class Layout:
         self, copies: Callable[[Buffer], int]
     ) -> tuple[dict[Buffer, int], int]:
         """The byte at which each begins, and the bytes in all, with these copies of each."""
-        offsets, start = {}, 0
+        offsets = {}
+        start = 0
         for buffer in self.scratch:
             size = buffer.size * buffer.dtype.itemsize * copies(buffer)
             offsets[buffer] = start

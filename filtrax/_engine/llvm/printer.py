@@ -20,7 +20,9 @@ def in_memory(dtype: np.dtype) -> np.dtype:
 
 class AbstractPrinter(abc.ABC):
     def __init__(self, analysis: Analysis, lanes: int):
-        self.live, self.varying, self.lanes = analysis.live, analysis.varying, lanes
+        self.live = analysis.live
+        self.varying = analysis.varying
+        self.lanes = lanes
         self.code = Function()
         self._values: dict[Node, Value] = {}
         self._spread: dict[Node, Value] = {}
@@ -113,10 +115,12 @@ class AbstractPrinter(abc.ABC):
     def _loop(self, loop: Region) -> None:
         assert loop.condition is not None
         code = self.code
-        body, after = code.label(), code.label()
+        body = code.label()
+        after = code.label()
         before = code.jump(body)
         code.begin(body)
-        top, carries = len(code.lines) - 1, [x for x in loop.carries if x in self.live]
+        top = len(code.lines) - 1
+        carries = [x for x in loop.carries if x in self.live]
         for node in carries:
             self._define(node, self._fresh(node))
         self.region(loop)
@@ -130,7 +134,8 @@ class AbstractPrinter(abc.ABC):
     def _branch(self, branch: Region) -> None:
         assert branch.condition is not None
         code = self.code
-        body, after = code.label(), code.label()
+        body = code.label()
+        after = code.label()
         before = code.jump(body, self.value(branch.condition), after)
         code.begin(body)
         self.region(branch)

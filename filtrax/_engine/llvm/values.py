@@ -26,7 +26,8 @@ class Type(NamedTuple):
         return entry if self.lanes == 1 else f"v{self.lanes}{entry}"
 
 
-VOID, POINTER = Type("void"), Type("ptr")
+VOID = Type("void")
+POINTER = Type("ptr")
 FLAG, BYTE, I32, I64, DOUBLE = map(Type, ("i1", "i8", "i32", "i64", "double"))
 
 
@@ -174,7 +175,8 @@ class Function:
 
     @contextlib.contextmanager
     def when(self, condition: Value) -> Iterator[None]:
-        body, after = self.label(), self.label()
+        body = self.label()
+        after = self.label()
         self.jump(body, condition, after)
         self.begin(body)
         yield
@@ -186,7 +188,9 @@ class Function:
         self, start: Value, stop: Value, step: Value | int = 1
     ) -> Iterator[Value]:
         """A loop from `start` up to `stop`, which may not run at all."""
-        body, after, i = self.label(), self.label(), self.fresh(start.type)
+        body = self.label()
+        after = self.label()
+        i = self.fresh(start.type)
         before = self.jump(body, self.binary("icmp slt", start, stop), after)
         self.begin(body)
         top = len(self.lines) - 1

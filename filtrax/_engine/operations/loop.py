@@ -77,11 +77,10 @@ class _Parts:
         self.first = (
             cond_nconsts + body_nconsts
         )  # The operand at which the carries begin.
-        self.fixed, self.start = (
-            list(operands[: self.first]),
-            list(operands[self.first :]),
-        )
-        self._jaxprs, self._split = (cond_jaxpr, body_jaxpr), cond_nconsts
+        self.fixed = list(operands[: self.first])
+        self.start = list(operands[self.first :])
+        self._jaxprs = (cond_jaxpr, body_jaxpr)
+        self._split = cond_nconsts
 
     def test(self, fixed: Sequence[Any], carry: Sequence[Any]) -> Array:
         return jaxpr_as_fun(self._jaxprs[0])(*fixed[: self._split], *carry)[0]
@@ -93,10 +92,8 @@ class _Parts:
         self, carry: Sequence[Any], moving: Sequence[int]
     ) -> tuple[Callable, list]:
         """One step as a function of the moving constants and the floats carried, and those."""
-        arrays, floats = (
-            [*self.fixed, *carry],
-            [k for k, x in enumerate(carry) if is_float(x)],
-        )
+        arrays = [*self.fixed, *carry]
+        floats = [k for k, x in enumerate(carry) if is_float(x)]
         moving = [
             *(k for k in moving if k < self.first),
             *(self.first + k for k in floats),
@@ -136,13 +133,15 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], **params: Any) -
 
 
 def _jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple:
-    ends, first = _loop_p.bind(*operands, **params), _Parts(operands, **params).first
+    ends = _loop_p.bind(*operands, **params)
+    first = _Parts(operands, **params).first
     moving = [k for k in nonzero(tangents) if k >= params["cond_nconsts"]]
     floats = [k for k, x in enumerate(ends) if is_float(x)]
     constants = sum(k < first for k in moving)
 
     def forward(point: Sequence[Any], changes: Sequence[Any], wanted: tuple) -> list[Any]:
-        loop, given = _Parts(point[1:], **params), dict(zip(moving, changes, strict=True))
+        loop = _Parts(point[1:], **params)
+        given = dict(zip(moving, changes, strict=True))
 
         def step(both: tuple) -> tuple:
             function, at = loop.of_floats(both[0], moving)
@@ -217,4 +216,5 @@ def _(out: Result, *operands: Any, map: LinearMap) -> list[Any]:
 
 _loop_p.def_impl(_run)
 mlir.register_lowering(_loop_p, mlir.lower_fun(_run))
-ad.primitive_jvps[_loop_p], batching.primitive_batchers[_loop_p] = _jvp, _batch
+ad.primitive_jvps[_loop_p] = _jvp
+batching.primitive_batchers[_loop_p] = _batch

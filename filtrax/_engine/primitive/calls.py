@@ -36,7 +36,9 @@ class Call:
 
 def _piece(call: Call, span: Any, offset: Any, inputs: Sequence[Any]) -> list[Any]:
     """The paths whose mapped inputs begin at row `offset`."""
-    body, paths, mesh = call.body, call.paths, call.mesh
+    body = call.body
+    paths = call.paths
+    mesh = call.mesh
     rows = offset + jnp.arange(paths, dtype=np.uint32)
     inputs = [
         x.at[rows].get(mode="clip") if own and len(x) != paths else x
@@ -45,7 +47,9 @@ def _piece(call: Call, span: Any, offset: Any, inputs: Sequence[Any]) -> list[An
     if mesh is None:
         results = over_paths(body, paths, span, inputs, call.is_watched)
         return [x[0] for x in results] if call.is_alone else results
-    share, axes, same = math.ceil(paths / mesh.size), mesh.axis_names, PartitionSpec()
+    share = math.ceil(paths / mesh.size)
+    axes = mesh.axis_names
+    same = PartitionSpec()
 
     def on_device(span: Any, inputs: Sequence[Any]) -> list[Any]:
         first = span[0] + jax.lax.axis_index(axes).astype(np.uint32) * share
@@ -75,7 +79,9 @@ def run_now(
     call: Call, span: Any, inputs: Sequence[Any], label: str | None = None
 ) -> list[Any]:
     """It returns once the work is done. Long work is cut into pieces of about a second."""
-    body, paths, mesh = call.body, call.paths, call.mesh
+    body = call.body
+    paths = call.paths
+    mesh = call.mesh
     code = route(body, paths, default_platform())
     may_raise = body.remembered(calls_back, lambda: calls_back(body.jaxpr))
     is_free = mesh is None and not may_raise  # To be run by another thread.
@@ -115,7 +121,8 @@ def run_now(
 
     if size == paths:
         return run(span, 0)
-    (first, stop), offsets = np.asarray(span, np.int64), range(0, paths, size)
+    (first, stop) = np.asarray(span, np.int64)
+    offsets = range(0, paths, size)
     parts = (threaded_map if is_shared_out else map)(
         lambda k: run(
             np.minimum([first + k, first + k + size], stop).astype(np.uint32), k
@@ -127,7 +134,8 @@ def run_now(
 
 def _joined(body: Body, paths: int, parts: Iterable[list[Any]]) -> list[Any]:
     """Sums are added in float64, in the order of the paths."""
-    pairs, done = list(zip(body.outputs, body.summed, strict=True)), 0
+    pairs = list(zip(body.outputs, body.summed, strict=True))
+    done = 0
     wholes = [
         np.zeros(x.shape) if is_summed else np.empty((paths, *x.shape), x.dtype)
         for x, is_summed in pairs

@@ -51,7 +51,8 @@ def _pushed(body: Body, moving: Numbers) -> Body:
         function = of_some(body, [*arrays[:count], arrays[-1]], moving)
         return jax.jvp(function, [arrays[k] for k in moving], list(arrays[count:-1]))[1]
 
-    more, mapped = [body.inputs[k] for k in moving], [body.mapped[k] for k in moving]
+    more = [body.inputs[k] for k in moving]
+    mapped = [body.mapped[k] for k in moving]
     return _derived(body, one, more, mapped, body.summed)
 
 
@@ -124,15 +125,19 @@ def _jvp(
     paths: int,
     is_watched: bool,
 ) -> tuple[list[Any], list[Any]]:
-    (span, *inputs), count = operands, len(body.outputs)
+    (span, *inputs) = operands
+    count = len(body.outputs)
     moving = nonzero(tangents[1:])
-    changes, fused = [tangents[1 + k] for k in moving], None
+    changes = [tangents[1 + k] for k in moving]
+    fused = None
     shared = sum(math.prod(body.inputs[k].shape) for k in moving if not body.mapped[k])
     fits = paths == 1 or all(body.summed) or paths * shared <= _MOST_SLOPES
     if moving and body.losses and fits:
         fused = body.remembered(("slopes", moving), lambda: with_slopes(body, moving))
     results = over_paths(fused or body, paths, span, inputs)
-    outputs, slopes, found = results[:count], iter(results[count:]), {}
+    outputs = results[:count]
+    slopes = iter(results[count:])
+    found = {}
     for k in body.losses if fused else ():
         terms = (
             next(slopes) * change[(None,) * (not body.summed[k] and not body.mapped[i])]

@@ -183,7 +183,8 @@ def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> tuple[Region, Array]:
     if all(node.op == "constant" for node in flat):
         values = np.array([node.value for node in flat], dtype)
         return graph.root, table(graph, values.reshape(nodes.shape))
-    region, buffer = graph.home(flat), graph.buffer(len(flat), dtype)
+    region = graph.home(flat)
+    buffer = graph.buffer(len(flat), dtype)
     graph.store(buffer, 0, flat, region)
     ready = Node(graph, "ready", (), INDEX, None, region)
     return region, in_memory(graph, buffer, nodes.shape, ready)
@@ -196,7 +197,8 @@ def constants(graph: Graph, values: np.ndarray) -> Array:
     for k, value in enumerate(values.flat):
         nodes[k] = graph.constant(value, values.dtype)
     array = dense(graph, nodes.reshape(values.shape), values.dtype)
-    array.filler, array.is_written = nodes[0] if values.size == 1 else None, True
+    array.filler = nodes[0] if values.size == 1 else None
+    array.is_written = True
     return array
 
 
@@ -219,7 +221,8 @@ def in_memory(
 
     def rule(index: Index) -> Nodes:
         buffer.is_read = True
-        base, offset = np.asarray(zero, object), 0
+        base = np.asarray(zero, object)
+        offset = 0
         for i, n, stride in zip(index, shape, strides, strict=True):
             if is_long(n) and i.dtype != object and i.any():  # It may be past the end.
                 i = each(

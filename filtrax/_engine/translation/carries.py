@@ -48,7 +48,8 @@ class Carries:
         summed: Sequence[bool],
         passed_on: Sequence[bool],
     ):
-        self.graph, self.start = graph, []
+        self.graph = graph
+        self.start = []
         for x, is_sum in zip(start, summed, strict=True):
             if is_sum and (isinstance(x, Ledger) or is_large_zero(x)):
                 x = merge(x)
@@ -121,7 +122,8 @@ class Carries:
             write(after, buffer)
 
     def results(self, region: Region) -> list[Array]:
-        graph, results = self.graph, []
+        graph = self.graph
+        results = []
         for x, after in zip(self.start, self.following, strict=True):
             if x.entries is not None:
                 last = each(lambda node: graph.result(region, node), after.entries)

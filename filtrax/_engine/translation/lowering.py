@@ -59,7 +59,8 @@ def translate(
 
 
 def _deliver(graph: Graph, array: Array, is_summed: bool) -> Buffer:
-    own, role = array.buffer, "sum" if is_summed else "output"
+    own = array.buffer
+    role = "sum" if is_summed else "output"
     if own and own.role == "rows" and own.region is graph.root and not own.is_read:
         own.role = role  # The loop that fills it writes straight to the result.
         return own

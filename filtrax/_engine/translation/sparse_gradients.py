@@ -63,8 +63,10 @@ def readable(array: Array) -> Array:
     """The array itself, or for a ledger, memory in which its deposits are added up."""
     if not isinstance(array, Ledger):
         return array
-    graph, items = array.graph, array.graph.stack[-1].items
-    buffer, before = graph.buffer(array.size, array.dtype), len(items)
+    graph = array.graph
+    items = array.graph.stack[-1].items
+    buffer = graph.buffer(array.size, array.dtype)
+    before = len(items)
     zero = constants(graph, np.zeros((), array.dtype))
     write(zero.view([array.size], lambda _: []), buffer)
     items[:] = items[before:] + items[:before]  # It must be cleared before any deposit.

@@ -45,9 +45,14 @@ def _per_path(variable: Any) -> int:
 
 def survey(jaxpr: ClosedJaxpr, on_cpu: bool) -> Survey:
     """The jaxpr runs `TRIAL` paths."""
-    largest, kept, reduction, steps, safe = 4, 0, 1, 1, True
+    largest = 4
+    kept = 0
+    reduction = 1
+    steps = 1
+    safe = True
     for equation, trips in read(jaxpr).walk():
-        name, steps = equation.name, max(steps, min(trips, 2**20))
+        name = equation.name
+        steps = max(steps, min(trips, 2**20))
         if name == "scan":
             kept += sum(map(_per_path, equation.results))
         for variable in equation.operands:

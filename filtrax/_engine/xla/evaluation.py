@@ -48,8 +48,10 @@ def _target(store: Store) -> Buffer:
 
 class Evaluation:
     def __init__(self, analysis: Analysis, numbers: jax.Array, counts: jax.Array):
-        self._live, self._varying = analysis.live, analysis.varying
-        self._numbers, self._counts = numbers, counts
+        self._live = analysis.live
+        self._varying = analysis.varying
+        self._numbers = numbers
+        self._counts = counts
         self._values: dict[Node, Any] = {}
         self.memory: dict[Buffer, jax.Array] = {}
 
@@ -70,7 +72,8 @@ class Evaluation:
 
     def region(self, region: Region) -> list[Batch]:
         """Returns the stores that are still to be made."""
-        batches, waiting = [], []
+        batches = []
+        waiting = []
         for item in (x for x in region.items if x in self._live):
             if isinstance(item, Node) and item.op != "carry":
                 self._values[item] = self._compute(item)
@@ -117,11 +120,9 @@ class Evaluation:
         return jnp.where(self._counts, values.astype(_summed_as(buffer)), 0)
 
     def _store(self, store: Store) -> None:
-        buffer, values, offset = (
-            _target(store),
-            self._entries([store]),
-            self._value(store.offset),
-        )
+        buffer = _target(store)
+        values = self._entries([store])
+        offset = self._value(store.offset)
         array = self.contents(buffer)
         if buffer.role == "sum":
             values = self._counted(buffer, values)
@@ -144,7 +145,8 @@ class Evaluation:
             kinds.setdefault(kind, []).append(store)
         batches = []
         for alike in kinds.values():
-            buffer, values = _target(alike[0]), self._entries(alike)
+            buffer = _target(alike[0])
+            values = self._entries(alike)
             values = (
                 self._counted(buffer, values).sum(-1) if buffer.role == "sum" else values
             )
@@ -194,7 +196,8 @@ class Evaluation:
             for b in dict.fromkeys(self._written(loop, False))
             if b.region.depth < loop.depth
         ]
-        outside, condition = self.memory, loop.condition
+        outside = self.memory
+        condition = loop.condition
         assert condition is not None
 
         def step(state: tuple) -> tuple[tuple, list[Batch]]:
@@ -221,10 +224,8 @@ class Evaluation:
                 lambda state, _: step(state), state, length=loop.trips
             )
         else:
-            state, batches = (
-                lax.while_loop(lambda x: x[3], lambda x: step(x)[0], state),
-                [],
-            )
+            state = lax.while_loop(lambda x: x[3], lambda x: step(x)[0], state)
+            batches = []
         self.memory = outside | dict(zip(buffers, state[2], strict=True))
         last = dict(
             zip([*(x.args[1] for x in carries), *extra], state[0] + state[1], strict=True)

@@ -81,9 +81,11 @@ class EnsembleKalman(AbstractFilter):
         *,
         rotate: bool = True,
     ):
-        self.model, self.members = model, as_count(members, "members", 2)
+        self.model = model
+        self.members = as_count(members, "members", 2)
         self.inflation = as_positive(inflation, "inflation", 0)
-        self.localisation, self.rotate = localisation, bool(rotate)
+        self.localisation = localisation
+        self.rotate = bool(rotate)
 
     def __check_init__(self) -> None:
         noise = self.model.additive("EnsembleKalman").noise
@@ -111,7 +113,9 @@ class EnsembleKalman(AbstractFilter):
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         leave_to_xla("EnsembleKalman takes eigenvectors")
-        model, seed, nearest = self.model, own_seed(key, "EnsembleKalman"), None
+        model = self.model
+        seed = own_seed(key, "EnsembleKalman")
+        nearest = None
         members = jax.vmap(lambda i: model.draw_start(Stream(seed, i, 0 * i)))(
             jnp.arange(self.members)
         )
@@ -132,11 +136,9 @@ class EnsembleKalman(AbstractFilter):
         )
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        model, sensor, (members, seed, nearest) = (
-            self.model,
-            self.model.sensor,
-            state.memory,
-        )
+        model = self.model
+        sensor = self.model.sensor
+        (members, seed, nearest) = state.memory
         root = math.sqrt(self.members - 1)
         mean, offsets = model.space.spread(members, self._even)
         readings = jax.vmap(lambda x: sensor.read(x, step))(members)
@@ -145,7 +147,8 @@ class EnsembleKalman(AbstractFilter):
         whitened, log_volume = self._whitened(
             mean, step, jnp.concatenate([innovation[None], scatter / root])
         )
-        e, scatter = whitened[0], whitened[1:]
+        e = whitened[0]
+        scatter = whitened[1:]
 
         # Whether a reading touches the anomalies does not depend on how sharp it is.
         touched = scatter * divide(1.0, safe_sqrt(jnp.sum(scatter**2, axis=0)))[None]
@@ -200,10 +203,12 @@ class EnsembleKalman(AbstractFilter):
         noise = self.model.sensor.noise_factor(mean, step).scaled(
             step.seen.astype(rows.dtype)
         )
-        rows, variances = jnp.where(step.seen[None], rows, 0), noise.variances
+        rows = jnp.where(step.seen[None], rows, 0)
+        variances = noise.variances
         if not isinstance(noise, Diagonal):
             noise = noise.triangular()
-            rows, variances = solve_unit_lower(noise.columns, rows.T).T, noise.weights
+            rows = solve_unit_lower(noise.columns, rows.T).T
+            variances = noise.weights
         volume = jnp.sum(jnp.log(jnp.where(step.seen, math.tau * variances, 1)))
         return rows * divide(1.0, safe_sqrt(variances))[None], volume
 

@@ -35,10 +35,8 @@ class GaspariCohn(eqx.Module):
         neighbours: int = 64,
     ):
         check_type(distance, Callable, "distance", "a function of (state i, reading j)")
-        self.half_width, self.distance = (
-            as_positive(half_width, "half_width", 0),
-            distance,
-        )
+        self.half_width = as_positive(half_width, "half_width", 0)
+        self.distance = distance
         self.neighbours = as_count(neighbours, "neighbours")
 
     def nearest(self, n: int, m: int) -> tuple[Int[Array, "n k"], Float[Array, "n k"]]:

@@ -49,7 +49,8 @@ class AssumedDensity(AbstractCovarianceFilter):
     def __init__(
         self, model: Model, law: AbstractLaw | None = None, *, directions: int = 3
     ):
-        self.model, self.directions = model, as_count(directions, "directions")
+        self.model = model
+        self.directions = as_count(directions, "directions")
         check_type(model, Model, "model", "an fx.Model")
         self.law = (
             Local(Unscented() if model.dimension > 2 else None) if law is None else law
@@ -65,7 +66,9 @@ class AssumedDensity(AbstractCovarianceFilter):
         return self.law
 
     def correct(self, state: State, frame: Factor, y: Array, step: Step) -> Correction:
-        model, sensor, belief = self.model, self.model.sensor, belief_of(state)
+        model = self.model
+        sensor = self.model.sensor
+        belief = belief_of(state)
         if not isinstance(sensor, AbstractAdditive) or sensor.scale_takes_state:
             return match_likelihood(model, belief, frame, y, step, self.directions)
         fit = fit_sensor(model, self.law, belief, step)

@@ -50,7 +50,8 @@ class AbstractCovarianceFilter(AbstractSmoother):
         return State(self.model.prior.mean, self.model.prior.factor, Memory())
 
     def predict(self, state: State, step: Step) -> State:
-        model, (mean, factor) = self.model, (state.mean, belief_of(state).factor)
+        model = self.model
+        (mean, factor) = (state.mean, belief_of(state).factor)
         law = Linearising(model, self.law_at(state), step.u_before)
         moved = model.motion.propagate(law, mean, factor, step)
         if factor.diffuse is not None:
@@ -72,7 +73,8 @@ class AbstractCovarianceFilter(AbstractSmoother):
         return State(belief.mean, belief.factor, state.memory._replace(link=link), notes)
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        belief, link = belief_of(state), state.memory.link
+        belief = belief_of(state)
+        link = state.memory.link
         frame = belief.factor if link is None else links.frame_of(belief.factor)
         row = self.model.sensor.candidates_in(state.mean, y, step)
         if row is None:
@@ -102,7 +104,8 @@ class AbstractCovarianceFilter(AbstractSmoother):
     def draw_paths(
         self, states: State, rows: Rows, key: PRNGKeyArray, draws: int
     ) -> State:
-        space, beliefs = self.model.space, belief_of(states)
+        space = self.model.space
+        beliefs = belief_of(states)
         changes = links.drawn(beliefs.factor, states.memory.link, key, draws)
         return State(jax.vmap(jax.vmap(space.plus), (None, 0))(beliefs.mean, changes))
 
@@ -134,7 +137,8 @@ class AbstractKalman(AbstractCovarianceFilter):
 
     def reading_noise(self, state: State, step: Step) -> AbstractFactor:
         """The covariance (m, m) of the Gaussian noise that the real one is worth."""
-        sensor, weighing = self.model.sensor, state.memory.weighing
+        sensor = self.model.sensor
+        weighing = state.memory.weighing
 
         def noise(x: Array) -> AbstractFactor:
             if weighing is None:
@@ -151,7 +155,9 @@ class AbstractKalman(AbstractCovarianceFilter):
         )
 
     def correct(self, state: State, frame: Factor, y: Array, step: Step) -> Correction:
-        model, belief, limit = self.model, belief_of(state), None
+        model = self.model
+        belief = belief_of(state)
+        limit = None
         if self.limiter is not None:
             limit = functools.partial(
                 state.memory.weighing.limit, self.limiter, model.sensor.noise

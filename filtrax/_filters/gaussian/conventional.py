@@ -220,7 +220,8 @@ class Conventional(AbstractFilter):
     def __init__(self, factored: AbstractKalman, step: Step):
         self.model = factored.model
         self.factored = factored
-        noise, x = self.model.motion.noise, self.model.prior.mean
+        noise = self.model.motion.noise
+        x = self.model.prior.mean
         is_constant = not varies(
             lambda x, at: noise(x, dataclasses.replace(at, dt=at.t)), x, step
         )
@@ -241,7 +242,8 @@ class Conventional(AbstractFilter):
 
     def moved(self, x: Float[Array, " n"], spread: Spread, step: Step) -> Spread:
         """F P Fᵀ + Q."""
-        motion, noise = self.model.motion, self.constant_noise
+        motion = self.model.motion
+        noise = self.constant_noise
 
         def move(x: Array) -> Array:
             return motion.mean(x, step)

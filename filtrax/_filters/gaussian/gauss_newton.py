@@ -28,7 +28,9 @@ from .updates.kalman import take_reading
 _STRIDES = (1.0, 0.5, 0.2, 0.03)
 # As shares of the predicted variance. Where a step or a reading has no noise, a small
 # misfit is let pass while the path settles.
-_NO_NOISE, _STEP_SLACK, _READING_SLACK = 1e-9, 1e-3, 1e-7
+_NO_NOISE = 1e-9
+_STEP_SLACK = 1e-3
+_READING_SLACK = 1e-7
 _SETTLED = 0.5**2  # In squared standard deviations.
 _OFFSETS = Wrapped()
 Path = Float[Array, "rows n"]
@@ -77,8 +79,10 @@ class Problem(NamedTuple):
 
     def _forward(self, path: Path) -> tuple[Belief, _Pass]:
         """The first row's prior, and the filter's pass, as offsets from the path."""
-        space, numbers = self.model.space, jnp.arange(len(path), dtype=jnp.int32)
-        mean, factor = self.arrival.mean, self.arrival.factor
+        space = self.model.space
+        numbers = jnp.arange(len(path), dtype=jnp.int32)
+        mean = self.arrival.mean
+        factor = self.arrival.factor
         start = Belief(
             space.minus(mean, path[0]),
             shifted(space, mean, space.minus(path[0], mean), factor).factor,
@@ -99,7 +103,8 @@ class Problem(NamedTuple):
         return jax.vmap(jax.vmap(self.model.space.plus), (None, 0))(path, changes)
 
     def improved(self, path: Path) -> Improved:
-        space, numbers = self.model.space, jnp.arange(len(path), dtype=jnp.int32)
+        space = self.model.space
+        numbers = jnp.arange(len(path), dtype=jnp.int32)
         start, found = self._forward(path)
         smoothed = links.smoothed(_OFFSETS, found.filtered, found.link)
 
@@ -114,10 +119,8 @@ class Problem(NamedTuple):
             first = start.factor.mahalanobis(stride * smoothed.mean[0] - start.mean)
             return jax.lax.scan(add, (toward(numbers[0], stride), first), numbers)[0][1]
 
-        strides, rounding = (
-            jnp.asarray(_STRIDES, path.dtype),
-            1e3 * jnp.finfo(path.dtype).eps,
-        )
+        strides = jnp.asarray(_STRIDES, path.dtype)
+        rounding = 1e3 * jnp.finfo(path.dtype).eps
         misfits = jax.lax.stop_gradient(jax.lax.map(misfit, strides))
         misfits = jnp.nan_to_num(misfits, nan=jnp.inf)
         # Where only rounding tells them apart, the whole step is taken.
@@ -143,7 +146,9 @@ class Problem(NamedTuple):
         )
 
     def _filter(self, path: Path, belief: Belief, k: Array) -> tuple[Belief, _Pass]:
-        model, space, (y, step) = self.model, self.model.space, self.row(k)
+        model = self.model
+        space = self.model.space
+        (y, step) = self.row(k)
         about = take(path, k)
 
         def move() -> tuple[Belief, links.Link | None, Factor]:
@@ -156,7 +161,8 @@ class Problem(NamedTuple):
             offset = space.minus(end, about) + matvec(slope, belief.mean)
             moved = Transition(offset, matmul(slope, belief.factor.columns), noise, slope)
             ahead, link = links.predicted(belief.factor, moved, True)
-            noise, scale = noise.triangular(), ahead.factor.weights
+            noise = noise.triangular()
+            scale = ahead.factor.weights
             return (
                 ahead,
                 link,
@@ -195,10 +201,13 @@ class Problem(NamedTuple):
         )
 
     def _misfit(self, before: Array, x: Array, found: _Pass, k: Array) -> Array:
-        model, sensor, (y, step) = self.model, self.model.sensor, self.row(k)
+        model = self.model
+        sensor = self.model.sensor
+        (y, step) = self.row(k)
         of_step, of_reading = row_of((found.step_slack, found.reading_slack), k)
         drift = of_step.mahalanobis(model.space.minus(x, model.motion.mean(before, step)))
-        moves, step = (k > 0) & (step.dt != 0), _readable(step)
+        moves = (k > 0) & (step.dt != 0)
+        step = _readable(step)
         miss = sensor.residual(y, sensor.read(x, step) + sensor.bias(x, step), step)
         return jnp.where(moves, drift, 0) + of_reading.mahalanobis(miss)
 

@@ -65,7 +65,8 @@ class InteractingModels(AbstractFilter):
                 "of sensor. Pad the smaller states with components that stay at zero."
             )
         count = len(filters)
-        self.model, self.filters = filters[0].model, tuple(filters)
+        self.model = filters[0].model
+        self.filters = tuple(filters)
         self.transition = _as_chances(transition, "transition", (count, count))
         even = jnp.full(count, 1 / count, self.transition.dtype)
         self.probabilities = _as_chances(
@@ -95,7 +96,8 @@ class InteractingModels(AbstractFilter):
         return self._state(members, _logs_of(self.probabilities))
 
     def predict(self, state: State, step: Step) -> State:
-        members, logs = state.memory[0], _logs_of(state.memory[1])[:, None]
+        members = state.memory[0]
+        logs = _logs_of(state.memory[1])[:, None]
         # Each column is scaled by its largest entry, so that none underflows as a whole.
         top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(self.transition), axis=0))
         top = jnp.where(jnp.isfinite(top), top, 0)
@@ -116,7 +118,8 @@ class InteractingModels(AbstractFilter):
         )
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        members, before = state.memory[0], _logs_of(state.memory[1])
+        members = state.memory[0]
+        before = _logs_of(state.memory[1])
         members = [
             f.update(own, y, step) for f, own in zip(self.filters, members, strict=True)
         ]
@@ -125,7 +128,8 @@ class InteractingModels(AbstractFilter):
         possible = before > -jnp.inf
         top = jax.lax.stop_gradient(jnp.max(jnp.where(possible, logs, -jnp.inf)))
         joint = jnp.where(possible, before + (logs - top), -jnp.inf)
-        total, innovation = jax.nn.logsumexp(joint), None
+        total = jax.nn.logsumexp(joint)
+        innovation = None
         if all(x.innovation is not None for x in notes):
             innovation = jnp.exp(before) @ jnp.stack([x.innovation for x in notes])  # type: ignore[arg-type]
         after = joint - total

@@ -63,7 +63,8 @@ class IteratedKalman(AbstractSmoother):
         return True
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        prior, m = self.model.prior, self.model.count_readings(times.input(0))
+        prior = self.model.prior
+        m = self.model.count_readings(times.input(0))
         still = dataclasses.replace(
             times.step(0, jnp.zeros(m, bool)), dt=jnp.zeros_like(times.period)
         )
@@ -79,7 +80,8 @@ class IteratedKalman(AbstractSmoother):
         )
 
     def predict(self, state: State, step: Step) -> State:
-        model, factor = self.model, belief_of(state).factor
+        model = self.model
+        factor = belief_of(state).factor
         moved = model.motion.propagate(
             Linearising(model, Jacobian(), step.u_before), state.mean, factor, step
         )
@@ -95,7 +97,8 @@ class IteratedKalman(AbstractSmoother):
         )
         first = belief_of(state) if self.window == 1 else arrival
         problem = Problem(self.model, first, lambda k: row_of(rows, k))
-        space, oldest = self.model.space, min(1, self.window - 1)
+        space = self.model.space
+        oldest = min(1, self.window - 1)
 
         def iterate(path: Path, _: None) -> tuple[Path, tuple]:
             found = problem.improved(path)
@@ -125,7 +128,8 @@ class IteratedKalman(AbstractSmoother):
         return State(self._whole(rows).drawn(best.mean, key, draws), notes=best.notes)
 
     def retrace(self, states: State, rows: Rows) -> State:
-        problem, space = self._whole(rows), self.model.space
+        problem = self._whole(rows)
+        space = self.model.space
         path = jax.lax.fori_loop(
             0, 4 * self.iterations, lambda _, x: problem.improved(x).path, states.mean
         )

@@ -51,7 +51,9 @@ class Kalman(AbstractKalman):
         limiter: AbstractLimiter | None = None,
         steady: bool = False,
     ):
-        self.model, self.limiter, self.steady = model, limiter, bool(steady)
+        self.model = model
+        self.limiter = limiter
+        self.steady = bool(steady)
 
     def __check_init__(self) -> None:
         with contextlib.suppress(FunctionError):  # It may be waiting for inputs.
@@ -90,7 +92,8 @@ class Kalman(AbstractKalman):
             )
 
     def _stationary(self, state: State, times: Times) -> State:
-        model, mean = self.model, state.mean
+        model = self.model
+        mean = state.mean
         step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
         step = dataclasses.replace(step, dt=times.period)
         even = Times(times.ts[:1], times.dts[:1], None, times.period, True)
@@ -143,7 +146,8 @@ class ExtendedKalman(AbstractKalman):
     """
 
     def __init__(self, model: Model, *, limiter: AbstractLimiter | None = None):
-        self.model, self.limiter = model, limiter
+        self.model = model
+        self.limiter = limiter
 
     def law_at(self, state: State) -> AbstractLaw:
         return Jacobian()
@@ -168,7 +172,8 @@ class UnscentedKalman(AbstractKalman):
         limiter: AbstractLimiter | None = None,
         rule: AbstractRule | None = None,
     ):
-        self.model, self.limiter = model, limiter
+        self.model = model
+        self.limiter = limiter
         self.rule = Unscented() if rule is None else rule
 
     def __check_init__(self) -> None:

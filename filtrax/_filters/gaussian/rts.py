@@ -103,7 +103,8 @@ def smoothed(space: AbstractSpace, beliefs: Belief, links: Link) -> Belief:
     def back(
         later: tuple[Array, Factor], row: tuple[Belief, Link]
     ) -> tuple[tuple, Belief]:
-        (shift, factor), (belief, link) = later, row
+        (shift, factor) = later
+        (belief, link) = row
         change = matvec(belief.factor.columns, shift)
         earlier = link.rest.triangular(mapped(link.gain, factor))
         now = Belief(
@@ -123,7 +124,8 @@ def drawn(
 ) -> Float[Array, "draws T d"]:
     """Draws of each row's change from its filtered mean, given all the readings."""
     check_draws_fit(draws, factors.weights)
-    seed, (rows, d) = own_seed(key, "sample"), factors.weights.shape
+    seed = own_seed(key, "sample")
+    (rows, d) = factors.weights.shape
 
     def noise(factor: Factor, draw: Array, row: Array) -> Array:
         normals = Stream(seed, draw, row).normal(d, factor.weights.dtype)

@@ -87,7 +87,8 @@ class Settling(AbstractFilter):
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         state = self.filter.init(times, key)
-        n, m = len(state.mean), self.model.count_readings(times.input(0))
+        n = len(state.mean)
+        m = self.model.count_readings(times.input(0))
 
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, state.mean.dtype)

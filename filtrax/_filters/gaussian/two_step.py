@@ -38,7 +38,8 @@ class TwoStep(AbstractKalman):
         *,
         limiter: AbstractLimiter | None = None,
     ):
-        self.model, self.limiter = model, limiter
+        self.model = model
+        self.limiter = limiter
         self.law = Local() if law is None else law
         check_type(self.law, AbstractLaw, "law", "a law such as fx.laws.Local()")
         if not isinstance(self.law, Jacobian):
@@ -51,11 +52,13 @@ class TwoStep(AbstractKalman):
         return Guided(self.law, belief_of(guide), self.model.angles)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        state, request = super().init(times, key), self.law.guide_model(self.model)
+        state = super().init(times, key)
+        request = self.law.guide_model(self.model)
         if request is None:
             return state
         self.model.additive("laws.Decomposed")
-        (model, readings), u = request, times.input(0)
+        (model, readings) = request
+        u = times.input(0)
         check_indices(readings, model.count_readings(u), "Decomposed's readings")
         if not model.is_affine(model.signal.function, u):
             raise ValueError(
@@ -65,7 +68,8 @@ class TwoStep(AbstractKalman):
         return _with_guide(state, self._first(model).init(times, None))
 
     def predict(self, state: State, step: Step) -> State:
-        moved, request = super().predict(state, step), self.law.guide_model(self.model)
+        moved = super().predict(state, step)
+        request = self.law.guide_model(self.model)
         if request is None:
             return moved
         return _with_guide(

@@ -80,7 +80,8 @@ class Particle(AbstractSmoother):
             raise ValueError(f"threshold must lie in [0, 1]; got {threshold}.")
         if proposal not in ("prior", "guided"):
             raise ValueError(f'proposal must be "prior" or "guided"; got {proposal!r}.')
-        self.model, self.threshold = model, float(threshold)
+        self.model = model
+        self.threshold = float(threshold)
         self.particles = as_count(particles, "particles", 2)
         self.regularisation = (
             None
@@ -102,11 +103,9 @@ class Particle(AbstractSmoother):
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         leave_to_xla("it differentiates through resampling", only_derivative=True)
-        model, seed, moves = (
-            self.model,
-            own_seed(key, "Particle"),
-            jnp.zeros((), jnp.int32),
-        )
+        model = self.model
+        seed = own_seed(key, "Particle")
+        moves = jnp.zeros((), jnp.int32)
         points = map_rows(
             lambda i: model.draw_start(Stream(seed, i, moves)), jnp.arange(self.particles)
         )
@@ -123,7 +122,8 @@ class Particle(AbstractSmoother):
         return self._state(cloud)
 
     def _resampled(self, state: State, moves: Array) -> tuple[Array, Array, Array]:
-        cloud, count = state.memory, self.particles
+        cloud = state.memory
+        count = self.particles
         offset = Stream(cloud.seed, jnp.asarray(count), moves).uniform(
             1, cloud.points.dtype
         )[0]
@@ -144,8 +144,10 @@ class Particle(AbstractSmoother):
         return points, with_derivative_of(even, cloud.log_weights[ancestors]), ancestors
 
     def predict(self, state: State, step: Step) -> State:
-        cloud, numbers = state.memory, jnp.arange(self.particles, dtype=jnp.int32)
-        moves, as_it_is = cloud.moves + 1, (cloud.points, cloud.log_weights, numbers)
+        cloud = state.memory
+        numbers = jnp.arange(self.particles, dtype=jnp.int32)
+        moves = cloud.moves + 1
+        as_it_is = (cloud.points, cloud.log_weights, numbers)
         depleted = sample_size(cloud.log_weights) < self.threshold * self.particles
         points, log_weights, ancestors = jax.lax.cond(
             anywhere(depleted),
@@ -167,7 +169,8 @@ class Particle(AbstractSmoother):
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         cloud = state.memory
-        points, log_weights = cloud.points, cloud.log_weights
+        points = cloud.points
+        log_weights = cloud.log_weights
         log_weights, notes = reweigh(self.model, points, log_weights, y, step)
         if cloud.draft is not None:
             points, ratios = map_rows(
@@ -179,7 +182,8 @@ class Particle(AbstractSmoother):
             notes = dataclasses.replace(redone, innovation=notes.innovation)
             # Another reading at the same time finds these particles where they now are.
             cloud = cloud._replace(draft=Draft.none(points, *cloud.draft.roots.shape[1:]))
-        size, count = sample_size(log_weights), self.particles
+        size = sample_size(log_weights)
+        count = self.particles
         cautions = {_COLLAPSED: size < min(count / 50, max(2, count / 1000))}
         notes = dataclasses.replace(notes, extras={"ess": size}, cautions=cautions)
         notes = sign_notes(self.model, state.mean, y, step).then(notes)

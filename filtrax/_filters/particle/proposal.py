@@ -51,10 +51,13 @@ def drafted(model: Model, x: Array, step: Step, stream: Stream) -> tuple[Array, 
 
 def guided(model: Model, draft: Draft, y: Array, step: Step) -> tuple[Array, Array]:
     """The new particle, and the log of its prior density over its proposal's."""
-    sensor, centre, zero = model.sensor, draft.centre, jnp.zeros_like(draft.normals)
+    sensor = model.sensor
+    centre = draft.centre
+    zero = jnp.zeros_like(draft.normals)
     miss = sensor.residual(y, sensor.read(centre, step) + sensor.bias(centre, step), step)
     slope = jax.jacfwd(lambda z: sensor.read(draft.point(model, z), step))(zero)
-    slope, noise = jnp.where(step.seen[:, None], slope, 0), sensor.at(step).noise
+    slope = jnp.where(step.seen[:, None], slope, 0)
+    noise = sensor.at(step).noise
     stretch = jnp.where(step.seen, sensor.spread(centre, step), 0)
     variances = noise.variance * jnp.ones_like(miss)
     if not isinstance(noise, Normal):

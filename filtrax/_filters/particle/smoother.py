@@ -19,7 +19,8 @@ from ..._numerics.random import Stream
 from ..._numerics.resampling import multinomial, systematic
 from ..base import Notes, Rows, State
 
-_TRIES, _FOLD = 4, 2**30 + 2
+_TRIES = 4
+_FOLD = 2**30 + 2
 _MERGED = (
     "its smoothed paths merge into a few ancestors, so early rows are poor. Add "
     "particles, or use the smoother of a Kalman filter."
@@ -58,15 +59,15 @@ def _walked(
     model: Model, states: State, rows: Rows, last: Array, keep: Callable[[Array], Any]
 ) -> tuple[Any, Notes]:
     """From these particles of the last row, what is kept of the paths at each earlier one."""
-    clouds, count = states.memory, len(last)
-    dtype, seed = clouds.points.dtype, clouds.seed[0]
+    clouds = states.memory
+    count = len(last)
+    dtype = clouds.points.dtype
+    seed = clouds.seed[0]
 
     def back(chosen: Array, k: Array) -> tuple[Array, tuple]:
-        step, points, later = (
-            rows[k + 1][1],
-            clouds.points[k],
-            clouds.points[k + 1][chosen],
-        )
+        step = rows[k + 1][1]
+        points = clouds.points[k]
+        later = clouds.points[k + 1][chosen]
         chosen = clouds.ancestors[k + 1][chosen]
         if model.motion.is_one_piece():
             floor = 1e-8 * jnp.diag(states.cov[k + 1])  # type: ignore[index]

@@ -60,7 +60,8 @@ class Factorisation(AbstractFactorisation):
                 )
             return value.reshape(shape)
 
-        drift, sensor = model.signal.function, model.sensor.function
+        drift = model.signal.function
+        sensor = model.sensor.function
         return matrix(self.drift, drift), matrix(self.sensor, sensor)
 
     def _averaged_jacobian(

@@ -39,13 +39,15 @@ class StateDependentRiccati(AbstractGainFilter):
     factorisation: AbstractFactorisation
 
     def __init__(self, model: Model, factorisation: AbstractFactorisation | None = None):
-        self.model, self.limiter = model, None
+        self.model = model
+        self.limiter = None
         self.factorisation = Factorisation() if factorisation is None else factorisation
 
     def __check_init__(self) -> None:
         example = "such as fx.sdre.Factorisation(drift=A)"
         check_type(self.factorisation, AbstractFactorisation, "factorisation", example)
-        signal, sensor = self.model.signal, self.model.sensor
+        signal = self.model.signal
+        sensor = self.model.sensor
         if not isinstance(signal, SDE) or not isinstance(sensor, Continuous):
             raise ValueError(
                 "StateDependentRiccati solves a continuous-time equation, so it needs an "
@@ -117,7 +119,8 @@ class RiccatiGain(AbstractGain):
 
 def precision_times(model: Model, t: Array, u: Array | None, h: Array) -> Array:
     """R⁻¹ h, for the sensor's noise density R."""
-    sensor, ones = model.sensor, jnp.ones_like(h[:, 0])
+    sensor = model.sensor
+    ones = jnp.ones_like(h[:, 0])
     noise = sensor.noise.cov_factor(sensor.noise.variance * ones)
     scale = (sensor.scale_at(t, model.prior.mean, u) * ones)[:, None]
     whitened = solve_unit_lower(noise.columns, h / scale) / noise.weights[:, None]
@@ -137,7 +140,8 @@ def _misses(factorisation: AbstractFactorisation, model: Model, times: Times) ->
 
     Both are relative to the function's size one standard deviation around the prior.
     """
-    t, u = times.ts[0], times.input(0)
+    t = times.ts[0]
+    u = times.input(0)
     model.count_readings(u)
     spread = jnp.diag(jnp.sqrt(model.prior.variances))
     probes = model.prior.mean[None] + jnp.concatenate([spread, -spread])

@@ -107,7 +107,8 @@ def fit(
     check_filter(filter)
     if is_tracing():
         raise TypeError("fit compiles its own steps. Call it outside jit, vmap and grad.")
-    steps, key = as_count(steps, "steps"), None if key is None else as_key(key)
+    steps = as_count(steps, "steps")
+    key = None if key is None else as_key(key)
     dtype = dtype_for(filter.model, ts, as_numbers(ys, "ys"))
     with jax.enable_x64(True):
         parameters = Parameters(filter, where, np.float64)

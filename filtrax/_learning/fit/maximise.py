@@ -41,7 +41,8 @@ def climb(surface: Surface, steps: int) -> Summit:
         def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
             history.append(intermediate_result.fun)
 
-        start, options = history[-1], {"maxiter": steps + 1 - len(history), "gtol": 1e-7}
+        start = history[-1]
+        options = {"maxiter": steps + 1 - len(history), "gtol": 1e-7}
         options |= (
             {"ftol": 1e-13, "maxcor": 30}
             if method == "L-BFGS-B"

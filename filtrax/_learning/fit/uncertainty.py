@@ -32,7 +32,8 @@ def standard_errors(
         return None
     units = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-12))
     curvatures, axes = np.linalg.eigh(hessian / np.outer(units, units))
-    slopes, flat = surface.slopes / units, curvatures < 1e-7
+    slopes = surface.slopes / units
+    flat = curvatures < 1e-7
     roots = axes[:, ~flat] / np.sqrt(curvatures[~flat])
     unknown = np.linalg.norm(slopes @ axes[:, flat], axis=1) > 1e-3 * np.linalg.norm(
         slopes, axis=1
@@ -53,7 +54,8 @@ def _with_covariances(surface: Surface, errors: np.ndarray) -> np.ndarray:
     If the likelihood falls linearly with two variances, both can go halfway at once, and
     their covariance can be the geometric mean of those halves.
     """
-    parameters, widened = surface.parameters, []
+    parameters = surface.parameters
+    widened = []
     arrays = zip(
         surface.as_arrays(errors), parameters.picked(parameters.start), strict=True
     )
@@ -61,7 +63,8 @@ def _with_covariances(surface: Surface, errors: np.ndarray) -> np.ndarray:
         least = 0.0
         if kind is Constraint.COVARIANCE and value.ndim >= 2:
             own, variances = (np.diagonal(x, 0, -2, -1) for x in (error, value))
-            edge, roots = variances < _Z * own, np.sqrt(np.where(own < np.inf, own, 0))
+            edge = variances < _Z * own
+            roots = np.sqrt(np.where(own < np.inf, own, 0))
             either = (edge[..., None] | edge[..., None, :]) & (error > 0)
             least = either * roots[..., None] * roots[..., None, :] / 2
         widened.append(np.ravel(np.maximum(error, least)))
@@ -88,7 +91,9 @@ def _by_profile(surface: Surface, cov: np.ndarray, known: np.ndarray) -> np.ndar
 
 class _Profile:
     def __init__(self, surface: Surface, cov: np.ndarray, index: int, peak: float):
-        self.surface, self.index, self.limit = surface, index, peak + _Z**2 / 2
+        self.surface = surface
+        self.index = index
+        self.limit = peak + _Z**2 / 2
         self.is_scale = bool(surface.is_scale[index])
         self.errors = np.sqrt(np.diag(cov))
         self.ridge = cov[index] / cov[index, index]
@@ -117,7 +122,8 @@ class _Profile:
             z = scipy.optimize.minimize(
                 others, 0 * start, jac=True, method="L-BFGS-B", options=options
             ).x
-            value, start = self.surface.value(start + units * z), start + units * z
+            value = self.surface.value(start + units * z)
+            start = start + units * z
         return start if value <= self.limit else None
 
     def end(self, errors: float) -> tuple[Point, bool]:
@@ -133,7 +139,8 @@ class _Profile:
             beyond = at + np.sign(at) * min(abs(at), 2) if self.is_scale else 2 * at
             if (further := self.inside(beyond, point)) is None:
                 break
-            at, point = beyond, further
+            at = beyond
+            point = further
         else:
             return point, self.is_scale and at < 0
         for _ in range(_BISECTIONS):
@@ -141,5 +148,6 @@ class _Profile:
             if (further := self.inside(middle, point)) is None:
                 beyond = middle
             else:
-                at, point = middle, further
+                at = middle
+                point = further
         return point, True

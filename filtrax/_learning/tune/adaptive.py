@@ -112,7 +112,8 @@ class AdaptiveDescent(AbstractDescent):
         window: int | None,
     ):
         super().__init__(objective, splits, steps)
-        self.stops, self.window = stops, window
+        self.stops = stops
+        self.window = window
 
     def first_state(self, at: Coordinates) -> _Pace:
         return _Pace(_adam().init(at))
@@ -175,7 +176,8 @@ class AdaptiveDescent(AbstractDescent):
         survey = Survey(
             self.objective.parameters, lambda at: self._gradient(at, draw, window)
         )
-        here, least = flat(now.best), now.least
+        here = flat(now.best)
+        least = now.least
         worth = _WORTHWHILE if thorough else _LEAP
         point = survey.leap(here, worth, thorough)
         if point is here and not thorough:

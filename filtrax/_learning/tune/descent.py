@@ -17,7 +17,8 @@ class AbstractDescent(abc.ABC):
     """A way to step. All that it remembers is in `Progress`, so a run can be resumed."""
 
     def __init__(self, objective: Objective, splits: AbstractSplits, steps: int):
-        self.objective, self.splits = objective, splits
+        self.objective = objective
+        self.splits = splits
         self.checks = np.append(np.arange(0, steps, CHECK_EVERY), steps)
 
     @abc.abstractmethod
@@ -42,8 +43,10 @@ class AbstractDescent(abc.ABC):
         return np.inf if np.isnan(value) else value
 
     def run(self, file: Checkpoint | None) -> Progress:
-        origin, steps = self.objective.parameters.origin, int(self.checks[-1])
-        history, validation = np.full(steps, np.nan), np.full(len(self.checks), np.inf)
+        origin = self.objective.parameters.origin
+        steps = int(self.checks[-1])
+        history = np.full(steps, np.nan)
+        validation = np.full(len(self.checks), np.inf)
         # A gradient needs the most memory, so a request that is too large fails here, at once.
         self.objective.value_and_grad(origin, self.splits.draw("train"))
         validation[0] = first = self.validate(origin)
@@ -64,7 +67,8 @@ class AbstractDescent(abc.ABC):
             now, now.history[step], taken = self.step(now, unit)
             now = now._replace(counts=now.counts + [1, not taken])
             if step + 1 in self.checks:
-                score, k = self.validate(now.at), np.searchsorted(self.checks, step + 1)
+                score = self.validate(now.at)
+                k = np.searchsorted(self.checks, step + 1)
                 if score < now.least:
                     now = now._replace(best=now.at)
                 now.validation[k] = score

@@ -42,7 +42,8 @@ class GivenDescent(AbstractDescent):
             optimizer = optax.GradientTransformationExtraArgs(
                 optimizer.init, optimizer.update
             )
-        self.optimizer, self.window = optimizer, window
+        self.optimizer = optimizer
+        self.window = window
         both = optax.LookaheadParams.init_synced(objective.parameters.origin)
         self.looks_ahead = isinstance(
             jax.eval_shape(optimizer.init, both), optax.LookaheadState

@@ -132,7 +132,9 @@ class Objective(eqx.Module):
     def _loss(self, step: Step, scene: Scene, has_gaps: bool) -> Array:
         if self.cost is not None:
             return cost_of(self.cost, step, scene)
-        truth, mean, model = scene.truth, scene.state.mean, self.parameters.start.model
+        truth = scene.truth
+        mean = scene.state.mean
+        model = self.parameters.start.model
         if self.loss is None:
             error, _ = Yardstick(model.space, self.error).score(model, scene, has_gaps)
             return jnp.sum(self.weights * error**2)

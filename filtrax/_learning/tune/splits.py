@@ -25,7 +25,8 @@ from ..._study.worlds import admit
 from .objective import Sample
 
 Purpose = Literal["train", "validate", "test"]
-_HELD, _HELD_OF_FEW = 0.3, 0.4
+_HELD = 0.3
+_HELD_OF_FEW = 0.4
 _PURPOSES = ("train", "validate", "test")
 
 
@@ -71,8 +72,10 @@ class Recordings(AbstractSplits):
         return self.runs.xs.shape[-1]
 
     def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
-        count, which = len(self.runs.xs), _PURPOSES.index(purpose)
-        ids, rows = np.arange(count, dtype=np.int32), self.counted
+        count = len(self.runs.xs)
+        which = _PURPOSES.index(purpose)
+        ids = np.arange(count, dtype=np.int32)
+        rows = self.counted
         share = _HELD if self.hold_out is None else self.hold_out
         if share and count >= 5:
             held = min(math.ceil(share / 2 * count), (count - 1) // 2)

@@ -175,7 +175,8 @@ def tune(
         error,
         cost,
     )
-    dtype, size = splits.times.ts.dtype, filter.model.dimension
+    dtype = splits.times.ts.dtype
+    size = filter.model.dimension
     if error is not None:
         yardstick = Yardstick(filter.model.space, error)
         size = yardstick.size(splits.truth_size(filter), filter.model, "the filter")
@@ -231,7 +232,8 @@ def _check_policy(feedback: Feedback, sample: Sample, ts: TimesLike) -> None:
 
 def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tuple:
     """All that a checkpoint must have in common with the run that resumes it."""
-    parameters, splits = descent.objective.parameters, descent.splits
+    parameters = descent.objective.parameters
+    splits = descent.splits
     splits = dataclasses.replace(
         splits, times=dataclasses.replace(splits.times, long=None)
     )
@@ -251,12 +253,11 @@ def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tup
 
 
 def _report(descent: AbstractDescent, end: Progress) -> Tuned:
-    objective, splits, (steps, skipped) = (
-        descent.objective,
-        descent.splits,
-        end.counts.tolist(),
-    )
-    parameters, done = objective.parameters, descent.checks <= steps
+    objective = descent.objective
+    splits = descent.splits
+    (steps, skipped) = end.counts.tolist()
+    parameters = objective.parameters
+    done = descent.checks <= steps
     candidates = (end.best, parameters.origin)
     samples = splits.draw("test")
     after, before, of_after, of_before, gap = objective.paired(candidates, samples)

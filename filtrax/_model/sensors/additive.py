@@ -99,7 +99,8 @@ class AbstractAdditive(AbstractMissing):
 
     def spread(self, x: Vector, step: Step) -> Reading:
         """s, of shape (m,): the factor on the noise in a sample."""
-        spread, exposure = jnp.ones(step.seen.shape, step.t.dtype), self.exposure(step)
+        spread = jnp.ones(step.seen.shape, step.t.dtype)
+        exposure = self.exposure(step)
         if self.scale is not None:
             spread = spread * despite_gaps(
                 lambda u: self.scale_at(step.t, x, u), step, 1.0
@@ -108,7 +109,8 @@ class AbstractAdditive(AbstractMissing):
 
     def noise_factor(self, x: Vector, step: Step) -> AbstractFactor:
         """The covariance (m, m) of s ξ."""
-        noise, spread = self.at(step).noise, self.spread(x, step)
+        noise = self.at(step).noise
+        spread = self.spread(x, step)
         return noise.cov_factor(noise.variance * jnp.ones_like(spread)).scaled(spread)
 
     def bias(self, x: Vector, step: Step) -> Reading:
@@ -160,14 +162,17 @@ class AbstractAdditive(AbstractMissing):
         return jnp.where(step.seen, terms - jnp.log(jnp.abs(spread)), 0)
 
     def simulate(self, x: Vector, step: Step, stream: Stream, used: int) -> Reading:
-        now, m, exposure = self.at(step), len(step.seen), self.exposure(step)
+        now = self.at(step)
+        m = len(step.seen)
+        exposure = self.exposure(step)
         # The sensor's numbers follow the signal's, so a scalar model needs one call.
         uniforms = stream.uniform(now.noise.uniforms * m, x.dtype, start=used)
         noise = now.noise.from_uniform(uniforms.reshape(-1, m))
         noise = noise * self.scale_at(step.t, x, step.u)
         value = apply(now.function, step.t, x, step.u)
         if exposure is not None:
-            value, noise = value * exposure, noise * safe_sqrt(exposure)
+            value = value * exposure
+            noise = noise * safe_sqrt(exposure)
         return wrap(value + noise, self.angles)
 
     def count_readings(self, x: Vector, u: Array | None) -> int:

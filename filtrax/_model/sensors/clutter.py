@@ -87,7 +87,8 @@ class Cluttered(AbstractSensor):
             raise ValueError(
                 f"region must be (low, high), of one shape, with low below high; got {region}."
             )
-        self.sensor, self.region = sensor, (low, high)
+        self.sensor = sensor
+        self.region = (low, high)
         self.rate = as_positive(rate, "rate", 0, zero=True)
         self.slots = (
             _enough_slots(concrete(rate)) if slots is None else as_count(slots, "slots")
@@ -122,17 +123,16 @@ class Cluttered(AbstractSensor):
 
     def candidates_in(self, x: Vector, y: Reading, step: Step) -> Candidates:
         """The row's hypotheses for a target at x (n,), with the same density everywhere."""
-        readings, seen = y.reshape(self.slots, -1), step.seen.reshape(self.slots, -1)
+        readings = y.reshape(self.slots, -1)
+        seen = step.seen.reshape(self.slots, -1)
         parts = jnp.any(seen, axis=0)
         is_filled = jnp.all(seen == parts[None], axis=1) & jnp.any(parts)
         # NaN in an empty slot would spoil gradients, and so might a number that is absurd.
         first = is_filled & (jnp.cumsum(is_filled) == 1)
         copy = jnp.sum(jnp.where(first[:, None] & seen, readings, 0), axis=0)
         readings = jnp.where(is_filled[:, None] & seen, readings, copy[None])
-        count, chance = (
-            jnp.sum(is_filled).astype(x.dtype),
-            self.chance_of_detection(step.t, x, step.u),
-        )
+        count = jnp.sum(is_filled).astype(x.dtype)
+        chance = self.chance_of_detection(step.t, x, step.u)
         volume = jnp.sum(jnp.where(parts, jnp.log(self.region[1] - self.region[0]), 0))
         density = jnp.log(jnp.maximum(self.rate, jnp.finfo(x.dtype).tiny)) - volume
         orders = jnp.log(jnp.arange(1, self.slots + 1, dtype=x.dtype))
@@ -172,7 +172,8 @@ class Cluttered(AbstractSensor):
         )
 
     def simulate_record(self, x: Vector, step: Step, stream: Stream, used: int) -> Record:
-        slots, m = self.slots, len(step.seen) // self.slots
+        slots = self.slots
+        m = len(step.seen) // self.slots
         own = self.sensor.simulate_record(
             x, dataclasses.replace(step, seen=step.seen[:m]), stream, used
         )

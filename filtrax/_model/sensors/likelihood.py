@@ -69,20 +69,16 @@ class AbstractMissing(AbstractSensor):
 
     def log_likelihood(self, x: Vector, y: Reading, step: Step) -> Float[Array, ""]:
         """With the chance of these misses, if that depends on the state."""
-        read, chance = (
-            super().log_likelihood(x, y, step),
-            self.chance_of_detection(step.t, x, step.u),
-        )
+        read = super().log_likelihood(x, y, step)
+        chance = self.chance_of_detection(step.t, x, step.u)
         if chance is None or not self.misses_tell(x, step.u):
             return read
         seen = step.seen if chance.size > 1 else jnp.any(step.seen)
         return read + step.if_looking(_log_chance(chance, seen))
 
     def simulate_record(self, x: Vector, step: Step, stream: Stream, used: int) -> Record:
-        whole, chance = (
-            super().simulate_record(x, step, stream, used),
-            self.chance_of_detection(step.t, x, step.u),
-        )
+        whole = super().simulate_record(x, step, stream, used)
+        chance = self.chance_of_detection(step.t, x, step.u)
         if chance is None:
             return whole
         coins = stream.uniform(chance.size, x.dtype, fold=_FOLD).reshape(chance.shape)

@@ -40,8 +40,10 @@ class Field(eqx.Module):
 
     def increment(self, x: Vector, parts: int = 1) -> Increment:
         """To first order, which is enough where a step is small enough to be lost."""
-        t, dt = self.step.t_before, self.step.dt
-        change, variances = dt * self(t, x), dt * self.density(t, x).variances
+        t = self.step.t_before
+        dt = self.step.dt
+        change = dt * self(t, x)
+        variances = dt * self.density(t, x).variances
         return Increment(
             change,
             parts * dropped(x, change / parts),

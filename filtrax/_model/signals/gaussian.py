@@ -106,7 +106,8 @@ class SDE(AbstractSignal):
     def noise_factor(
         self, t: Array, x: Array, u: Array | None, d: int | None = None
     ) -> AbstractFactor:
-        root, d = value_at(self.diffusion, t, x, u), d or len(x)
+        root = value_at(self.diffusion, t, x, u)
+        d = d or len(x)
         if root.ndim == 2:
             return Factor(root, jnp.ones(root.shape[1], x.dtype))
         return Diagonal(jnp.broadcast_to(root, (d,)), jnp.ones(d, x.dtype))

@@ -147,5 +147,6 @@ def jacobian(
     """Of v ↦ move(x ⊞ v) ⊟ move(x), at v = 0."""
     if space.angles is not None:
         return jax.jacfwd(move)(x)
-    zero, end = jnp.zeros(space.dimension(x), x.dtype), move(x)
+    zero = jnp.zeros(space.dimension(x), x.dtype)
+    end = move(x)
     return jax.jacfwd(lambda v: space.minus(move(space.plus(x, v)), end))(zero)

@@ -41,7 +41,8 @@ class Jump(AbstractMotion):
     constant_noise: AbstractFactor | None
 
     def __init__(self, signal: Discrete, space: AbstractSpace, prior: Gaussian):
-        self.signal, self.space = signal, space
+        self.signal = signal
+        self.space = space
         varies = callable(signal.cov) or is_stacked(signal.cov)
         self.constant_noise = (
             None
@@ -125,7 +126,9 @@ class Exact(AbstractMotion):
     table: LinearStep | None
 
     def __init__(self, signal: SDE, space: AbstractSpace, size: int, times: Times | None):
-        self.signal, self.space, self.size = signal, space, size
+        self.signal = signal
+        self.space = space
+        self.size = size
         if times is None or any(map(is_stacked, signal.parts.values())):
             self.table = None
         elif times.regular:
@@ -142,7 +145,8 @@ class Exact(AbstractMotion):
         return row._replace(noise=row.noise.with_columns(unit_lower(row.noise.columns)))
 
     def _moved(self, exact: LinearStep, x: Vector, step: Step) -> Vector:
-        moved, drift = matvec(exact.transition, x), self.signal.at(step).drift
+        moved = matvec(exact.transition, x)
+        drift = self.signal.at(step).drift
         if isinstance(drift, Linear):
             return moved + matvec(exact.integral, drift.forcing(step.u_before))
         return moved
@@ -164,7 +168,8 @@ class Exact(AbstractMotion):
 
     def increment(self, x: Vector, step: Step) -> Increment:
         # The transition itself may have rounded a slow decay to one.
-        exact, drift = self.at(step), self.signal.at(step).drift
+        exact = self.at(step)
+        drift = self.signal.at(step).drift
         change = matvec(exact.integral, apply(drift, step.t_before, x, step.u_before))
         return Increment(change, dropped(x, change), exact.noise.variances)
 

@@ -26,17 +26,20 @@ def piece(
     The correction terms are those of Platen's derivative-free scheme. A large state
     with diagonal noise goes without them, which leaves the noise of order one.
     """
-    step, space = field.step, field.space
+    step = field.step
+    space = field.space
     h = step.dt / count.astype(x.dtype)
     t = step.t_before + j.astype(x.dtype) * h
     mean = ode.runge_kutta(field, t, x, h)
-    middle, root = (x + mean) / 2, safe_sqrt(h)
+    middle = (x + mean) / 2
+    root = safe_sqrt(h)
     middle = middle if space.angles is not None else space.canonical(middle)
     density = field.density(t + h / 2, middle)
     if isinstance(density, Diagonal) and len(x) >= _LARGE:
         return mean, Diagonal(density.scales, density.weights * h)
     along = jax.vmap(lambda g: field.apart(t + h / 2, middle, root * g), 1, 1)
-    ahead, behind = along(density.columns), along(-density.columns)
+    ahead = along(density.columns)
+    behind = along(-density.columns)
     columns = density.columns + root / 4 * (ahead - behind)
     shift = space.lift(mean, h / 4 * (ahead + behind).sum(1))
     return mean + shift, Factor(columns, density.weights * h)
@@ -49,8 +52,12 @@ def count_pieces(field: Field) -> Array:
     adaptive solver takes, the drift's fastest rate where they end, and how fast
     the diffusion changes along its own noise. So is how it changes with time.
     """
-    step, space, spread = field.step, field.space, field.typical_spread()
-    t, centre, d = step.t_before, field.prior.mean, len(spread)
+    step = field.step
+    space = field.space
+    spread = field.typical_spread()
+    t = step.t_before
+    centre = field.prior.mean
+    d = len(spread)
     waves = np.cos(np.arange(1, _FEW_PROBES + 1)[:, None] * np.arange(d) ** 2)
     offsets = 2 * (
         jnp.diag(spread) if d < _LARGE else waves.astype(spread.dtype) * spread[None]
@@ -90,7 +97,8 @@ def count_pieces(field: Field) -> Array:
 
 def _solve(field: Field, rate: Callable, y: Any, scales: Callable) -> ode.Crossing:
     """With the tolerance of float32 in both precisions, so that both draw one path."""
-    step, tolerance = field.step, field.signal.tolerance or 1e-5
+    step = field.step
+    tolerance = field.signal.tolerance or 1e-5
     eps = float(np.finfo(np.float32).eps)
     return ode.adaptive_steps(rate, step.t_before, y, step.dt, scales, tolerance, eps)
 

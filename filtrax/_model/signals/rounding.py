@@ -92,7 +92,8 @@ class Ledger(NamedTuple):
         x, moved = ends
         kept = jnp.ones_like(x) if variances is None else _share(*variances[::-1])
         variance = self.variance if variances is None else variances[1]
-        rows, travel = kept * (self.rows + 1), kept * (self.travel + jnp.abs(moved - x))
+        rows = kept * (self.rows + 1)
+        travel = kept * (self.travel + jnp.abs(moved - x))
         spacing = _SPACING * jnp.abs(x)
 
         def audit() -> tuple[Vector, Vector, Vector, Array]:
@@ -105,7 +106,8 @@ class Ledger(NamedTuple):
                 # the variance that it removes.
                 blur *= kept**2 * _share(variances[0] - noise, self.variance)
                 blur += _unresolved(variances[0] - variance, spacing)
-            lost, spread = kept * lost, variance + (noise if variances is None else 0)
+            lost = kept * lost
+            spread = variance + (noise if variances is None else 0)
             felt = _SIGMAS**2 * spread
             steady = jnp.maximum(_SPACINGS * spacing, _SHARE * travel)
             random = jnp.maximum(_BLUR_SPACINGS * spacing, _BLUR_SHARE * travel)

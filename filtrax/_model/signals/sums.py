@@ -82,7 +82,8 @@ def _through(
     equation: Any, given: list[Any], losses: list[Array | None]
 ) -> Sequence[Any]:
     """What is dropped from an equation's results. Empty if it is none of the known kinds."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "jit":
         return _follow(params["jaxpr"], given, losses)[1]
     floats = [getattr(x.aval, "dtype", None) == jnp.float32 for x in equation.invars]

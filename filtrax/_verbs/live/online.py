@@ -183,7 +183,8 @@ class Online:
         backlog = backlog._replace(anchor=t) if backlog.anchor is None else backlog
         seconds = backlog.seconds(t)
         place = backlog.place(t, seconds)
-        entries, later = list(backlog.entries[:place]), backlog.entries[place:]
+        entries = list(backlog.entries[:place])
+        later = backlog.entries[place:]
         before = later[0].before if later else self._with(_backlog=None)
         live = before.step(t, y, u)
         # Copies, since a caller may fill the same arrays with the next reading.

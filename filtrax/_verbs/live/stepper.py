@@ -169,7 +169,8 @@ class Stepper(eqx.Module):
         return times if u is not None else as_seen_by(self.entrant, times)
 
     def _first(self, t: Array, u: Array | None) -> tuple[Array, _Carry]:
-        times, zero = self._times(t, u), jnp.zeros_like(t)
+        times = self._times(t, u)
+        zero = jnp.zeros_like(t)
         state = start(prepare(self.filter, times, known=False), times, self.key)
         return state.mean, _Carry(
             state.cov, state.memory, u, zero, (zero, zero), state.ledger
@@ -182,7 +183,8 @@ class Stepper(eqx.Module):
     @compiled
     def _init(self, t0: Array) -> AnyState:
         mean, carry = self._first(t0, self.u)
-        zero, cov = jnp.zeros((), jnp.int32), State(mean, carry.cov).cov_matrix
+        zero = jnp.zeros((), jnp.int32)
+        cov = State(mean, carry.cov).cov_matrix
         state = StepperState(mean, cov, t0, zero, zero, 0 * t0, None, None, _flat(carry))
         if self.policy is not None:
             state = FeedbackState(**state._asdict(), u=self._times(t0, None).input(0))  # type: ignore[arg-type]
@@ -233,7 +235,8 @@ class Stepper(eqx.Module):
     def _step(
         self, state: AnyState, dt: Array, y: Array, u: Array | None
     ) -> tuple[AnyState, dict[str, Array]]:
-        m, (given, like) = self.readings, (getattr(x, "shape", None) for x in (u, self.u))
+        m = self.readings
+        (given, like) = (getattr(x, "shape", None) for x in (u, self.u))
         if y.shape not in ((m,), ()) or dt.shape or given != like:
             raise ValueError(
                 f"step takes dt (), y ({m},) and u like its example; got {dt.shape}, "

@@ -20,11 +20,13 @@ from .reductions import total
 
 _DEEP = 80  # Terms in a sum over rows of data, rather than over a state's entries.
 # A singular matrix must spoil the same entries as it does in LAPACK.
-_times, _over = functools.partial(exactly, "mul"), functools.partial(exactly, "div")
+_times = functools.partial(exactly, "mul")
+_over = functools.partial(exactly, "div")
 
 
 def _long_sums(out: Result, a: Array, b: Array) -> Array:
-    graph, (batch, i, j) = out.graph, np.indices((*a.shape[:2], b.shape[1]), sparse=True)
+    graph = out.graph
+    (batch, i, j) = np.indices((*a.shape[:2], b.shape[1]), sparse=True)
 
     def add_term(k: Node, sums: list[Node]) -> list[Node]:
         terms = each(operator.mul, a.read([batch, i, k]), b.read([batch, j, k]))
@@ -51,14 +53,16 @@ def _product(out: Result, a: Array, b: Array, *, dimension_numbers: Any) -> Arra
         )
         return entrywise(lambda x: x > 0, out, counts)
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
-    a, b = as_stack(a, a_summed, a_batch), as_stack(b, b_summed, b_batch)
+    a = as_stack(a, a_summed, a_batch)
+    b = as_stack(b, b_summed, b_batch)
     slim = a.shape[2] > (_DEEP if min(a.shape[1], b.shape[1]) > 1 else _DEEP // 4)
     if (a.is_bulky or b.is_bulky) and slim and math.prod(out.shape) <= SMALL:
         return _long_sums(out, a, b)
     large = a.size * b.shape[1] > SMALL * 16 or math.prod(out.shape) > SMALL
     if large and (a.is_bulky or b.is_bulky):
         return reshape(blocked.product(a, b), out.shape)
-    left, right = a.nodes[:, :, None], b.nodes[:, None]
+    left = a.nodes[:, :, None]
+    right = b.nodes[:, None]
     terms = each(operator.mul, left, right)
     for zeros, axis in ((left, 1), (right, 2)):
         # An entry that meets nothing but zeros must still show its NaN.
@@ -87,11 +91,13 @@ def _restored(out: Result, nodes: Nodes, axes: int = 2, dtype: Any = None) -> Ar
 def _(out: Result, x: Array) -> Array:
     if x.is_bulky and len(x.shape) == 2:
         return blocked.cholesky(x)
-    a, n = _matrices(x), x.shape[-1]
+    a = _matrices(x)
+    n = x.shape[-1]
     for j in range(n):
         a[j:, j] = a[j:, j] - (a[j:, :j] * a[j, :j][None]).sum(1)
         root = each(lambda x: x.then("sqrt"), a[j, j])
-        a[j + 1 :, j], a[j, j] = a[j + 1 :, j] / root[None], root[()]
+        a[j + 1 :, j] = a[j + 1 :, j] / root[None]
+        a[j, j] = root[()]
         a[:j, j] = out.graph.constant(0, out.dtype)
     sound = functools.reduce(
         operator.and_, (each(lambda x: x > 0, a[j, j])[None] for j in range(n))
@@ -110,9 +116,11 @@ def _(
     transpose_a: bool,
     unit_diagonal: bool,
 ) -> Array:
-    matrix, x = _matrices(a), _matrices(b)
+    matrix = _matrices(a)
+    x = _matrices(b)
     if transpose_a == left_side:
-        matrix, lower = matrix.swapaxes(0, 1), not lower
+        matrix = matrix.swapaxes(0, 1)
+        lower = not lower
     rows = x if left_side else x.swapaxes(0, 1)
     order = list(range(len(matrix)))[:: 1 if lower else -1]
     for done, i in enumerate(order):
@@ -126,11 +134,15 @@ def _(
 @rule("lu")
 def _(out: Result, x: Array) -> list[Array]:
     """With partial pivoting, in which rows change places by selects."""
-    a, (m, n), whole = _matrices(x), x.shape[-2:], np.dtype(np.int32)
+    a = _matrices(x)
+    (m, n) = x.shape[-2:]
+    whole = np.dtype(np.int32)
     numbers = each(lambda i: out.graph.constant(i, whole), np.indices(a.shape)[0][:, :1])
-    a, pivots = np.concatenate([a, numbers], axis=1), []
+    a = np.concatenate([a, numbers], axis=1)
+    pivots = []
     for j in range(min(m, n)):
-        size, pivot = each(abs, a[j, j]), numbers[j, 0]
+        size = each(abs, a[j, j])
+        pivot = numbers[j, 0]
         for i in range(j + 1, m):
             wins = each(lambda x, size: abs(x) > size, a[i, j], size)
             size = each(where, wins, each(abs, a[i, j]), size)
@@ -155,8 +167,11 @@ def _(out: Result, swaps: Array) -> Array:
     order = each(lambda i: out.graph.constant(i, out.dtype), rows)
     for j, pivot in enumerate(np.moveaxis(swaps.nodes, -1, 0)):
         for i in range(j + 1, len(order)):
-            swap, a, b = each(Node.equals, pivot, i), order[j], order[i]
-            order[j], order[i] = each(where, swap, b, a)[()], each(where, swap, a, b)[()]
+            swap = each(Node.equals, pivot, i)
+            a = order[j]
+            b = order[i]
+            order[j] = each(where, swap, b, a)[()]
+            order[i] = each(where, swap, a, b)[()]
     return _restored(out, order, 1)
 
 
@@ -165,7 +180,8 @@ def _(out: Result, x: Array, *, pivoting: bool, full_matrices: bool) -> list:
     """By Householder's reflections, with LAPACK's signs."""
     if pivoting:
         raise Unsupported("it takes a QR factorisation with pivoting")
-    r, (m, n) = _matrices(x), x.shape[-2:]
+    r = _matrices(x)
+    (m, n) = x.shape[-2:]
     rows, columns = np.indices((m, m, *r.shape[2:]))[:2]
     eye = each(lambda one: out.graph.constant(one, out.dtype), rows == columns)
     both = np.concatenate([r, eye], axis=1)

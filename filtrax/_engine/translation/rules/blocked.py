@@ -33,7 +33,8 @@ def _packed(x: Array, width: int) -> Array:
 
     The last strip overlaps the one before, so that all have one shape.
     """
-    (count, rows, depth), strips = x.shape, math.ceil(x.shape[1] / width)
+    (count, rows, depth) = x.shape
+    strips = math.ceil(x.shape[1] / width)
 
     def source(at: Index) -> Index:
         return [at[0], clamp(at[1] * width, rows - width) + at[3], at[2]]
@@ -43,10 +44,13 @@ def _packed(x: Array, width: int) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """Of stacks (count, rows, depth) and (count, columns, depth)."""
-    graph, (count, rows, depth), columns = a.graph, a.shape, b.shape[1]
+    graph = a.graph
+    (count, rows, depth) = a.shape
+    columns = b.shape[1]
     graph.has_tiles = True
     high, wide = map(min, (_HIGH, graph.tile_width), (rows, columns))
-    a, b = _packed(a, high), _packed(b, wide)
+    a = _packed(a, high)
+    b = _packed(b, wide)
     buffer = graph.buffer(count * rows * columns, a.dtype)
 
     def tile(batch: Node, i: Node, j: Node) -> None:
@@ -56,7 +60,8 @@ def product(a: Array, b: Array) -> Array:
             return list(np.array(sums) + np.outer(left, right).ravel())
 
         sums = graph.repeat(depth, add_term, [graph.constant(0, a.dtype)] * (high * wide))
-        top, left = (i * high).at_most(rows - high), (j * wide).at_most(columns - wide)
+        top = (i * high).at_most(rows - high)
+        left = (j * wide).at_most(columns - wide)
         for r in range(high):
             offset = (batch * rows + top + r) * columns + left
             graph.store(buffer, offset, sums[r * wide : (r + 1) * wide])
@@ -77,15 +82,18 @@ def cholesky(x: Array) -> Array:
     Rows go a few at a time: the rows above them are taken off tile by tile, and then they
     are settled among themselves.
     """
-    graph, n = x.graph, x.shape[0]
+    graph = x.graph
+    n = x.shape[0]
     graph.has_tiles = True
-    high, wide = (_HIGH, graph.tile_width)
+    high = _HIGH
+    wide = graph.tile_width
     size = _rounded_up(n, high)  # It is padded with the identity.
     stride = (
         _rounded_up(size + wide, 2 * _HIGH) + _HIGH
     )  # A power of two would crowd the cache.
     upper = graph.buffer((size + 1) * stride, x.dtype)
-    zero, places = np.asarray(graph.constant(0, x.dtype)), np.arange(stride)
+    zero = np.asarray(graph.constant(0, x.dtype))
+    places = np.arange(stride)
 
     def copy(i: Node, _: list[Node]) -> None:
         row = choose(places < n, x.read([places, i]), zero)
@@ -99,7 +107,9 @@ def cholesky(x: Array) -> Array:
         return in_memory(graph, upper, (size + 1, stride))
 
     def panel(p: Node, carried: list[Node]) -> list[Node]:
-        top, rows, sound = p * high, np.arange(high), carried[0]
+        top = p * high
+        rows = np.arange(high)
+        sound = carried[0]
         own = np.asarray(rows + top)
 
         def reduced(columns: np.ndarray) -> np.ndarray:
@@ -122,12 +132,11 @@ def cholesky(x: Array) -> Array:
             tile[j] = tile[j] * scale
             tile[j + 1 :] -= np.outer(corner[j, j + 1 :], tile[j])
 
-        corner, scales = reduced(own), []
+        corner = reduced(own)
+        scales = []
         for j in range(high):
-            sound, scales = (
-                sound & (corner[j, j] > 0),
-                [*scales, 1 / corner[j, j].then("sqrt")],
-            )
+            sound = sound & (corner[j, j] > 0)
+            scales = [*scales, 1 / corner[j, j].then("sqrt")]
             settle(corner, j, corner, scales[j])
 
         def beside(t: Node, _: list[Node]) -> None:

@@ -49,7 +49,8 @@ def _(
             )
 
         copies = jnp.stack([shifted(tap) for tap in np.ndindex(w.shape[2:])], axis=2)
-        depth, places = math.prod(w.shape[1:]), math.prod(sizes)
+        depth = math.prod(w.shape[1:])
+        places = math.prod(sizes)
         if batch_group_count == 1:
             copies = copies.reshape(batch, groups, depth, places).swapaxes(0, 1)
         copies = copies.reshape(groups, batch, depth, places)

@@ -43,7 +43,8 @@ def _(out: Result, *, dim: int) -> Array:
 
 @rule("cond")
 def _(out: Result, which: Array, *operands: Array, branches: list[Program]) -> list:
-    graph, index = out.graph, which.nodes.item()
+    graph = out.graph
+    index = which.nodes.item()
     if index.op == "constant":
         return evaluate(graph, branches[int(index.value)], operands)
     flag = (
@@ -115,7 +116,8 @@ def _loop(
     So a triangular factor keeps its zeros and ones from step to step.
     """
     while True:
-        size, region = graph.size, graph.enter("loop", trips)
+        size = graph.size
+        region = graph.enter("loop", trips)
         following, again = body(carries.open())
         if carries.close(following):
             graph.leave(again)
@@ -135,9 +137,13 @@ def _(
     reverse: bool,
     unroll: int,
 ) -> list[Array]:
-    graph, split = out.graph, num_consts + num_carry
-    fixed, start, xs = operands[:num_consts], operands[num_consts:split], operands[split:]
-    fixed, xs = [*map(readable, fixed)], [*map(readable, xs)]
+    graph = out.graph
+    split = num_consts + num_carry
+    fixed = operands[:num_consts]
+    start = operands[num_consts:split]
+    xs = operands[split:]
+    fixed = [*map(readable, fixed)]
+    xs = [*map(readable, xs)]
     kinds = [(shape_of(x), dtype_of(x.aval)) for x in jaxpr.outputs[num_carry:]]
 
     def step(carry: Sequence[Array], i: Node | int) -> tuple[list[Array], list[Array]]:
@@ -146,7 +152,8 @@ def _(
         return results[:num_carry], [*map(readable, results[num_carry:])]
 
     if length <= max(unroll, 1) or unroll == 0 or length * jaxpr.weight <= _UNROLLED:
-        carry, rows = list(start), {}
+        carry = list(start)
+        rows = {}
         for i in range(length)[:: -1 if reverse else 1]:
             carry, rows[i] = step(carry, i)
         return carry + [
@@ -200,9 +207,12 @@ def _(
     body_nconsts: int,
 ) -> list[Array]:
     """It runs until every lane is done. A lane that is done keeps its values."""
-    graph, split = out.graph, cond_nconsts + body_nconsts
-    shared, start = [*map(readable, operands[:split])], list(operands[split:])
-    tested, fixed = shared[:cond_nconsts], shared[cond_nconsts:]
+    graph = out.graph
+    split = cond_nconsts + body_nconsts
+    shared = [*map(readable, operands[:split])]
+    start = list(operands[split:])
+    tested = shared[:cond_nconsts]
+    fixed = shared[cond_nconsts:]
     summed = accumulators(body_jaxpr, body_nconsts, len(start))
     start = [x if adds else readable(x) for x, adds in zip(start, summed, strict=True)]
 
@@ -225,7 +235,8 @@ def _(
 
     def body(carry: list[Array]) -> tuple[list[Array], Node]:
         *carry, running = carry
-        outer, graph.active = graph.active, running.nodes.item()
+        outer = graph.active
+        graph.active = running.nodes.item()
         moved = advanced(carry)
         following = [
             new if isinstance(old, Ledger) else _either(graph.active, readable(new), old)

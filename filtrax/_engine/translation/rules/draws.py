@@ -31,7 +31,8 @@ def _for_each_key(out: Result, draw: Callable, keys: Array, rates: Array) -> lis
 
 def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
     """Marsaglia and Tsang (2000). A shape a < 1 is drawn as Γ(a + 1) U^(1/a)."""
-    dtype, is_small = shape.dtype, shape < 1
+    dtype = shape.dtype
+    is_small = shape < 1
     d = jnp.where(is_small, shape + 1, shape) - 1 / 3
     spread = 1 / 3 / jnp.sqrt(d)
 
@@ -43,7 +44,8 @@ def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
         rest, for_normal, for_uniform = random.split(at[0], 3)
         first = redraw((for_normal,))
         z = lax.while_loop(lambda at: 1 + at[1] * spread <= 0, redraw, first)[1]
-        cube, u = (1 + z * spread) ** 3, random.uniform(for_uniform, dtype=dtype)
+        cube = (1 + z * spread) ** 3
+        u = random.uniform(for_uniform, dtype=dtype)
         exact = jnp.log(u) >= z**2 / 2 + d * (1 - cube + jnp.log(cube))
         return rest, cube, (u >= 1 - 0.0331 * z**4) & exact
 
@@ -97,8 +99,10 @@ def _gamma_slope(a: jax.Array, x: jax.Array) -> jax.Array:
         return state[0] + following, following
 
     def level(k: jax.Array, a: jax.Array, state: tuple) -> tuple:
-        top, bottom = k * (a - k), x + 1 - a + 2 * k
-        upper, lower = 1 / (bottom + top * state[1]), 1 / (bottom + top * state[2])
+        top = k * (a - k)
+        bottom = x + 1 - a + 2 * k
+        upper = 1 / (bottom + top * state[1])
+        lower = 1 / (bottom + top * state[2])
         return state[0] * lower / upper, upper, lower
 
     def below() -> jax.Array:
@@ -109,7 +113,8 @@ def _gamma_slope(a: jax.Array, x: jax.Array) -> jax.Array:
         total, slope = settled(level, lambda a: (1 / (x + 1 - a), 0 * a, 1 / (x + 1 - a)))
         return x * (slope + total * score)
 
-    one, score = jnp.ones_like(a), jnp.log(x) - lax.digamma(a)
+    one = jnp.ones_like(a)
+    score = jnp.log(x) - lax.digamma(a)
     value = jnp.where(x == 0, 0, lax.cond(x > a + 1, above, below))
     return jnp.where((x < 0) | (a <= 0), math.nan, value)
 
@@ -138,7 +143,8 @@ def _count_events(key: jax.Array, rate: jax.Array) -> jax.Array:
 def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
     """Hörmann's (1993) transformed rejection, with his constants."""
     b = 0.931 + 2.53 * jnp.sqrt(rate)
-    a, scale = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4)
+    a = 0.02483 * b - 0.059
+    scale = 1.1239 + 1.1328 / (b - 3.4)
 
     def attempt(at: tuple) -> tuple:
         key, *own = random.split(at[0], 3)
@@ -158,7 +164,8 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
 @rule("random_poisson")
 def _(out: Result, keys: Array, rates: Array) -> list[Array]:
     def draw(key: jax.Array, rate: jax.Array) -> jax.Array:
-        few, many = rate < _FEW_EVENTS, (rate >= _FEW_EVENTS) & (rate < math.inf)
+        few = rate < _FEW_EVENTS
+        many = (rate >= _FEW_EVENTS) & (rate < math.inf)
         small = _count_events(key, jnp.where(few, rate, 0)).astype(out.dtype)
         large = lax.cond(
             jnp.any(many),

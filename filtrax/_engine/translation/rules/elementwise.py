@@ -93,7 +93,8 @@ def convert(x: Node, dtype: np.dtype) -> Node:
     if x.dtype.kind != "f" or dtype.kind == "f":
         return x.then("convert", dtype)
     info = np.iinfo(dtype)  # Out of range saturates, and NaN gives 0.
-    above, below = x >= float(info.max), x <= float(info.min)
+    above = x >= float(info.max)
+    below = x <= float(info.min)
     value = where(above | below | x.differs(x), 0, x).then("convert", dtype)
     return where(above, info.max, where(below, info.min, value))
 
@@ -107,7 +108,8 @@ def _ordered(x: Node) -> Node:
 
 
 def _next_after(x: Node, towards: Node) -> Node:
-    word, shrinks = elementary.bits(x), (x < towards) ^ (x > 0)
+    word = elementary.bits(x)
+    shrinks = (x < towards) ^ (x > 0)
     moved = where(shrinks, word - 1, word + 1).then("bitcast", x.dtype)
     least = elementary.with_sign(word.like(1).then("bitcast", x.dtype), towards)
     moved = where(x.equals(towards), towards, where(x.equals(0), least, moved))

@@ -38,7 +38,8 @@ def _(out: Result, *operands: Array, function: Callable, is_pure: bool) -> list[
     if is_pure and all(region.kind != "branch" for region in graph.stack):
         # One call for each path and row would be slower than XLA's one for a batch.
         raise Unsupported("it computes with a callback into Python")
-    shapes, given = [x.shape for x in operands], [x.dtype for x in operands]
+    shapes = [x.shape for x in operands]
+    given = [x.dtype for x in operands]
     returned = [dtype_of(aval) for aval in out.avals]
 
     def on_words(words: np.ndarray) -> np.ndarray:

@@ -52,7 +52,8 @@ def _(out: Result, x: Array, *starts: Array, slice_sizes: Sequence[int]) -> Arra
 def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
     corner = _corner(x, starts, update.shape)
     if is_large_zero(x):
-        base, deposits = np.asarray(offset_of(corner, x.shape), object).item(), []
+        base = np.asarray(offset_of(corner, x.shape), object).item()
+        deposits = []
 
         def part(index: list[Any]) -> None:
             rest = update.shape[len(index) :]
@@ -69,7 +70,8 @@ def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
 
     def read(index: Index) -> Nodes:
         local = [i - c for i, c in zip(index, corner, strict=True)]
-        old, value = x.read(index), update.read(local)
+        old = x.read(index)
+        value = update.read(local)
         for i, n in zip(local, update.shape, strict=True):
             value = choose(at_least(i, n), old, choose(at_least(i, 0), value, old))
         return value
@@ -98,7 +100,8 @@ def _locate(
         place[axis] = batch[source]
     inside = np.asarray(x.graph.constant(True, BOOL), object)
     for k, axis in enumerate(indexed):
-        start, last = _widened(indices.read([*batch, k])), x.shape[axis] - sizes[axis]
+        start = _widened(indices.read([*batch, k]))
+        last = x.shape[axis] - sizes[axis]
         inside = each(lambda ok, i, last=last: ok & (i >= 0) & (i <= last), inside, start)
         place[axis] = place[axis] + clamp(start, last)
     return place, inside
@@ -135,7 +138,8 @@ def _scatter(
     mode: GatherScatterMode,
 ) -> Array:
     window, collapsed, _, batched, _ = dimension_numbers
-    indices, updates = readable(indices), readable(updates)
+    indices = readable(indices)
+    updates = readable(updates)
     if isinstance(x, Ledger):
         zero = constants(out.graph, np.zeros((), x.dtype)).view(x.shape, lambda _: [])
         return merge(
@@ -192,7 +196,8 @@ def _in_a_loop(
     shape: tuple[int, ...],
     changes_at: Callable[[Index], list[tuple]],
 ) -> Array:
-    graph, buffer = x.graph, stored(x).buffer
+    graph = x.graph
+    buffer = stored(x).buffer
     assert buffer is not None
 
     def change(i: Node, _: Any) -> None:

@@ -59,7 +59,8 @@ def reshape(x: Array, shape: Sequence[int]) -> Array:
         return [0 if n == 1 else index[next(rest)] for n in x.shape]
 
     def unravelled(index: Index) -> Index:
-        flat, sizes = offset_of(index, shape), enumerate(x.shape)
+        flat = offset_of(index, shape)
+        sizes = enumerate(x.shape)
         return [flat // max(math.prod(x.shape[a + 1 :]), 1) % max(n, 1) for a, n in sizes]
 
     same = [shape[axis] for axis in kept] == [n for n in x.shape if n != 1]
@@ -147,7 +148,9 @@ def concatenate(out: Result, *parts: Array, dimension: int) -> Array:
         return dense(out.graph, nodes, out.dtype)
 
     def read(index: Index) -> Nodes:
-        start, chosen, at = 0, None, index[dimension]
+        start = 0
+        chosen = None
+        at = index[dimension]
         for part in parts:
             if part.size:
                 own = part.read([*index[:dimension], at - start, *index[dimension + 1 :]])

@@ -57,7 +57,8 @@ def total(terms: Nodes, zero: Node, always: bool = False) -> Nodes:
 
 def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int]) -> Array:
     combine, identity = _MONOIDS[name]
-    graph, start = out.graph, out.graph.constant(identity(x.dtype), x.dtype)
+    graph = out.graph
+    start = out.graph.constant(identity(x.dtype), x.dtype)
     if not x.is_bulky:
         x = transpose(x, [*(a for a in range(len(x.shape)) if a not in axes), *axes])
         length = math.prod(x.shape[len(out.shape) :])
@@ -85,7 +86,8 @@ def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int]) -> Array:
 
 def _running(name: str, out: Result, x: Array, *, axis: int, reverse: bool) -> Array:
     if x.is_bulky and len(x.shape) == 1:
-        graph, (combine, identity) = out.graph, _MONOIDS[name]
+        graph = out.graph
+        (combine, identity) = _MONOIDS[name]
         buffer = graph.buffer(x.size, x.dtype)
 
         def add(i: Node, total: list[Node]) -> list[Node]:
@@ -117,14 +119,17 @@ for _name, _monoid in {"any": "or", "all": "and", "max": "max"}.items():
 
 def _position(beats: Combine, out: Result, x: Array, *, axes: Any) -> Array:
     """Of the first extreme entry, or of the first NaN."""
-    graph, axis = out.graph, axes[0]
+    graph = out.graph
+    axis = axes[0]
     index = list(np.indices(out.shape, sparse=True))
 
     def row(k: Node | int) -> list[Node]:
         return list(x.read([*index[:axis], k, *index[axis:]]).flat)
 
     def compare(k: Node, carried: list[Node]) -> list[Node]:
-        best, at, new = carried[:count], carried[count:], row(k)
+        best = carried[:count]
+        at = carried[count:]
+        new = row(k)
         wins = [
             (beats(a, b) | a.differs(a)) & b.equals(b)
             for a, b in zip(new, best, strict=True)
@@ -159,13 +164,17 @@ def _(out: Result, *operands: Array, dimension: int, num_keys: int) -> list:
     rows = [np.array(np.moveaxis(x.nodes, dimension, 0)) for x in operands]
     count = len(rows[0])
     for round in range(count):
-        left, right = slice(round % 2, count - 1, 2), slice(round % 2 + 1, count, 2)
+        left = slice(round % 2, count - 1, 2)
+        right = slice(round % 2 + 1, count, 2)
         swap = each(after, rows[num_keys - 1][left], rows[num_keys - 1][right])
         for key in reversed(rows[: num_keys - 1]):
-            a, b = key[left], key[right]
+            a = key[left]
+            b = key[right]
             swap = each(lambda a, b, tie: after(a, b) | ~after(b, a) & tie, a, b, swap)
         for row in rows:
-            a, b = row[left], row[right]
-            row[left], row[right] = each(where, swap, b, a), each(where, swap, a, b)
+            a = row[left]
+            b = row[right]
+            row[left] = each(where, swap, b, a)
+            row[right] = each(where, swap, a, b)
     pairs = zip(rows, operands, strict=True)
     return [dense(out.graph, np.moveaxis(r, 0, dimension), x.dtype) for r, x in pairs]

@@ -48,7 +48,8 @@ def take_reading(
     limit: Limit | None = None,
 ) -> Correction:
     """Take the readings in one at a time. A missing one is a row of zeros."""
-    sensor, seen = model.additive("The Kalman update"), step.seen
+    sensor = model.additive("The Kalman update")
+    seen = step.seen
     exact = (
         noise.triangular().weights == 0
         if isinstance(noise, Factor)
@@ -65,12 +66,14 @@ def take_reading(
     )
     after = condition(frame, spread, noise, floors)
 
-    lower, variances = after.reading.columns, after.reading.weights
+    lower = after.reading.columns
+    variances = after.reading.weights
     innovation = sensor.residual(y, fit.value + sensor.bias(belief.mean, step), step)
     whitened = solve_unit_lower(lower, innovation)
     informative = variances != 0
     safe = jnp.where(informative, variances, 1)
-    limited, logs = whitened, normal_log_density(whitened, safe)
+    limited = whitened
+    logs = normal_log_density(whitened, safe)
     if limit is not None:
         limited, logs = _limited(limit, lower, innovation, safe, after.reading.diffuse)
     if (endless := after.reading.diffuse) is not None:
@@ -125,7 +128,8 @@ def _magnitudes(belief: Belief, fit: Fit) -> Array:
 
 def _rounding(belief: Belief, fit: Fit, exact: Array) -> tuple[Array, Array]:
     """For exact readings: the variance that is only rounding, and the miss to allow."""
-    eps, size = float(jnp.finfo(fit.value.dtype).eps), _magnitudes(belief, fit)
+    eps = float(jnp.finfo(fit.value.dtype).eps)
+    size = _magnitudes(belief, fit)
     terms = belief.factor.with_columns(
         jnp.abs(fit.slope) @ jnp.abs(belief.factor.columns)
     )

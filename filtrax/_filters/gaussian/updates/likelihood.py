@@ -28,7 +28,8 @@ def match_likelihood(
     model: Model, belief: Belief, frame: Factor, y: Array, step: Step, directions: int
 ) -> Correction:
     """It works on the z of x = m ⊞ L z, and moves the result to the frame at the end."""
-    d, eye = model.dimension, jnp.eye(model.dimension, dtype=y.dtype)
+    d = model.dimension
+    eye = jnp.eye(model.dimension, dtype=y.dtype)
 
     # With one direction in all, the whole row is one likelihood.
     together = d == 1 or len(y) == 1
@@ -50,7 +51,8 @@ def match_likelihood(
             return jnp.sum(terms) if together else terms[i]
 
         basis, found, unseen = _tilted(log_likelihood, eye, min(d, directions))
-        inside, spread = matmul(root, basis), Factor.nearest(found.cov)
+        inside = matmul(root, basis)
+        spread = Factor.nearest(found.cov)
         after = spread.with_columns(matmul(inside, spread.columns))
         if d > 1:
             after = after.plus(
@@ -93,7 +95,8 @@ def _tilted(
             lambda w: log_likelihood(matvec(basis, w)), eye[0, :r], nodes, weights
         )
 
-    several, zero = left[0] > 1e-6, jnp.zeros(r, eye.dtype)
+    several = left[0] > 1e-6
+    zero = jnp.zeros(r, eye.dtype)
     whole = blank = tilting.Tilted(zero[0], zero, eye[:r, :r], jnp.asarray(False))
     if r > 1:
         whole = jax.lax.cond(

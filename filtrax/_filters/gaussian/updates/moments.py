@@ -30,7 +30,8 @@ from .kalman import Correction, digits_caution, read_back
 _UNROLLED_READINGS = 8
 # Readings are matched together up to this many choices of components times d². More is
 # spent from three readings on, where a majority can outvote an outlier.
-_CHOICES_FOR_A_PAIR, _MOST_CHOICES = 128, 2048
+_CHOICES_FOR_A_PAIR = 128
+_MOST_CHOICES = 2048
 _MOST_ON_A_LINE = 16  # Readings of a single state.
 _TIE = 1e-3  # Of two equal and opposite misses, the lower goes first.
 _UNRESOLVED = (
@@ -60,7 +61,8 @@ class _Row(NamedTuple):
     numbers: Array  # Their places in the row as it was given.
 
     def reordered(self, order: Array) -> "_Row":
-        m, columns = len(order), self.joint.columns
+        m = len(order)
+        columns = self.joint.columns
         joint = self.joint.with_columns(
             jnp.concatenate([columns[:m][order], columns[m:]])
         )
@@ -88,7 +90,8 @@ def _of_mixture(parts: Components, e: Array, s: Array) -> _Verdict:
     top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(parts.weights)))
     shares = parts.weights * jnp.exp(jnp.minimum(logs - top, 60))
     total = jnp.sum(shares)
-    shares, pulls = shares / total, (e - parts.centres) / variances
+    shares = shares / total
+    pulls = (e - parts.centres) / variances
     pull = jnp.sum(shares * pulls)
     doubt = jnp.sum(shares * (pulls - pull) ** 2)
     kept = jnp.sum(shares * parts.scales**2 / variances) + s * doubt
@@ -107,7 +110,8 @@ def _by_quadrature(noise: AbstractNoise, i: Array, e: Array, s: Array) -> _Verdi
     def log_likelihood(w: Array) -> Array:
         return own(noise.log_prob(jnp.broadcast_to(e - spread * w, noise.shape)))
 
-    peak, width = (e - centre) / spread, width / spread
+    peak = (e - centre) / spread
+    width = width / spread
     found = (
         tilting.under_a_bell(log_likelihood, peak, width)
         if noise.is_bell
@@ -129,8 +133,10 @@ def _in_turn(row: _Row, noise: AbstractNoise, parts: Components | None) -> _Matc
         return e if turn is None else e - turn * jnp.round(divide(e, turn))
 
     def take(carry: tuple[Factor, Array], own: tuple) -> tuple[tuple, tuple[Array, ...]]:
-        (joint, shift), (i, parts, turn) = carry, own
-        e, s = miss(row.misses[i] - shift[i], turn), joint.variances[i]
+        (joint, shift) = carry
+        (i, parts, turn) = own
+        e = miss(row.misses[i] - shift[i], turn)
+        s = joint.variances[i]
         verdict = (
             _by_quadrature(noise, row.numbers[i], e, s)
             if parts is None
@@ -182,7 +188,8 @@ def _by_credibility(
 
     An outlier that went first would be believed, and the good readings then rejected.
     """
-    centre, width = _centre(noise), noise.finest()
+    centre = _centre(noise)
+    width = noise.finest()
     left = (_as_normal(row, noise, centre, width).left - centre) / width
     order = jnp.argsort(jax.lax.stop_gradient(jnp.abs(left) + _TIE * left))
     return _in_turn(row.reordered(order), noise, jax.tree.map(lambda x: x[order], parts))
@@ -198,7 +205,8 @@ def _over_choices(row: _Row, noise: AbstractNoise, parts: Components) -> _Matche
     weights = functools.reduce(operator.mul, weights.T)
     top = jax.lax.stop_gradient(jnp.max(each.log_density + jnp.log(weights)))
     shares = weights * jnp.exp(jnp.minimum(each.log_density - top, 60))
-    total, shares = jnp.sum(shares), shares / jnp.sum(shares)
+    total = jnp.sum(shares)
+    shares = shares / jnp.sum(shares)
     shift = jnp.sum(shares[:, None] * each.shift, axis=0)
     within = Factor(
         jnp.moveaxis(each.factor.columns, 0, 1).reshape(len(shift), -1),
@@ -211,8 +219,10 @@ def _over_choices(row: _Row, noise: AbstractNoise, parts: Components) -> _Matche
 
 def _on_one_line(row: _Row, noise: AbstractNoise) -> _Matched:
     """Readings that are linear in a single state make one likelihood of it."""
-    m, variance = len(row.misses), row.joint.weights[0]
-    centre, width = _centre(noise), noise.finest()
+    m = len(row.misses)
+    variance = row.joint.weights[0]
+    centre = _centre(noise)
+    width = noise.finest()
     slopes = row.joint.columns[:m, 0] * safe_sqrt(variance)
     # A reading that is much wider than the prediction needs no cuts of its own.
     steep = jnp.abs(slopes) > 1e-3 * width
@@ -238,8 +248,10 @@ def match_noise(
     model: Model, belief: Belief, frame: Factor, fit: Fit, y: Array, step: Step
 ) -> Correction:
     """Exact for one reading, and for a row of them where that is cheap."""
-    sensor, (m, d) = model.sensor, fit.spread.shape
-    noise, parts = sensor.noise, sensor.noise.components()
+    sensor = model.sensor
+    (m, d) = fit.spread.shape
+    noise = sensor.noise
+    parts = sensor.noise.components()
     stretch = jnp.where(step.seen, sensor.spread(belief.mean, step), 1)
     per_unit = jnp.where(step.seen, 1 / stretch, 0)
     joint = frame.with_columns(
@@ -258,14 +270,16 @@ def match_noise(
     if parts is not None:
         parts = Components(*(jnp.broadcast_to(x, (m, x.shape[-1])) for x in parts))
 
-    notes, on_a_line = Notes(), d == 1 and m <= _MOST_ON_A_LINE and not sensor.angles
+    notes = Notes()
+    on_a_line = d == 1 and m <= _MOST_ON_A_LINE and not sensor.angles
     budget = _CHOICES_FOR_A_PAIR if m == 2 else _MOST_CHOICES
     if m == 1:
         found = _in_turn(row, noise, parts)
     elif parts is not None and parts.scales.shape[1] ** m * d**2 <= budget:
         found = _over_choices(row, noise, parts)
     elif on_a_line and model.is_affine(sensor.at(step).function, step.u):
-        found, parts = _on_one_line(row, noise), None
+        found = _on_one_line(row, noise)
+        parts = None
     else:
         found = _by_credibility(row, noise, parts)
     if parts is None:
