@@ -188,7 +188,8 @@ def read(closed: ClosedJaxpr | Jaxpr) -> Program:
         for equation in reversed(jaxpr.eqns):
             if equation.effects or any(var in uses for var in equation.outvars):
                 equations.append(_stable(equation))
-                uses.update(x for x in equations[-1].operands if not is_literal(x))
+                # Not its stable form's operands: a derivative may need all of them.
+                uses.update(x for x in equation.invars if not is_literal(x))
         constants = dict(zip(jaxpr.constvars, values, strict=False))
         _READ[closed] = Program(
             jaxpr.invars, constants, equations[::-1], jaxpr.outvars, uses

@@ -61,6 +61,7 @@ VERBS = "run batch smooth forecast log_likelihood simulate monte_carlo fit".spli
 QUICK = {("run", pendulum), ("smooth", velocity), ("monte_carlo", pendulum)}
 
 
+@pytest.mark.filterwarnings("ignore:.*has a NEES of")  # A pendulum may slip a turn.
 @pytest.mark.parametrize(
     ("verb", "build"),
     [

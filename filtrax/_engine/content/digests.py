@@ -115,7 +115,7 @@ class _Writer:
         elif isinstance(value, functools.partial):
             held = [value.func, *value.args, *sum(value.keywords.items(), ())]
         elif dataclasses.is_dataclass(value) and jaxprs.is_jaxs(value):
-            held = list(vars(value).values())
+            held = [getattr(value, field.name) for field in dataclasses.fields(value)]
         else:
             return str(id(value))
 

@@ -7,6 +7,7 @@ from it again around other arrays and other parts.
 
 import dataclasses
 import functools
+import importlib
 import inspect
 import io
 import pickle
@@ -151,7 +152,9 @@ class _Writer(pickle.Pickler):
             if not jax.tree_util.treedef_is_leaf(structure) or not leaves:
                 return "tree", structure, leaves
         if callable(obj):
-            return None if _is_named_in_a_library(obj) else self._part(obj)
+            if _is_named_in_a_library(obj):
+                return "named", obj.__module__, obj.__name__
+            return self._part(obj)
         if not is_in_a_library(kind):
             return self._part(obj)
         if kind.__name__ == "KeyTy" and str(obj) == "key<fry>":
@@ -185,6 +188,8 @@ class _Reader(pickle.Unpickler):
                 return self._parts[number]
             case ("tree", structure, leaves):
                 return structure.unflatten(leaves)
+            case ("named", module, name):
+                return getattr(importlib.import_module(module), name)
             case ("stranger", address, _):
                 return _STRANGERS[address]
             case ("rows",):
@@ -212,10 +217,10 @@ def _is_library(module: str) -> bool:
 
 def _is_named_in_a_library(function: Callable) -> bool:
     """A library's closure is not, as it may hold anything of the user's."""
-    if not isinstance(function, types.FunctionType | types.BuiltinFunctionType):
-        return False
-    module = sys.modules.get(function.__module__)
-    return is_in_a_library(function) and getattr(module, function.__name__, 0) is function
+    module = sys.modules.get(getattr(function, "__module__", None) or "")
+    name = getattr(function, "__name__", None)
+    is_named = isinstance(name, str) and getattr(module, name, None) is function
+    return is_named and is_in_a_library(function)
 
 
 def members_of(kind: type) -> dict[str, bool]:

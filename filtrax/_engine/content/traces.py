@@ -190,6 +190,8 @@ def _traced(request: Request, recorder: Recorder | None) -> _Traced:
             recorder.inputs = lifted
         tree = request.pieces.outline.fill(arrays, parts)
         pieces = take_apart(request.apply(request.function, tree), known=parts)
+        if recorder is not None:
+            recorder.inputs = {}  # They are tracers, which must not outlive this trace.
         results.append(pieces.outline)
         return pieces.arrays
 
