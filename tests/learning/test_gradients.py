@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import filtrax as fx
@@ -159,3 +160,22 @@ def test_each_kind_of_parameter_against_differences(kind):
     slope = sum(np.vdot(g, d) for g, d in zip(both(0)[1], direction, strict=True))
     assert slope != 0
     close(slope, (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, 2e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.MultiSteps(optax.adam(0.2), 2), optax.lookahead(optax.adam(0.2), 3, 0.5)],
+)
+def test_optimisers_that_wrap_others(optimizer):
+    start = fx.GainFilter(walk(), 0.05)
+    tuned = fx.tune(
+        start,
+        walk(),
+        range(9),
+        where=lambda f: f.gain,
+        key=KEY,
+        steps=10,
+        paths=32,
+        optimizer=optimizer,
+    )
+    assert tuned.after < tuned.before
