@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._display.tables import Table
+from .._display.tables import TextTable
 from .._engine import default_platform, engine, why_no_kernel
 from .._export.export import export_c
 from .._filters.gaussian.kalman import ExtendedKalman
@@ -225,7 +225,7 @@ def _check(_: argparse.Namespace) -> None:
         "Tracks are compared with NumPy, and gradients with differences of XLA's study."
     )
     print(
-        Table(
+        TextTable(
             ("Route", "Job", "Result", "Off by", "ns per path and row"), rows, caption
         ).text()
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks.arguments import as_count
-from .._display.tables import Table, Tabular
+from .._display.tables import Tabular, TextTable
 from .._driver.estimate import Estimate
 from . import checks
 from .checks import Check
@@ -50,7 +50,7 @@ class Diagnosis(Tabular):
         """Whether all passed. A right filter does about 95 times in 100."""
         return not self.failed
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = [
             [name, "untested", "", x.finding]
             if x.p_value is None
@@ -66,7 +66,7 @@ class Diagnosis(Tabular):
         failed = sorted(self.failed, key=lambda name: name != "whiteness")
         advice = "\n".join(self.checks[name].advice for name in failed)
         fine = f"The residuals of {self.readings:,} readings show nothing wrong."
-        return Table(["test", "", "p", "finding"], rows, advice or fine)
+        return TextTable(["test", "", "p", "finding"], rows, advice or fine)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each test, (4, 4)."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._checks.tracing import concrete
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     caption: str = ""
@@ -39,7 +39,7 @@ def _as_text(text: str) -> str:
 class Tabular:
     """A result that shows as a table, in a terminal and in a notebook."""
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         raise NotImplementedError
 
     def __repr__(self) -> str:

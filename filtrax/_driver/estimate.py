@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._checks.errors import Result
 from .._checks.host import numpy_if_known, to_host
 from .._checks.tracing import concrete
-from .._display.tables import Table
+from .._display.tables import TextTable
 from .._engine import compiled
 from .._model.names import distinct, or_numbered
 from .._numerics.linalg import safe_sqrt
@@ -173,7 +173,7 @@ class Estimate(eqx.Module):
         header = ["t", *or_numbered(self.names, n)[:_SHOWN_STATES]]
         if count > len(rows):
             cells.insert(3, ["..."] * len(header))
-        return Table(header, cells, "Path 0 of " * len(first) + repr(self)).html()
+        return TextTable(header, cells, "Path 0 of " * len(first) + repr(self)).html()
 
     def __repr__(self) -> str:
         parts = [f"mean={getattr(self.mean, 'shape', self.mean)}"]

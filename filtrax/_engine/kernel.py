@@ -14,7 +14,7 @@ from .graph.analysis import analyse
 from .graph.graph import Graph
 from .jaxprs import shape_of_type
 from .lengths import at_length
-from .llvm.layout import Layout
+from .llvm.layout import BufferLayout
 from .translation.lowering import translate
 
 BUDGET = 150_000  # Nodes built, of which not all turn out to be needed.
@@ -90,7 +90,7 @@ class Translated:
         self.graph = graph
         translation = translate(graph, body.jaxpr, body.mapped, body.summed)
         self.analysis = analyse(graph)
-        self.layout = layout = Layout.of(translation, self.analysis)
+        self.layout = layout = BufferLayout.of(translation, self.analysis)
         numbers = {x: k for k, x in enumerate([*translation.inputs, graph.rows])}
         places = {x: k for k, x in enumerate(layout.outputs)}
         outputs = (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from .._display.tables import Table
+from .._display.tables import TextTable
 from .parameters import Parameters
 
 if TYPE_CHECKING:
@@ -43,14 +43,14 @@ class Listing(NamedTuple):
             },
         )
 
-    def table(self, caption: str) -> Table:
+    def table(self, caption: str) -> TextTable:
         rows = [
             [name, *(f"{x[k]:.5g}" for x in self.columns.values())]
             for k, name in enumerate(self.names[:_SHOWN])
         ]
         if (rest := len(self.names) - _SHOWN) > 0:
             rows.append([f"and {rest:,} more", *[""] * len(self.columns)])
-        return Table(["parameter", *self.columns], rows, caption)
+        return TextTable(["parameter", *self.columns], rows, caption)
 
     def frame(self) -> "pandas.DataFrame":
         import pandas

@@ -38,13 +38,15 @@ class Gaussian(eqx.Module):
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike):
         mean = as_array(mean, "Gaussian's mean", max_ndim=1)
-        cov, endless = _without_infinities(cov)
+        cov, infinite = _without_infinities(cov)
         cov = as_covariance(cov, "Gaussian's cov")
         (n,) = mean.shape or cov.shape[:1] or (1,)
         (d,) = cov.shape[:1] or (n,)
         if d > n:
             raise ValueError(mismatch(mean.shape, cov.shape, n))
-        self.diffuse = tuple(np.flatnonzero(np.broadcast_to(endless, d)).tolist()) or None
+        self.diffuse = (
+            tuple(np.flatnonzero(np.broadcast_to(infinite, d)).tolist()) or None
+        )
         self.mean = mean if mean.ndim else _repeated(mean, n)
         self.cov = _as_stored(cov, d, self.diffuse)
 
@@ -67,8 +69,8 @@ class Gaussian(eqx.Module):
         factor = Factor.of(self._finite)
         if self.diffuse is None:
             return factor
-        endless = jnp.isinf(jnp.diag(self.cov) if self.cov.ndim == 2 else self.cov)
-        return Factor(factor.columns, factor.weights, endless.astype(self.cov.dtype))
+        infinite = jnp.isinf(jnp.diag(self.cov) if self.cov.ndim == 2 else self.cov)
+        return Factor(factor.columns, factor.weights, infinite.astype(self.cov.dtype))
 
     def offset(self, stream: Stream) -> Float[Array, " d"]:
         """A draw (d,) of the state's distance from the mean."""
@@ -95,8 +97,8 @@ def _as_stored(
 ) -> Array:
     """A matrix (d, d) or a long diagonal (d,), with its infinite variances put back."""
     if diffuse is not None:
-        endless = np.isin(np.arange(d), diffuse)
-        cov = xp.where(np.diag(endless) if cov.ndim == 2 else endless, np.inf, cov)
+        infinite = np.isin(np.arange(d), diffuse)
+        cov = xp.where(np.diag(infinite) if cov.ndim == 2 else infinite, np.inf, cov)
     if cov.ndim == 2:
         return cov
     if d > _LARGEST_MATRIX:
@@ -118,10 +120,12 @@ def _without_infinities(cov: ArrayLike) -> tuple[ArrayLike, np.ndarray]:
         return cov, np.zeros((), bool)
     if known.ndim != 2 or len(set(known.shape)) > 1:
         return np.where(np.isposinf(known), 0, known)[()], np.isposinf(known)
-    endless = np.isposinf(np.diag(known))
+    infinite = np.isposinf(np.diag(known))
     # Beside an infinite variance a finite covariance means nothing, and inf * 0 is NaN.
-    crossed = (endless[:, None] | endless[None]) & (~np.isinf(known) | np.diag(endless))
-    return np.where(crossed, 0, known), endless
+    crossed = (infinite[:, None] | infinite[None]) & (
+        ~np.isinf(known) | np.diag(infinite)
+    )
+    return np.where(crossed, 0, known), infinite
 
 
 def draw(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._checks.host import numpy_if_known, to_host
-from .._display.tables import Table, show
+from .._display.tables import TextTable, show
 from .evidence import Evidence
 from .scores import Comparison
 
@@ -84,7 +84,7 @@ class Bracket(eqx.Module):
         index = pandas.Index(np.asarray(self.ts), name="t")
         return pandas.DataFrame({k: np.asarray(getattr(self, k)) for k in names}, index)
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         def cell(value: Array, stderr: Array) -> str:
             return f"{show(value, '.4g')} ± {show(stderr, '.2g')}"
 
@@ -107,7 +107,7 @@ class Bracket(eqx.Module):
         caption = (
             f"{self.paths:,} paths, {self.method}; ± is one standard error. {self.advice}"
         )
-        return Table(["t", "lower", "upper", "width"], rows, caption)
+        return TextTable(["t", "lower", "upper", "width"], rows, caption)
 
     def __repr__(self) -> str:
         return (

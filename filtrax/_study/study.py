@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._checks.host import numpy_if_known, to_host
-from .._display.tables import Table, show
+from .._display.tables import TextTable, show
 from .bracket import Bracket, Gap
 from .evidence import Sharp
 from .figure import draw_study
@@ -135,7 +135,7 @@ class Study(eqx.Module):
         """One row for each filter. With `over_time`, each component's MSE (S, k) in turn."""
         return curves_of(self) if over_time else scores_of(self)
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         return tabulate(to_host(self))
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display.tables import Table, show
+from .._display.tables import TextTable, show
 from .scores import Performance
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 QUANTILES = {"median": 0.5, "90%": 0.9, "99%": 0.99}
 
 
-def tabulate(study: Any) -> Table:
+def tabulate(study: Any) -> TextTable:
     """A column that is empty is left out."""
     first = study[study.names[0]]
     has_cost = first.mean_cost is not None
@@ -72,7 +72,9 @@ def tabulate(study: Any) -> Table:
     rows = [list(row) for row in zip(*cells, strict=True)]
     for name, (_, mean) in zip(study.bound_names, study._bounds, strict=True):  # noqa: SLF001
         rows.append([name, show(mean, "#.5g"), *[""] * (len(header) - 2)])
-    return Table(header, rows, f"{study.paths:,} paths{_about_optimum(study.optimum)}")
+    return TextTable(
+        header, rows, f"{study.paths:,} paths{_about_optimum(study.optimum)}"
+    )
 
 
 def scores_of(study: Any) -> "pandas.DataFrame":

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from .._display.tables import Table, Tabular
+from .._display.tables import Tabular, TextTable
 
 if TYPE_CHECKING:
     import pandas
@@ -47,10 +47,10 @@ class Report(Tabular):
         """The names of the conditions that fail."""
         return [name for name, c in self.conditions.items() if c.holds is False]
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = [[k, _WORDS[c.holds], c.detail] for k, c in self.conditions.items()]
         rows += [[f"=> {k}", _WORDS[v], ""] for k, v in self.conclusions.items()]
-        return Table(["condition", "met", "evidence"], rows)
+        return TextTable(["condition", "met", "evidence"], rows)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each condition, (conditions, 3)."""

@@ -54,7 +54,7 @@ def shaped(value: Any, model: Model, step: Step) -> Float[Array, "n m"]:
     )
 
 
-class _Given(AbstractGain):
+class _PlainGain(AbstractGain):
     value: Any
 
     def at(
@@ -76,4 +76,4 @@ def normalise_gain(gain: GainLike) -> Any:
 
 
 def as_gain(gain: GainLike) -> AbstractGain:
-    return gain if isinstance(gain, AbstractGain) else _Given(gain)
+    return gain if isinstance(gain, AbstractGain) else _PlainGain(gain)

@@ -19,7 +19,7 @@ _SHOTS = 96
 _NEWTON_STEPS = 3
 
 
-class Point(NamedTuple):
+class ManifoldPoint(NamedTuple):
     value: Array  # S
     gradient: Float[Array, " n"]  # λ
     rate: Array  # dS/dt along the unforced filter
@@ -97,13 +97,15 @@ class Manifold(eqx.Module):
         last = jnp.concatenate([target, m @ target + p])
         return jnp.concatenate([starts, last[None]]), jnp.all(volumes > 0)
 
-    def along(self, end: Float[Array, " n"], stops: int) -> Point:
+    def along(self, end: Float[Array, " n"], stops: int) -> ManifoldPoint:
         """The manifold above `stops` evenly spaced points, from the origin out to `end`."""
         n = len(end)
         model = self.filter.model
         t = jnp.zeros((), end.dtype)
 
-        def stop(carry: tuple[Array, Array, Array], share: Array) -> tuple[tuple, Point]:
+        def stop(
+            carry: tuple[Array, Array, Array], share: Array
+        ) -> tuple[tuple, ManifoldPoint]:
             before, last, v = carry
             x = share * end
 
@@ -122,7 +124,7 @@ class Manifold(eqx.Module):
             gain, v = self.filter.gain_rule.solve(model, t, x, None, v)
             velocity = self._parts(x)[0] - gain @ apply(model.sensor.function, t, x, None)
             costate = zs[-1, n:]
-            point = Point(
+            point = ManifoldPoint(
                 value, costate, costate @ velocity, unfolded[-1] & (changes[-1] < 1e-2)
             )
             return (last, zs, v), point

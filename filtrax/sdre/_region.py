@@ -12,7 +12,7 @@ from .._checks.precision import cast, working_dtype
 from .._data.times import as_times
 from .._engine import compiled
 from .._filters.sdre.filter import StateDependentRiccati
-from ._manifold import Manifold, Point
+from ._manifold import Manifold, ManifoldPoint
 
 
 class Region(eqx.Module):
@@ -32,7 +32,7 @@ class Region(eqx.Module):
     _manifold: Manifold
     _stops: int = eqx.field(static=True)
 
-    def _walk(self, x: ArrayLike) -> tuple[Point, tuple[int, ...]]:
+    def _walk(self, x: ArrayLike) -> tuple[ManifoldPoint, tuple[int, ...]]:
         x = jnp.asarray(x, self.boundary.dtype)
         n = self.boundary.shape[1]
         if x.shape[-1:] != (n,):
@@ -124,11 +124,11 @@ def _directions(n: int, count: int) -> np.ndarray:
 
 
 @compiled
-def _walk(manifold: Manifold, ends: Float[Array, "rays n"], stops: int) -> Point:
+def _walk(manifold: Manifold, ends: Float[Array, "rays n"], stops: int) -> ManifoldPoint:
     return jax.lax.map(lambda end: manifold.along(end, stops), ends, batch_size=16)
 
 
-def _sound(points: Point) -> Bool[Array, "rays stops"]:
+def _sound(points: ManifoldPoint) -> Bool[Array, "rays stops"]:
     """Whether every condition has held from the origin up to each stop."""
     rising = jnp.diff(points.value, axis=1, prepend=0) > 0
     return jnp.cumsum(~(points.smooth & rising & (points.rate < 0)), axis=1) == 0

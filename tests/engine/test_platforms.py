@@ -15,7 +15,7 @@ from filtrax._checks import memory
 from filtrax._engine import door
 from filtrax._engine.cpu import launch, native
 from filtrax._engine.cpu.binary import translated
-from filtrax._engine.cpu.printer import Printer
+from filtrax._engine.cpu.printer import CpuPrinter
 from filtrax._engine.llvm.binding import llvm, parse
 from tests.helpers import KEY, close, swing
 
@@ -61,7 +61,7 @@ def errors(model, path):
 def kernel():
     prepared = door.Work(errors, np.float64(0.7)).prepared()
     source = translated(prepared.body, is_alone=False)
-    printer = Printer(source.graph, source.analysis, source.layout, lanes=4)
+    printer = CpuPrinter(source.graph, source.analysis, source.layout, lanes=4)
     return printer, source.ports.operands(prepared.inputs())
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from filtrax._engine import door
 from filtrax._engine.cpu.native import Native, compile_text
-from filtrax._engine.gpu.kernel import Kernel
+from filtrax._engine.gpu.kernel import GpuKernel
 from filtrax._engine.gpu.printer import NAME
 from filtrax._engine.llvm.binding import llvm
 from filtrax._engine.primitive import routes
@@ -34,7 +34,7 @@ def as_bytes(x):
     return (x.astype(np.uint8) if x.dtype == bool else x).ravel().view(np.uint8)
 
 
-class OnHost(Kernel):
+class OnHost(GpuKernel):
     """All is as on a GPU, but for the launch and the four calls that reach across a warp."""
 
     library = None

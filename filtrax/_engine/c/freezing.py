@@ -10,7 +10,7 @@ from ..graph.graph import Graph, Unsupported
 from ..jaxprs import assemble, read
 from ..kernel import BUDGET
 from ..translation.lowering import translate
-from .printer import Printer
+from .printer import CPrinter
 
 
 def as_c(
@@ -39,4 +39,4 @@ def as_c(
         Graph(BUDGET, has_libm=True), frozen, [False] * len(inputs), body.summed
     )
     names = [*(name for name, _ in inputs), *outputs]
-    return Printer(graph, dict(zip([*read_from, *written], names, strict=True))).lines
+    return CPrinter(graph, dict(zip([*read_from, *written], names, strict=True))).lines

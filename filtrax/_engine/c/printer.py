@@ -8,7 +8,7 @@ import numpy as np
 from ..functions.elementary import far_angle
 from ..graph.analysis import analyse
 from ..graph.graph import Graph
-from ..graph.nodes import BOOL, Buffer, Call, Node, Region, Store
+from ..graph.nodes import BOOL, Buffer, ControlRegion, HostCall, Node, Store
 
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%",
@@ -47,7 +47,7 @@ def initialiser(values: np.ndarray, indent: str) -> str:
     return "{" + f",\n{indent}    ".join(rows) + "}"
 
 
-class Printer:
+class CPrinter:
     """`places` holds a C pointer for each input and output, and no two may overlap."""
 
     def __init__(self, graph: Graph, places: Mapping[Buffer, str]):
@@ -69,18 +69,18 @@ class Printer:
         text = literal(node.value)
         return f"({text})" if text[0] in "-(" else text
 
-    def _region(self, region: Region) -> Iterator[str]:
+    def _region(self, region: ControlRegion) -> Iterator[str]:
         for item in region.items:
             if item not in self.live:
                 continue
-            if isinstance(item, Region):
+            if isinstance(item, ControlRegion):
                 yield from self._block(item)
             elif isinstance(item, Store):
                 assert item.buffer is not None
                 for k, node in enumerate(item.values):
                     entry = self._entry(item.buffer, item.offset, k)
                     yield f"{entry} {'+' * item.adds}= {self._ref(node)};"
-            elif isinstance(item, Call):
+            elif isinstance(item, HostCall):
                 raise NotImplementedError("Only a graph with has_host holds calls.")
             elif item.op == "bitcast":
                 source = item.args[0]
@@ -91,7 +91,7 @@ class Printer:
             else:
                 yield f"const {type_of(item.dtype)} {self._ref(item)} = {self._value(item)};"
 
-    def _block(self, region: Region) -> Iterator[str]:
+    def _block(self, region: ControlRegion) -> Iterator[str]:
         assert region.condition is not None
         results = [node for node in region.results.values() if node in self.live]
         carries = [x for x in region.carries if x in self.live]

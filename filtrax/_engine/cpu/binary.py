@@ -19,7 +19,7 @@ from ..lengths import at_length
 from ..threads import thread_count
 from . import native
 from .host import Callbacks
-from .printer import SCRATCH_ROWS, Printer
+from .printer import SCRATCH_ROWS, CpuPrinter
 
 _WORK_PER_CALL = 2**31  # Vector operations. About a second of one core.
 _MOST_GROUPS = 256
@@ -148,7 +148,7 @@ def _compiled(body: Body, lanes: int | None) -> Binary:
     graph = source.graph
     analysis = source.analysis
     lanes = lanes or _best_lanes(source)
-    printer = Printer(graph, analysis, source.layout, lanes)
+    printer = CpuPrinter(graph, analysis, source.layout, lanes)
     vectorise = graph.has_tiles and lanes == 1 and analysis.size <= _MOST_VECTORISED
     text = native.module_text(printer, native.host_triple())
     return Binary(

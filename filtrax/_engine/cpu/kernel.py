@@ -8,13 +8,13 @@ import numpy as np
 from ..body import Body
 from ..kernel import AbstractKernel
 from .binary import Binary, binary_of
-from .launch import STATE_BYTES, TARGET, Code, Plan, handler
+from .launch import STATE_BYTES, TARGET, Code, LaunchPlan, handler
 
 FEW_PATHS = 2  # These run one after the other.
 _WORK_PER_GROUP = 2**18  # Vector operations.
 
 
-class Kernel(AbstractKernel):
+class CpuKernel(AbstractKernel):
     def __init__(self, body: Body, is_alone: bool):
         handler()  # If XLA could not launch it, there is no point in going on.
         self._body = body
@@ -42,7 +42,7 @@ class Kernel(AbstractKernel):
         binary, code = self._code(paths)
         ports = binary.ports
         shares = binary.shares(paths, _WORK_PER_GROUP)
-        plan = Plan(
+        plan = LaunchPlan(
             digest=code.digest,
             group_size=shares.size,
             groups=shares.groups,

@@ -9,7 +9,7 @@ from ..llvm.values import (
     DOUBLE,
     I32,
     VOID,
-    Function,
+    FunctionBuilder,
     Type,
     Value,
     type_of,
@@ -26,7 +26,7 @@ def _every_lane(dtype: np.dtype, lanes: int) -> tuple[Value, Value]:
     return whole(dtype.itemsize, I32), whole(1, Type("i1", lanes))
 
 
-def gather(code: Function, dtype: np.dtype, addresses: Value) -> Value:
+def gather(code: FunctionBuilder, dtype: np.dtype, addresses: Value) -> Value:
     kind = type_of(dtype, addresses.type.lanes)
     name = f"llvm.masked.gather.{kind.suffix}.{addresses.type.suffix}"
     return code.call(
@@ -34,12 +34,14 @@ def gather(code: Function, dtype: np.dtype, addresses: Value) -> Value:
     )
 
 
-def scatter(code: Function, dtype: np.dtype, value: Value, addresses: Value) -> None:
+def scatter(
+    code: FunctionBuilder, dtype: np.dtype, value: Value, addresses: Value
+) -> None:
     name = f"llvm.masked.scatter.{value.type.suffix}.{addresses.type.suffix}"
     code.call(name, VOID, value, addresses, *_every_lane(dtype, value.type.lanes))
 
 
-def total(code: Function, terms: Value) -> Value:
+def total(code: FunctionBuilder, terms: Value) -> Value:
     """The sum of the lanes, as a double."""
     one = Type(terms.type.entry)
     name = f"llvm.vector.reduce.fadd.{terms.type.suffix}"
@@ -47,7 +49,7 @@ def total(code: Function, terms: Value) -> Value:
     return value if one == DOUBLE else code.cast("fpext", value, DOUBLE)
 
 
-def _interleaved(code: Function, values: Sequence[Value]) -> Value:
+def _interleaved(code: FunctionBuilder, values: Sequence[Value]) -> Value:
     """One long vector: the first lane of each value, then the second, and so on."""
     if len(values) == 1:
         return values[0]
@@ -58,7 +60,7 @@ def _interleaved(code: Function, values: Sequence[Value]) -> Value:
 
 
 def _turned(
-    code: Function, values: Sequence[Value], dtype: np.dtype, size: int
+    code: FunctionBuilder, values: Sequence[Value], dtype: np.dtype, size: int
 ) -> list[Value]:
     """Where each run of `size` values waits on the stack, with its lanes interleaved."""
     kind = values[0].type
@@ -84,7 +86,7 @@ def _turned(
 
 
 def write_rows(
-    code: Function,
+    code: FunctionBuilder,
     values: Sequence[Value],
     dtype: np.dtype,
     start: Value,

@@ -51,7 +51,7 @@ done:
 _NO_ADVICE = "define internal void @advise(ptr %start, i64 %bytes) nounwind { ret void }"
 
 
-class Plan(NamedTuple):
+class LaunchPlan(NamedTuple):
     """The handler's first operand. The bytes of each output follow it."""
 
     digest: int
@@ -80,7 +80,7 @@ def handler_text(triple: str) -> str:
     return string.Template(template).substitute(
         **version,
         **{name: k for k, name in enumerate(functions, _FIELDS_BEFORE_FUNCTIONS)},
-        **{name: k for k, name in enumerate(Plan._fields)},
+        **{name: k for k, name in enumerate(LaunchPlan._fields)},
         missing=_MISSING,
         missing_size=len(_MISSING) + 1,
         advise=_ADVICE if "linux" in triple else _NO_ADVICE,
@@ -106,7 +106,7 @@ def _pointer(name: str) -> ctypes.c_void_p:
     return ctypes.c_void_p.from_address(handler().address(name))
 
 
-class _Entry(ctypes.Structure):
+class _TableEntry(ctypes.Structure):
     _fields_ = (
         ("next", ctypes.c_void_p),
         ("digest", ctypes.c_int64),
@@ -136,14 +136,14 @@ class _Loaded:
         head = _pointer("entries")
         self.native = native
         self.claims = weakref.WeakSet()
-        self.entry = _Entry(head.value, digest, native.address("paths"), 0)
+        self.entry = _TableEntry(head.value, digest, native.address("paths"), 0)
         head.value = ctypes.addressof(self.entry)
         _ENTRIES.append(self.entry)
 
 
 _LOADED: dict[int, _Loaded] = {}
 _ENTRIES: list[
-    _Entry
+    _TableEntry
 ] = []  # The handler may be walking the list, so none ever leaves it.
 for _table in (_LOADED, _ENTRIES):  # XLA may still be running while Python shuts down.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(_table))

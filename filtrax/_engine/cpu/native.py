@@ -6,7 +6,7 @@ from typing import Any
 
 from ..llvm.binding import LOCK, host_features, llvm, optimise, parse
 from . import host
-from .printer import SIGNATURE, WIDE_VECTORS, Printer
+from .printer import SIGNATURE, WIDE_VECTORS, CpuPrinter
 
 # Numbers too small for full precision count as zero, as they do in XLA. Each entry
 # declares what it uses, turns that on, and turns it back.
@@ -54,7 +54,7 @@ def vector_bytes() -> int:
     return 64 if features.get("avx512f") else 32 if features.get("avx2") else 16
 
 
-def module_text(printer: Printer, triple: str) -> str:
+def module_text(printer: CpuPrinter, triple: str) -> str:
     """Defines `paths`, which runs `block` over a whole range."""
     family = triple.split("-")[0].replace("arm64", "aarch64")
     # A large frame must touch each page of the stack. Windows has its own way to do so.

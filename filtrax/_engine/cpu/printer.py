@@ -5,9 +5,9 @@ import numpy as np
 from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.graph import Graph
-from ..graph.nodes import Buffer, Call, Node, Region, Store
+from ..graph.nodes import Buffer, ControlRegion, HostCall, Node, Store
 from ..lengths import is_long, terms_of
-from ..llvm.layout import Layout
+from ..llvm.layout import BufferLayout
 from ..llvm.printer import AbstractPrinter, in_memory
 from ..llvm.values import (
     BYTE,
@@ -16,7 +16,7 @@ from ..llvm.values import (
     I64,
     POINTER,
     VOID,
-    Function,
+    FunctionBuilder,
     Type,
     Value,
     literal,
@@ -41,13 +41,15 @@ SIGNATURE = ", ".join(
 WIDE_VECTORS = '"min-legal-vector-width"="512"'
 
 
-class Printer(AbstractPrinter):
+class CpuPrinter(AbstractPrinter):
     """Prints `block`, which runs rows `first` onwards of the batch, short of `stop`.
 
     Row i belongs to path number `base` + i. It ends early once `control` is not null.
     """
 
-    def __init__(self, graph: Graph, analysis: Analysis, layout: Layout, lanes: int):
+    def __init__(
+        self, graph: Graph, analysis: Analysis, layout: BufferLayout, lanes: int
+    ):
         super().__init__(analysis, lanes)
         code = self.code
         self.callbacks = Callbacks()
@@ -105,7 +107,7 @@ class Printer(AbstractPrinter):
             return flags
         return self.code.call(f"llvm.vector.reduce.or.{flags.type.suffix}", FLAG, flags)
 
-    def goes_on(self, loop: Region, again: Value) -> Value:
+    def goes_on(self, loop: ControlRegion, again: Value) -> Value:
         if loop.depth > _OUTER_LOOPS:
             return again
         cause = self.code.emit(I64, f"load volatile i64, {_CONTROL}, align 8")
@@ -180,7 +182,7 @@ class Printer(AbstractPrinter):
         terms = self.converted(node, node.dtype if node.dtype.kind == "f" else _WIDE)
         return total(code, code.select(self._valid, terms, zero(terms.type)))
 
-    def call(self, call: Call) -> None:
+    def call(self, call: HostCall) -> None:
         code = self.code
         count = len(call.values)
         words = code.on_stack(_WORD.itemsize * max(count, call.buffer.size, 1))
@@ -217,7 +219,7 @@ class Printer(AbstractPrinter):
 
 def _by_the_c_library(name: str, kind: Type) -> str:
     """A function that takes whole turns off an angle of any size."""
-    code = Function()
+    code = FunctionBuilder()
     x = Value(kind, "%x")
     angle = code.intrinsic("atan2", code.intrinsic("sin", x), code.intrinsic("cos", x))
     code.emit(VOID, f"ret {angle}")

@@ -15,7 +15,7 @@ from ..graph.graph import Graph, Unsupported
 from ..kernel import BUDGET, AbstractKernel, Translated
 from ..xla.blocks import in_blocks
 from .cards import why_too_old
-from .printer import BLOCK, NAME, WARP, Printer
+from .printer import BLOCK, NAME, WARP, GpuPrinter
 from .ptx import as_ptx
 
 _TARGET = "__gpu$xla.gpu.ptx"
@@ -27,7 +27,7 @@ _LONGEST_PATH = 2**34  # Operations. At a GPU's clock, one thread would need min
 _MOST_ARRAYS = 4096 // 8 - 3
 
 
-class Kernel(Translated, AbstractKernel):
+class GpuKernel(Translated, AbstractKernel):
     def __init__(self, body: Body):
         if cause := why_too_old():
             raise Unsupported(cause, is_expected=True)
@@ -43,7 +43,7 @@ class Kernel(Translated, AbstractKernel):
                 f"one path takes {self.analysis.work:.1e} operations, which would keep a "
                 "single GPU thread busy for minutes"
             )
-        self.printer = Printer(self.graph, self.analysis, self.layout)
+        self.printer = GpuPrinter(self.graph, self.analysis, self.layout)
         self._bytes_per_warp = self.printer.scratch_bytes + 8 * self.layout.entries_summed
 
     @functools.cached_property

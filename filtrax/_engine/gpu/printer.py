@@ -10,7 +10,7 @@ from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.graph import Graph
 from ..graph.nodes import Buffer, Node, Store
-from ..llvm.layout import Layout
+from ..llvm.layout import BufferLayout
 from ..llvm.printer import AbstractPrinter, in_memory
 from ..llvm.values import (
     BYTE,
@@ -34,7 +34,7 @@ NAME = "filtrax_paths"
 _WIDE = np.dtype(np.float64)
 
 
-class Printer(AbstractPrinter):
+class GpuPrinter(AbstractPrinter):
     """The kernel's arguments are XLA's operands and then its results, in this order:
 
     the launch (the first path's number, the number to stop before, the threads in all),
@@ -44,7 +44,7 @@ class Printer(AbstractPrinter):
     `exchange` and `vote` pass values across the warp, and `meet` orders its memory.
     """
 
-    def __init__(self, graph: Graph, analysis: Analysis, layout: Layout):
+    def __init__(self, graph: Graph, analysis: Analysis, layout: BufferLayout):
         super().__init__(analysis, 1)
         code = self.code
         self._layout = layout

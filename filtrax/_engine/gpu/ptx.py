@@ -2,7 +2,7 @@
 
 from ..llvm.binding import LOCK, llvm, optimise, parse
 from .cards import OLDEST
-from .printer import BLOCK, Printer
+from .printer import BLOCK, GpuPrinter
 
 _TARGET = (f"sm_{OLDEST[0]}{OLDEST[1]}", "+ptx70")
 _ALL_THREADS = "i32 -1"
@@ -35,7 +35,7 @@ declare void @llvm.nvvm.bar.warp.sync(i32)
 """
 
 
-def as_ptx(printer: Printer) -> str:
+def as_ptx(printer: GpuPrinter) -> str:
     with LOCK:
         target = llvm().Target.from_triple("nvptx64-nvidia-cuda")
         machine = target.create_target_machine(*_TARGET, opt=2)

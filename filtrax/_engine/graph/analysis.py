@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .graph import Graph
-from .nodes import Buffer, Call, Node, Region, Store
+from .nodes import Buffer, ControlRegion, HostCall, Node, Store
 
-Item = Node | Store | Call | Region | Buffer
+Item = Node | Store | HostCall | ControlRegion | Buffer
 
 
 class Analysis(NamedTuple):
@@ -35,36 +35,36 @@ def _needs(item: Item) -> list[Item]:
         return [*item.args, item.region, *(item.value[:1] if item.op == "load" else ())]
     if isinstance(item, Store):
         return [item.offset, *item.values, item.region]
-    if isinstance(item, Call):
+    if isinstance(item, HostCall):
         return [item.condition, *item.values, item.buffer, item.region]
     if isinstance(item, Buffer):
         return [store for store in item.stores if _is_kept(store.region)]
     return [x for x in (item.condition, item.parent) if x is not None]
 
 
-def _is_kept(region: Region) -> bool:
+def _is_kept(region: ControlRegion) -> bool:
     return region.parent is None or (
         region.condition is not None and _is_kept(region.parent)
     )
 
 
 def _in_order(
-    region: Region, live: set[Item], trips: int
-) -> Iterator[tuple[Node | Store | Call, int]]:
+    region: ControlRegion, live: set[Item], trips: int
+) -> Iterator[tuple[Node | Store | HostCall, int]]:
     for item in region.items:
-        if item in live and isinstance(item, Region):
+        if item in live and isinstance(item, ControlRegion):
             yield from _in_order(item, live, trips * item.trips)
             yield from ((node, 0) for node in item.results.values() if node in live)
-        elif item in live and not isinstance(item, Region):
+        elif item in live and not isinstance(item, ControlRegion):
             yield item, trips
 
 
-def _varying(items: list[Node | Store | Call]) -> set[Node | Buffer]:
+def _varying(items: list[Node | Store | HostCall]) -> set[Node | Buffer]:
     varying: set = set()
     while True:  # A loop's carry may turn out to vary only on a later pass.
         before = len(varying)
         for item in items:
-            if isinstance(item, Call):
+            if isinstance(item, HostCall):
                 varying.add(item.buffer)
             elif isinstance(item, Store):
                 scattered = item.offset in varying and item.buffer.role != "sum"  # type: ignore[union-attr]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..lengths import MOST_ROWS, at_length, is_long, terms_of
 from .folding import COMPARISONS, simplify
-from .nodes import BOOL, INDEX, Buffer, Call, Node, Region, Store
+from .nodes import BOOL, INDEX, Buffer, ControlRegion, HostCall, Node, Store
 
 
 class Unsupported(Exception):
@@ -41,10 +41,10 @@ class Graph:
     has_host: bool = False  # Whether the code can call back into Python.
 
     def __post_init__(self) -> None:
-        self.root = Region("root", None)
+        self.root = ControlRegion("root", None)
         self.stack = [self.root]
         self.buffers: list[Buffer] = []
-        self.calls: list[Call] = []
+        self.calls: list[HostCall] = []
         self.size = 0
         self.has_tiles = False  # Whether it has dense algebra on large matrices.
         self.changing: dict[Any, list[np.ndarray]] = {}  # Of each loop's carries.
@@ -110,7 +110,7 @@ class Graph:
             self._shared[key] = self._place(node)
         return node
 
-    def home(self, args: Sequence[Node]) -> Region:
+    def home(self, args: Sequence[Node]) -> ControlRegion:
         """Work leaves any loop that it does not vary in, but stays inside its branch."""
         depth = 0
         for arg in args:
@@ -144,7 +144,7 @@ class Graph:
         buffer: Buffer | None,
         offset: Node | int,
         values: Sequence[Node],
-        region: Region | None = None,
+        region: ControlRegion | None = None,
     ) -> Store:
         """Write consecutive entries. With no buffer yet, `Store.into` names it later."""
         if not isinstance(offset, Node):
@@ -158,14 +158,14 @@ class Graph:
         self, function: Callable, values: Sequence[Node], results: Buffer, is_pure: bool
     ) -> None:
         """Call Python on each path that is on this branch."""
-        call = Call(function, self.active, tuple(values), results, self.stack[-1])
+        call = HostCall(function, self.active, tuple(values), results, self.stack[-1])
         call.region.items.append(call)
         results.stores.append(call)
         if not is_pure:
             self.calls.append(call)
 
-    def enter(self, kind: Literal["loop", "branch"], trips: int = 1) -> Region:
-        self.stack.append(Region(kind, self.stack[-1], trips))
+    def enter(self, kind: Literal["loop", "branch"], trips: int = 1) -> ControlRegion:
+        self.stack.append(ControlRegion(kind, self.stack[-1], trips))
         return self.stack[-1]
 
     def leave(self, condition: Node | None) -> None:
@@ -182,7 +182,7 @@ class Graph:
         node.args = (first,)
         return node
 
-    def result(self, region: Region, node: Node) -> Node:
+    def result(self, region: ControlRegion, node: Node) -> Node:
         """A node's last value in a region just closed, or zero if that was skipped."""
         if node.region.is_open:
             return node
@@ -223,7 +223,7 @@ class Graph:
         return i, i + 1 < self.extent(count)
 
     @contextlib.contextmanager
-    def only_where(self, condition: Node) -> Iterator[Region]:
+    def only_where(self, condition: Node) -> Iterator[ControlRegion]:
         """A branch, which is skipped unless some lane needs it."""
         outer = self.active
         self.active = outer & condition

@@ -40,7 +40,7 @@ class Node:
         args: tuple["Node", ...],
         dtype: np.dtype,
         value: Any,
-        region: "Region",
+        region: "ControlRegion",
     ):
         self.graph = graph
         self.op = op
@@ -101,16 +101,16 @@ def where(condition: Node, yes: Any, no: Any) -> Node:
 
 
 @dataclasses.dataclass(eq=False)
-class Region:
+class ControlRegion:
     """A loop, which repeats while `condition` holds, or a branch, taken if it does."""
 
     kind: Literal["root", "loop", "branch"]
-    parent: "Region | None"
+    parent: "ControlRegion | None"
     trips: int = 1  # A guess, where it is not known.
 
     def __post_init__(self) -> None:
         self.depth: int = 0 if self.parent is None else self.parent.depth + 1
-        self.items: list[Node | Store | Call | Region] = []
+        self.items: list[Node | Store | HostCall | ControlRegion] = []
         self.results: dict[Node, Node] = {}
         self.condition: Node | None = None
         self.is_open = True
@@ -135,10 +135,10 @@ class Buffer:
     size: int
     dtype: np.dtype
     role: Literal["input", "mapped", "table", "scratch", "rows", "output", "sum"]
-    region: Region
+    region: ControlRegion
     contents: np.ndarray | None = None  # Of a table.
     is_read: bool = False
-    stores: list["Store | Call"] = dataclasses.field(default_factory=list)
+    stores: list["Store | HostCall"] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(eq=False)
@@ -147,7 +147,7 @@ class Store:
 
     offset: Node
     values: tuple[Node, ...]
-    region: Region
+    region: ControlRegion
     buffer: Buffer | None = None
     adds: bool = False  # Whether it adds to what is there, as any store to a sum does.
 
@@ -158,7 +158,7 @@ class Store:
 
 
 @dataclasses.dataclass(eq=False)
-class Call:
+class HostCall:
     """A call of Python, where `condition` holds. Each number travels as 64 bits.
 
     `function` takes the values as one array, and returns the entries of `buffer`.
@@ -168,4 +168,4 @@ class Call:
     condition: Node
     values: tuple[Node, ...]
     buffer: Buffer
-    region: Region
+    region: ControlRegion

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..graph.nodes import BOOL
-from .values import Function, Value, type_of, zero
+from .values import FunctionBuilder, Value, type_of, zero
 
 # For floats, signed integers, and unsigned ones or flags. Fusing a multiply and an add is the
 # only liberty that is taken with floats.
@@ -47,14 +47,20 @@ def _conversion(source: np.dtype, target: np.dtype) -> str:
     return "bitcast" if source.itemsize == target.itemsize else "trunc"
 
 
-def convert(code: Function, value: Value, source: np.dtype, target: np.dtype) -> Value:
+def convert(
+    code: FunctionBuilder, value: Value, source: np.dtype, target: np.dtype
+) -> Value:
     if source == target:
         return value
     return code.cast(_conversion(source, target), value, type_of(target))
 
 
 def instruction(
-    code: Function, op: str, args: Sequence[Value], source: np.dtype, target: np.dtype
+    code: FunctionBuilder,
+    op: str,
+    args: Sequence[Value],
+    source: np.dtype,
+    target: np.dtype,
 ) -> Value:
     """`source` is the type of the last argument, and `target` that of the result."""
     kind = "fiu".find(source.kind)

@@ -12,7 +12,7 @@ _CACHE_LINE = 64  # Bytes.
 
 
 @dataclasses.dataclass
-class Layout:
+class BufferLayout:
     """Inputs, tables and outputs are arrays of their own. Sums share one array of
     doubles, and scratch shares one of bytes.
     """
@@ -23,7 +23,7 @@ class Layout:
     scratch: list[Buffer]
 
     @classmethod
-    def of(cls, translation: Translation, analysis: Analysis) -> "Layout":
+    def of(cls, translation: Translation, analysis: Analysis) -> "BufferLayout":
         def live(*roles: str) -> list[Buffer]:
             buffers = translation.graph.buffers
             return [b for b in buffers if b.role in roles and b in analysis.live]

@@ -9,9 +9,9 @@ import abc
 import numpy as np
 
 from ..graph.analysis import Analysis
-from ..graph.nodes import BOOL, Buffer, Call, Node, Region, Store
+from ..graph.nodes import BOOL, Buffer, ControlRegion, HostCall, Node, Store
 from .instructions import convert, instruction
-from .values import Function, Value, literal, type_of, zero
+from .values import FunctionBuilder, Value, literal, type_of, zero
 
 
 def in_memory(dtype: np.dtype) -> np.dtype:
@@ -23,7 +23,7 @@ class AbstractPrinter(abc.ABC):
         self.live = analysis.live
         self.varying = analysis.varying
         self.lanes = lanes
-        self.code = Function()
+        self.code = FunctionBuilder()
         self._values: dict[Node, Value] = {}
         self._spread: dict[Node, Value] = {}
         self._meet_lanes = self._shared_operands() if lanes > 1 else set()
@@ -47,10 +47,10 @@ class AbstractPrinter(abc.ABC):
     def wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
         """The angle, less whole turns if it is beyond `far_angle`."""
 
-    def call(self, call: Call) -> None:
+    def call(self, call: HostCall) -> None:
         raise NotImplementedError("Only a graph with has_host holds calls.")
 
-    def goes_on(self, loop: Region, again: Value) -> Value:
+    def goes_on(self, loop: ControlRegion, again: Value) -> Value:
         """Whether a loop that wants another round gets it."""
         return again
 
@@ -66,16 +66,16 @@ class AbstractPrinter(abc.ABC):
     def converted(self, node: Node, dtype: np.dtype, lanes: int = 1) -> Value:
         return convert(self.code, self.value(node, lanes), node.dtype, dtype)
 
-    def region(self, region: Region) -> None:
+    def region(self, region: ControlRegion) -> None:
         for item in region.items:
             if item not in self.live:
                 continue
             if isinstance(item, Node):
                 if item.op != "carry":
                     self._define(item, self.compute(item))
-            elif isinstance(item, Region):
+            elif isinstance(item, ControlRegion):
                 (self._loop if item.kind == "loop" else self._branch)(item)
-            elif isinstance(item, Call):
+            elif isinstance(item, HostCall):
                 self.call(item)
             else:
                 assert item.buffer is not None
@@ -112,7 +112,7 @@ class AbstractPrinter(abc.ABC):
     def _fresh(self, node: Node) -> Value:
         return self.code.fresh(type_of(node.dtype, self.width(node)))
 
-    def _loop(self, loop: Region) -> None:
+    def _loop(self, loop: ControlRegion) -> None:
         assert loop.condition is not None
         code = self.code
         body = code.label()
@@ -131,7 +131,7 @@ class AbstractPrinter(abc.ABC):
         code.begin(after)
         self._results(loop, last, None)
 
-    def _branch(self, branch: Region) -> None:
+    def _branch(self, branch: ControlRegion) -> None:
         assert branch.condition is not None
         code = self.code
         body = code.label()
@@ -143,7 +143,7 @@ class AbstractPrinter(abc.ABC):
         code.begin(after)
         self._results(branch, last, before)
 
-    def _results(self, region: Region, last: str, skipped: str | None) -> None:
+    def _results(self, region: ControlRegion, last: str, skipped: str | None) -> None:
         results = {x: self._fresh(x) for x in region.results.values() if x in self.live}
         for node, value in results.items():
             sources = [(self.value(node.args[0], value.type.lanes), last)]

@@ -65,7 +65,7 @@ def zero(kind: Type) -> Value:
     return Value(kind, "zeroinitializer")
 
 
-class Function:
+class FunctionBuilder:
     """The body of one function, written an instruction at a time."""
 
     def __init__(self) -> None:

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..jaxprs import LOOP, ClosedJaxpr, trace_closure, varying_alike
 from ..linear import LinearMap, apply, is_float, linear_p, nonzero, of_some, with_zeros
-from ..translation.interpreter import Result, expand, rule
+from ..translation.interpreter import ResultSpec, expand, rule
 from .rows import select
 
 _T = TypeVar("_T")
@@ -208,7 +208,7 @@ def _(
 
 
 @rule(linear_p.name)
-def _(out: Result, *operands: Any, map: LinearMap) -> list[Any]:
+def _(out: ResultSpec, *operands: Any, map: LinearMap) -> list[Any]:
     return expand(
         out.graph, functools.partial(apply, map=map), operands, out.operand_avals
     )

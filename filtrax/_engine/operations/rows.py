@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 from ..jaxprs import closure_converted
 from ..lengths import is_rows
 from ..translation.arrays import constants
-from ..translation.interpreter import Result, rule
+from ..translation.interpreter import ResultSpec, rule
 
 _T = TypeVar("_T")
 _ROWS_IN_CACHE = 1024  # A gradient keeps this many rows' states before it recomputes any.
@@ -76,7 +76,7 @@ mlir.register_lowering(
 
 
 @rule(_in_kernel_p.name)
-def _(out: Result) -> Any:
+def _(out: ResultSpec) -> Any:
     return constants(out.graph, np.asarray(True))
 
 

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..._display.progress import progress
 from ..body import Body
 from ..content.compiling import jitted
-from ..cpu.kernel import Kernel
+from ..cpu.kernel import CpuKernel
 from ..cpu.launch import watching
 from ..jaxprs import calls_back
 from ..threads import default_platform, thread_count, threaded_map
@@ -89,12 +89,12 @@ def run_now(
     size = code.paths_per_call * (1 if mesh is None else mesh.size)
     if is_shared_out:
         size = min(size, math.ceil(paths / thread_count()))
-    if isinstance(code, Kernel) and not any(body.summed):
+    if isinstance(code, CpuKernel) and not any(body.summed):
         size = paths  # Pieces would have to be copied together.
     size = math.ceil(paths / math.ceil(paths / size))
     is_watched = (
         is_free
-        and isinstance(code, Kernel)
+        and isinstance(code, CpuKernel)
         and code.takes_long(size)
         and threading.current_thread() is threading.main_thread()
     )

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from ..body import Body
-from ..cpu.kernel import Kernel
+from ..cpu.kernel import CpuKernel
 from ..jaxprs import (
     array_type,
     is_exporting,
@@ -58,7 +58,7 @@ def _(span: Any, *inputs: Any, body: Body, paths: int, is_watched: bool) -> tupl
 
 def _lower(platform: str, context: Any, *operands: Any, body: Body, **params: Any) -> Any:
     code = route(body, params["paths"], platform, is_exporting(context))
-    if isinstance(code, Kernel):
+    if isinstance(code, CpuKernel):
         keep_alive(context, code)
     with jax.enable_x64(isinstance(code, AbstractKernel) or jax.enable_x64.value):
         return mlir.lower_fun(functools.partial(code, **params))(

@@ -2,9 +2,8 @@
 
 from ..body import Body
 from ..choice import attempt, report
-from ..cpu.kernel import FEW_PATHS
-from ..cpu.kernel import Kernel as CpuKernel
-from ..gpu.kernel import Kernel as GpuKernel
+from ..cpu.kernel import FEW_PATHS, CpuKernel
+from ..gpu.kernel import GpuKernel
 from ..graph.graph import Unsupported
 from ..kernel import AbstractKernel
 from ..xla.blocks import Blocks

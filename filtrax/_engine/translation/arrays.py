@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..graph.graph import Graph, Unsupported
-from ..graph.nodes import INDEX, Buffer, Node, Region, where
+from ..graph.nodes import INDEX, Buffer, ControlRegion, Node, where
 from ..lengths import LONG, is_long
 
 Nodes = np.ndarray  # Of dtype object.
@@ -150,7 +150,7 @@ def at_least(index: Any, lowest: int) -> Any:
 
 def dense(graph: Graph, nodes: Any, dtype: np.dtype) -> Array:
     nodes = np.asarray(nodes, object)
-    spilled: list[tuple[Region, Array]] = []
+    spilled: list[tuple[ControlRegion, Array]] = []
 
     def rule(index: Index) -> Nodes:
         moving = [axis for axis, i in enumerate(index) if i.dtype == object]
@@ -178,7 +178,7 @@ def _select(nodes: Nodes, index: list[np.ndarray]) -> Nodes:
     return np.asarray(nodes[tuple(inside)], object)
 
 
-def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> tuple[Region, Array]:
+def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> tuple[ControlRegion, Array]:
     flat = list(nodes.flat)
     if all(node.op == "constant" for node in flat):
         values = np.array([node.value for node in flat], dtype)

@@ -1,4 +1,4 @@
-"""What a loop carries: in registers if small, in memory if large, or as a ledger."""
+"""What a loop carries: in registers if small, in memory if large, or as a sparse sum."""
 
 import operator
 from collections.abc import Sequence
@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..graph.graph import Graph
-from ..graph.nodes import Region
+from ..graph.nodes import ControlRegion
 from ..jaxprs import Atom, Program, is_literal
 from .arrays import MEDIUM, SMALL, Array, dense, each, in_memory, stored, write
-from .sparse_gradients import Ledger, is_large_zero, merge, readable
+from .sparse_gradients import SparseSum, is_large_zero, merge, readable
 
 
 def accumulators(program: Program, first: int, count: int) -> list[bool]:
@@ -51,9 +51,9 @@ class Carries:
         self.graph = graph
         self.start = []
         for x, is_sum in zip(start, summed, strict=True):
-            if is_sum and (isinstance(x, Ledger) or is_large_zero(x)):
+            if is_sum and (isinstance(x, SparseSum) or is_large_zero(x)):
                 x = merge(x)
-            elif isinstance(x, Ledger):
+            elif isinstance(x, SparseSum):
                 x = readable(x)
             elif x.is_bulky or x.size > (SMALL if x.entries is None else MEDIUM):
                 x = stored(x)
@@ -81,13 +81,13 @@ class Carries:
             elif x.buffer is not None:
                 self.inside.append(in_memory(self.graph, x.buffer, x.shape))
             else:
-                self.inside.append(Ledger(x))
+                self.inside.append(SparseSum(x))
         return list(self.inside)
 
     def close(self, following: Sequence[Array]) -> bool:
         """Tie the loop, unless an entry changed that was supposed not to."""
         self.following = following = [
-            after if isinstance(before, Ledger) else readable(after)
+            after if isinstance(before, SparseSum) else readable(after)
             for before, after in zip(self.inside, following, strict=True)
         ]
         held = True
@@ -121,7 +121,7 @@ class Carries:
         for after, buffer in copies:
             write(after, buffer)
 
-    def results(self, region: Region) -> list[Array]:
+    def results(self, region: ControlRegion) -> list[Array]:
         graph = self.graph
         results = []
         for x, after in zip(self.start, self.following, strict=True):

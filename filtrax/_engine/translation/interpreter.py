@@ -28,10 +28,10 @@ from .sparse_gradients import readable
 
 KEY = np.dtype(np.uint64)  # A random key's two words, as one entry.
 # These rules take the gradient of a large table as it is. Others need its entries.
-_TAKE_LEDGERS = ("add", "scatter_add", "copy", "call", "scan", "while")
+_TAKE_SPARSE_SUMS = ("add", "scatter_add", "copy", "call", "scan", "while")
 
 
-class Result(NamedTuple):
+class ResultSpec(NamedTuple):
     """What a rule is told about its first output, and JAX's types of all its arrays."""
 
     graph: Graph
@@ -104,10 +104,10 @@ class _Instruction(NamedTuple):
 
     equation: Equation
     rule: Rule
-    out: Result
+    out: ResultSpec
     operands: list[int]
     is_shared: list[bool]  # Whether each result is read more than once.
-    takes_ledgers: bool
+    takes_sparse_sums: bool
 
 
 class _Routine(NamedTuple):
@@ -128,9 +128,11 @@ def evaluate(graph: Graph, program: Program, operands: Sequence[Array]) -> list[
         for array, is_shared in zip(operands, routine.is_shared, strict=True)
     ]
     values += routine.known
-    for equation, rule, out, places, shared, takes_ledgers in routine.instructions:
+    for equation, rule, out, places, shared, takes_sparse_sums in routine.instructions:
         try:
-            given = [values[k] if takes_ledgers else readable(values[k]) for k in places]
+            given = [
+                values[k] if takes_sparse_sums else readable(values[k]) for k in places
+            ]
             results = rule(out, *given, **equation.params)
         except Unsupported as refusal:
             refusal.places.extend(equation.places)
@@ -165,7 +167,7 @@ def _prepare(graph: Graph, program: Program) -> _Routine:
                 _result_of(graph, equation),
                 [places[id(x)] for x in equation.operands],
                 [program.uses[var] > 1 for var in equation.results],
-                equation.name in _TAKE_LEDGERS,
+                equation.name in _TAKE_SPARSE_SUMS,
             )
         except Unsupported as refusal:
             refusal.places.extend(equation.places)
@@ -192,13 +194,13 @@ def _rule_for(equation: Equation) -> Rule:
     return RULES[name]
 
 
-def _result_of(graph: Graph, equation: Equation) -> Result:
+def _result_of(graph: Graph, equation: Equation) -> ResultSpec:
     avals: list[Any] = [var.aval for var in equation.results]
     if not avals:
-        return Result(graph, (), KEY)
+        return ResultSpec(graph, (), KEY)
     operand_avals = [x.aval for x in equation.operands]
     shape = shape_of_type(avals[0])
-    return Result(graph, shape, dtype_of(avals[0]), avals, operand_avals)
+    return ResultSpec(graph, shape, dtype_of(avals[0]), avals, operand_avals)
 
 
 @functools.cache

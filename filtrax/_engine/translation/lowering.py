@@ -13,7 +13,7 @@ from ..jaxprs import ClosedJaxpr, in_plain_primitives, read, shape_of_type
 from . import rules
 from .arrays import Array, dense, in_memory, write
 from .interpreter import KEY, RULES, dtype_of, evaluate
-from .sparse_gradients import Ledger, is_large_zero, readable
+from .sparse_gradients import SparseSum, is_large_zero, readable
 
 __all__ = ["RULES", "Translation", "rules", "translate"]
 
@@ -65,8 +65,8 @@ def _deliver(graph: Graph, array: Array, is_summed: bool) -> Buffer:
         own.role = role  # The loop that fills it writes straight to the result.
         return own
     buffer = graph.buffer(array.size, array.dtype, role)
-    if is_summed and isinstance(array, Ledger):
-        array.pay_into(buffer)
+    if is_summed and isinstance(array, SparseSum):
+        array.add_into(buffer)
     elif not (is_summed and is_large_zero(array)):
         write(readable(array), buffer)
     return buffer

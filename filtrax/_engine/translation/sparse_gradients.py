@@ -20,15 +20,15 @@ def _refuse(_: Any = None) -> NoReturn:
     raise Unsupported("its step changes entries of a large array")
 
 
-class Ledger(Array):
-    """A sum of deposits. It can be added to and returned. To read it, see `readable`."""
+class SparseSum(Array):
+    """A sum of terms. It can be added to and returned. To read it, see `readable`."""
 
-    def __init__(self, like: Array, deposits: Sequence[Store] = ()):
+    def __init__(self, like: Array, terms: Sequence[Store] = ()):
         super().__init__(like.graph, like.shape, like.dtype, _refuse, is_bulky=True)
-        self.deposits = tuple(deposits)
+        self.terms = tuple(terms)
 
-    def pay_into(self, buffer: Buffer) -> None:
-        for store in self.deposits:
+    def add_into(self, buffer: Buffer) -> None:
+        for store in self.terms:
             if store.buffer is not None:
                 _refuse()
             store.into(buffer).adds = True
@@ -39,7 +39,7 @@ def is_large_zero(array: Array) -> bool:
     return zero and array.size > SMALL and array.dtype.kind == "f"
 
 
-def deposit(graph: Graph, offset: Node | int, values: Sequence[Node]) -> Store:
+def sparse_term(graph: Graph, offset: Node | int, values: Sequence[Node]) -> Store:
     return graph.store(None, offset, [where(graph.active, x, 0) for x in values])
 
 
@@ -47,21 +47,23 @@ def offset_of(index: Sequence[Any], shape: Sequence[int]) -> Any:
     return sum(i * math.prod(shape[axis + 1 :]) for axis, i in enumerate(index))
 
 
-def as_ledger(array: Array) -> Ledger:
-    if isinstance(array, Ledger):
+def as_sparse_sum(array: Array) -> SparseSum:
+    if isinstance(array, SparseSum):
         return array
     if is_large_zero(array):
-        return Ledger(array)
-    return Ledger(array, [deposit(array.graph, 0, list(np.ravel(array.nodes)))])
+        return SparseSum(array)
+    return SparseSum(array, [sparse_term(array.graph, 0, list(np.ravel(array.nodes)))])
 
 
-def merge(*arrays: Array) -> Ledger:
-    return Ledger(arrays[0], [x for array in arrays for x in as_ledger(array).deposits])
+def merge(*arrays: Array) -> SparseSum:
+    return SparseSum(
+        arrays[0], [x for array in arrays for x in as_sparse_sum(array).terms]
+    )
 
 
 def readable(array: Array) -> Array:
-    """The array itself, or for a ledger, memory in which its deposits are added up."""
-    if not isinstance(array, Ledger):
+    """The array itself, or for a sparse sum, memory in which its terms are added up."""
+    if not isinstance(array, SparseSum):
         return array
     graph = array.graph
     items = array.graph.stack[-1].items
@@ -69,6 +71,8 @@ def readable(array: Array) -> Array:
     before = len(items)
     zero = constants(graph, np.zeros((), array.dtype))
     write(zero.view([array.size], lambda _: []), buffer)
-    items[:] = items[before:] + items[:before]  # It must be cleared before any deposit.
-    array.pay_into(buffer)
+    items[:] = (
+        items[before:] + items[:before]
+    )  # It must be cleared before any sparse_term.
+    array.add_into(buffer)
     return in_memory(graph, buffer, array.shape)

@@ -20,7 +20,7 @@ _LAPACK = {
 }  # fmt: skip
 
 
-class Survey(NamedTuple):
+class Footprint(NamedTuple):
     block: int
     work: int  # For one path: the bytes of its largest array, times its steps.
     memory: int  # For one path: the bytes that its loops keep.
@@ -43,7 +43,7 @@ def _per_path(variable: Any) -> int:
     )
 
 
-def survey(jaxpr: ClosedJaxpr, on_cpu: bool) -> Survey:
+def footprint_of(jaxpr: ClosedJaxpr, on_cpu: bool) -> Footprint:
     """The jaxpr runs `TRIAL` paths."""
     largest = 4
     kept = 0
@@ -71,7 +71,7 @@ def survey(jaxpr: ClosedJaxpr, on_cpu: bool) -> Survey:
     else:  # A GPU wants as many paths as its memory allows.
         block = min(2**28 // largest, 2**18)
     block = max(min(block, int(capacity() / 16 / memory)), 1)
-    return Survey(block, largest * steps, memory, safe)
+    return Footprint(block, largest * steps, memory, safe)
 
 
 def even_block(paths: int, most: int) -> int:

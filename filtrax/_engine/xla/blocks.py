@@ -11,7 +11,7 @@ import numpy as np
 
 from ..body import Body
 from ..jaxprs import without_conditionals
-from .block_size import TRIAL, even_block, survey
+from .block_size import TRIAL, even_block, footprint_of
 
 _WORK_PER_CALL = 2**25  # Bytes that the steps of all its paths pass over.
 
@@ -26,14 +26,16 @@ class Blocks:
             jax.ShapeDtypeStruct((TRIAL,) * own + x.shape, x.dtype) for x, own in pairs
         ]
         numbers = jax.ShapeDtypeStruct((TRIAL,), np.uint32)
-        self._survey = survey(jax.make_jaxpr(self._together)(shapes, numbers), on_cpu)
+        self._footprint = footprint_of(
+            jax.make_jaxpr(self._together)(shapes, numbers), on_cpu
+        )
         # Under `vmap`, a print is written out once for every path.
-        self._most = body.block or (1 if body.jaxpr.effects else self._survey.block)
-        self.suits_threads = on_cpu and self._survey.thread_safe
+        self._most = body.block or (1 if body.jaxpr.effects else self._footprint.block)
+        self.suits_threads = on_cpu and self._footprint.thread_safe
 
     @property
     def paths_per_call(self) -> int:
-        return self._most * math.ceil(_WORK_PER_CALL / self._survey.work / self._most)
+        return self._most * math.ceil(_WORK_PER_CALL / self._footprint.work / self._most)
 
     def _together(self, inputs: Sequence[Any], numbers: jax.Array) -> list[jax.Array]:
         mapped = (*self.body.mapped, True)
@@ -52,7 +54,7 @@ class Blocks:
         size = (
             min(self._most, paths) if self.body.block else even_block(paths, self._most)
         )
-        self._survey.check_fits(size)
+        self._footprint.check_fits(size)
         return in_blocks(self.body, self._block, span, inputs, paths, size)
 
     def _block(

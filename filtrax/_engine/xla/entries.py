@@ -15,7 +15,7 @@ import numpy as np
 from ..._checks.memory import capacity, check_fits
 from ..body import Body
 from ..graph.graph import Graph, Unsupported
-from ..graph.nodes import Region
+from ..graph.nodes import ControlRegion
 from ..kernel import AbstractKernel, Translated
 from .blocks import in_blocks, numbers_of
 from .evaluation import Evaluation
@@ -84,7 +84,7 @@ class Entries(Translated, AbstractKernel):
 
 def _is_too_slow(item: object) -> bool:
     """A loop over entries launches kernels for each, which is bearable only once in a run."""
-    if not isinstance(item, Region) or not item.is_over_entries:
+    if not isinstance(item, ControlRegion) or not item.is_over_entries:
         return False
     outer = item.parent
     while outer is not None and outer.kind != "loop":

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from ..graph.analysis import Analysis
-from ..graph.nodes import INDEX, Buffer, Node, Region, Store
+from ..graph.nodes import INDEX, Buffer, ControlRegion, Node, Store
 
 # Any other operation has its name in `jax.lax`.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -70,7 +70,7 @@ class Evaluation:
             return jnp.zeros(buffer.size, _summed_as(buffer))
         return jnp.zeros((buffer.size, *self._shape(buffer)), buffer.dtype)
 
-    def region(self, region: Region) -> list[Batch]:
+    def region(self, region: ControlRegion) -> list[Batch]:
         """Returns the stores that are still to be made."""
         batches = []
         waiting = []
@@ -81,7 +81,7 @@ class Evaluation:
                 waiting.append(item)
             elif isinstance(item, Store):
                 self._store(item)
-            elif isinstance(item, Region):
+            elif isinstance(item, ControlRegion):
                 inner = self._loop(item) if item.kind == "loop" else self._branch(item)
                 self.write([x for x in inner if _is_read_in(x.stores[0], region)])
                 batches += [x for x in inner if not _is_read_in(x.stores[0], region)]
@@ -169,7 +169,7 @@ class Evaluation:
                     else at.set(values, unique_indices=True)
                 )
 
-    def _branch(self, branch: Region) -> list[Batch]:
+    def _branch(self, branch: ControlRegion) -> list[Batch]:
         """What it adds to a sum is already zero on the paths that do not take it."""
         batches = self.region(branch)
         self._values |= {
@@ -177,16 +177,16 @@ class Evaluation:
         }
         return batches
 
-    def _written(self, region: Region, nothing_waits: bool) -> Iterator[Buffer]:
+    def _written(self, region: ControlRegion, nothing_waits: bool) -> Iterator[Buffer]:
         """The buffers that change while a region runs."""
         nothing_waits |= region.kind == "loop" and not region.is_counted
         for item in (x for x in region.items if x in self._live):
-            if isinstance(item, Region):
+            if isinstance(item, ControlRegion):
                 yield from self._written(item, nothing_waits)
             elif isinstance(item, Store) and (nothing_waits or not self._can_wait(item)):
                 yield _target(item)
 
-    def _loop(self, loop: Region) -> list[Batch]:
+    def _loop(self, loop: ControlRegion) -> list[Batch]:
         carries = [x for x in loop.carries if x in self._live]
         following = {x.args[1]: x for x in carries}
         results = {x: y for x, y in loop.results.items() if y in self._live}
@@ -238,7 +238,7 @@ class Evaluation:
         return batches
 
 
-def _is_read_in(store: Store, region: Region) -> bool:
+def _is_read_in(store: Store, region: ControlRegion) -> bool:
     return _target(store).role == "rows" and _target(store).region is region
 
 

@@ -12,7 +12,7 @@ from ...graph.folding import exactly, is_constant
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, INDEX, Node, where
 from ..arrays import SMALL, Array, Nodes, dense, each
-from ..interpreter import Result, rule
+from ..interpreter import ResultSpec, rule
 from . import blocked
 from .elementwise import convert, entrywise
 from .layout import reshape, transpose
@@ -24,7 +24,7 @@ _times = functools.partial(exactly, "mul")
 _over = functools.partial(exactly, "div")
 
 
-def _long_sums(out: Result, a: Array, b: Array) -> Array:
+def _long_sums(out: ResultSpec, a: Array, b: Array) -> Array:
     graph = out.graph
     (batch, i, j) = np.indices((*a.shape[:2], b.shape[1]), sparse=True)
 
@@ -38,7 +38,7 @@ def _long_sums(out: Result, a: Array, b: Array) -> Array:
 
 
 @rule("dot_general")
-def _product(out: Result, a: Array, b: Array, *, dimension_numbers: Any) -> Array:
+def _product(out: ResultSpec, a: Array, b: Array, *, dimension_numbers: Any) -> Array:
     def as_stack(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
         """Of shape (batch, free, summed)."""
         free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
@@ -82,13 +82,13 @@ def _matrices(x: Array) -> Nodes:
     return np.array(np.moveaxis(x.nodes, (-2, -1), (0, 1)))
 
 
-def _restored(out: Result, nodes: Nodes, axes: int = 2, dtype: Any = None) -> Array:
+def _restored(out: ResultSpec, nodes: Nodes, axes: int = 2, dtype: Any = None) -> Array:
     moved = np.moveaxis(nodes, range(axes), range(-axes, 0))
     return dense(out.graph, moved, dtype or out.dtype)
 
 
 @rule("cholesky")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     if x.is_bulky and len(x.shape) == 2:
         return blocked.cholesky(x)
     a = _matrices(x)
@@ -107,7 +107,7 @@ def _(out: Result, x: Array) -> Array:
 
 @rule("triangular_solve")
 def _(
-    out: Result,
+    out: ResultSpec,
     a: Array,
     b: Array,
     *,
@@ -132,7 +132,7 @@ def _(
 
 
 @rule("lu")
-def _(out: Result, x: Array) -> list[Array]:
+def _(out: ResultSpec, x: Array) -> list[Array]:
     """With partial pivoting, in which rows change places by selects."""
     a = _matrices(x)
     (m, n) = x.shape[-2:]
@@ -162,7 +162,7 @@ def _(out: Result, x: Array) -> list[Array]:
 
 
 @rule("lu_pivots_to_permutation")
-def _(out: Result, swaps: Array) -> Array:
+def _(out: ResultSpec, swaps: Array) -> Array:
     rows = np.indices((out.shape[-1], *out.shape[:-1]))[0]
     order = each(lambda i: out.graph.constant(i, out.dtype), rows)
     for j, pivot in enumerate(np.moveaxis(swaps.nodes, -1, 0)):
@@ -176,7 +176,7 @@ def _(out: Result, swaps: Array) -> Array:
 
 
 @rule("qr")
-def _(out: Result, x: Array, *, pivoting: bool, full_matrices: bool) -> list:
+def _(out: ResultSpec, x: Array, *, pivoting: bool, full_matrices: bool) -> list:
     """By Householder's reflections, with LAPACK's signs."""
     if pivoting:
         raise Unsupported("it takes a QR factorisation with pivoting")

@@ -11,12 +11,12 @@ from jax import lax
 
 from ...graph.graph import Unsupported
 from ..arrays import Array
-from ..interpreter import Result, expand, rule
+from ..interpreter import ResultSpec, expand, rule
 
 
 @rule("conv_general_dilated")
 def _(
-    out: Result,
+    out: ResultSpec,
     signal: Array,
     taps: Array,
     *,
@@ -61,7 +61,7 @@ def _(
 
 
 @rule("top_k")
-def _(out: Result, x: Array, *, axis: int) -> list[Array]:
+def _(out: ResultSpec, x: Array, *, axis: int) -> list[Array]:
     def largest(x: jax.Array) -> list[jax.Array]:
         order = x
         if x.dtype.kind == "f":  # By their bits, so that NaN and -0 have a place.
@@ -75,7 +75,7 @@ def _(out: Result, x: Array, *, axis: int) -> list[Array]:
 
 
 @rule("cumlogsumexp")
-def _(out: Result, x: Array, *, axis: int, reverse: bool) -> list[Array]:
+def _(out: ResultSpec, x: Array, *, axis: int, reverse: bool) -> list[Array]:
     def totals(x: jax.Array) -> jax.Array:
         return lax.associative_scan(jnp.logaddexp, x, reverse, axis)
 

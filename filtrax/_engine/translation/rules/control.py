@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...graph.graph import Graph
-from ...graph.nodes import BOOL, Node, Region, where
+from ...graph.nodes import BOOL, ControlRegion, Node, where
 from ...jaxprs import Program, shape_of, size_of
 from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
 from ..carries import Carries, accumulators, unchanged
-from ..interpreter import Result, dtype_of, evaluate, rule
-from ..sparse_gradients import Ledger, as_ledger, merge, readable
+from ..interpreter import ResultSpec, dtype_of, evaluate, rule
+from ..sparse_gradients import SparseSum, as_sparse_sum, merge, readable
 from .elementwise import entrywise
 from .layout import concatenate, reshape
 
@@ -24,12 +24,12 @@ _CHEAP_BRANCH = 64  # Below this many, working out both sides beats a jump.
 
 
 @rule("call")
-def _(out: Result, *operands: Array, program: Program) -> list[Array]:
+def _(out: ResultSpec, *operands: Array, program: Program) -> list[Array]:
     return evaluate(out.graph, program, operands)
 
 
 @rule("platform_index")
-def _(out: Result, *, platforms: Sequence[Any]) -> Array:
+def _(out: ResultSpec, *, platforms: Sequence[Any]) -> Array:
     index = next(
         i for i, names in enumerate(platforms) if names is None or "cpu" in names
     )
@@ -37,12 +37,12 @@ def _(out: Result, *, platforms: Sequence[Any]) -> Array:
 
 
 @rule("dim_as_value")
-def _(out: Result, *, dim: int) -> Array:
+def _(out: ResultSpec, *, dim: int) -> Array:
     return dense(out.graph, out.graph.extent(dim).then("convert", out.dtype), out.dtype)
 
 
 @rule("cond")
-def _(out: Result, which: Array, *operands: Array, branches: list[Program]) -> list:
+def _(out: ResultSpec, which: Array, *operands: Array, branches: list[Program]) -> list:
     graph = out.graph
     index = which.nodes.item()
     if index.op == "constant":
@@ -69,7 +69,11 @@ def _branch(
         return evaluate(graph, program, operands)
 
     def settled(x: Array) -> Array:
-        if any(x is operand for operand in operands) or x.filler or isinstance(x, Ledger):
+        if (
+            any(x is operand for operand in operands)
+            or x.filler
+            or isinstance(x, SparseSum)
+        ):
             return x
         if x.is_bulky:
             return x if x.buffer else stored(x)
@@ -80,7 +84,7 @@ def _branch(
     return [_outside(graph, region, x) for x in results]
 
 
-def _outside(graph: Graph, region: Region, x: Array) -> Array:
+def _outside(graph: Graph, region: ControlRegion, x: Array) -> Array:
     """An array from a region just closed."""
     if x.entries is not None:
         return dense(graph, each(lambda n: graph.result(region, n), x.entries), x.dtype)
@@ -92,15 +96,15 @@ def _outside(graph: Graph, region: Region, x: Array) -> Array:
 def _either(test: Node, yes: Array, no: Array) -> Array:
     if yes is no:
         return yes
-    if isinstance(yes, Ledger) or isinstance(no, Ledger):
-        # Each deposit was masked in its own branch. A plain array has not been.
+    if isinstance(yes, SparseSum) or isinstance(no, SparseSum):
+        # Each sparse_term was masked in its own branch. A plain array has not been.
         zero = constants(yes.graph, np.zeros((), yes.dtype)).view(yes.shape, lambda _: [])
-        plain = [zero if isinstance(x, Ledger) else x for x in (yes, no)]
-        ledgers = [x for x in (yes, no) if isinstance(x, Ledger)]
-        return merge(*ledgers, as_ledger(_either(test, *plain)))
+        plain = [zero if isinstance(x, SparseSum) else x for x in (yes, no)]
+        sums = [x for x in (yes, no) if isinstance(x, SparseSum)]
+        return merge(*sums, as_sparse_sum(_either(test, *plain)))
     if yes.filler is not None and yes.filler is no.filler:
         return yes
-    out = Result(yes.graph, yes.shape, yes.dtype)
+    out = ResultSpec(yes.graph, yes.shape, yes.dtype)
     return entrywise(lambda a, b: where(test, a, b), out, yes, no)
 
 
@@ -128,7 +132,7 @@ def _loop(
 
 @rule("scan")
 def _(
-    out: Result,
+    out: ResultSpec,
     *operands: Array,
     jaxpr: Program,
     length: int,
@@ -158,7 +162,7 @@ def _(
             carry, rows[i] = step(carry, i)
         return carry + [
             _stack(
-                Result(graph, (length, *shape), dtype),
+                ResultSpec(graph, (length, *shape), dtype),
                 [rows[i][k] for i in range(length)],
             )
             for k, (shape, dtype) in enumerate(kinds)
@@ -191,7 +195,7 @@ def _row(x: Array, i: Node | int) -> Array:
     return x.view(x.shape[1:], lambda index: [i, *index])
 
 
-def _stack(out: Result, rows: list[Array]) -> Array:
+def _stack(out: ResultSpec, rows: list[Array]) -> Array:
     if not rows:
         return dense(out.graph, np.empty(out.shape, object), out.dtype)
     return concatenate(out, *(reshape(x, (1, *x.shape)) for x in rows), dimension=0)
@@ -199,7 +203,7 @@ def _stack(out: Result, rows: list[Array]) -> Array:
 
 @rule("while")
 def _(
-    out: Result,
+    out: ResultSpec,
     *operands: Array,
     cond_jaxpr: Program,
     body_jaxpr: Program,
@@ -239,7 +243,9 @@ def _(
         graph.active = running.nodes.item()
         moved = advanced(carry)
         following = [
-            new if isinstance(old, Ledger) else _either(graph.active, readable(new), old)
+            new
+            if isinstance(old, SparseSum)
+            else _either(graph.active, readable(new), old)
             for new, old in zip(moved, carry, strict=True)
         ]
         still = graph.active & unfinished(moved)
@@ -258,7 +264,7 @@ def _(
         *ends, _ = _loop(graph, carries, 4, body)
     return [
         end
-        if isinstance(end, Ledger)
+        if isinstance(end, SparseSum)
         else _either(first, _outside(graph, region, end), x)
         for end, x in zip(ends, start, strict=True)
     ]

@@ -11,13 +11,15 @@ import numpy as np
 from jax import lax, random
 
 from ..arrays import Array
-from ..interpreter import RULES, Result, expand, rule
+from ..interpreter import RULES, ResultSpec, expand, rule
 
 _FEW_EVENTS = 10  # Below this rate, a Poisson draw counts events one by one.
 _MOST_TERMS = 2000
 
 
-def _for_each_key(out: Result, draw: Callable, keys: Array, rates: Array) -> list[Array]:
+def _for_each_key(
+    out: ResultSpec, draw: Callable, keys: Array, rates: Array
+) -> list[Array]:
     """`draw(key, rates)`, where each key has a block of the rates to itself."""
     words: Any = RULES["random_unwrap"](out, keys)
 
@@ -59,7 +61,7 @@ def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
 
 
 @rule("random_gamma")
-def _(out: Result, keys: Array, shapes: Array, *, log_space: bool) -> list[Array]:
+def _(out: ResultSpec, keys: Array, shapes: Array, *, log_space: bool) -> list[Array]:
     def draw(key: jax.Array, shapes: jax.Array) -> jax.Array:
         pairs = (random.split(key, shapes.size), shapes.ravel())
         return lax.map(lambda pair: _gamma(pair[0], pair[1], log_space), pairs)
@@ -120,7 +122,7 @@ def _gamma_slope(a: jax.Array, x: jax.Array) -> jax.Array:
 
 
 @rule("random_gamma_grad")
-def _(out: Result, shapes: Array, draws: Array) -> list[Array]:
+def _(out: ResultSpec, shapes: Array, draws: Array) -> list[Array]:
     def every(*both: jax.Array) -> jax.Array:
         pairs = [jnp.broadcast_to(x, out.shape).ravel() for x in both]
         return lax.map(lambda pair: _gamma_slope(*pair), pairs).reshape(out.shape)
@@ -162,7 +164,7 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
 
 
 @rule("random_poisson")
-def _(out: Result, keys: Array, rates: Array) -> list[Array]:
+def _(out: ResultSpec, keys: Array, rates: Array) -> list[Array]:
     def draw(key: jax.Array, rate: jax.Array) -> jax.Array:
         few = rate < _FEW_EVENTS
         many = (rate >= _FEW_EVENTS) & (rate < math.inf)

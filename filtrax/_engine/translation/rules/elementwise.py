@@ -13,11 +13,11 @@ from ...graph.folding import exactly
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, Node, where
 from ..arrays import SMALL, Array, Index, Nodes, computed, dense, each, spread
-from ..interpreter import RULES, Result, rule
-from ..sparse_gradients import Ledger, is_large_zero, merge
+from ..interpreter import RULES, ResultSpec, rule
+from ..sparse_gradients import SparseSum, is_large_zero, merge
 
 
-def entrywise(function: Callable[..., Node], out: Result, *operands: Array) -> Array:
+def entrywise(function: Callable[..., Node], out: ResultSpec, *operands: Array) -> Array:
     if 0 < math.prod(out.shape) <= SMALL or all(x.entries is not None for x in operands):
         entries = [x.nodes for x in operands]
         if out.shape:
@@ -221,20 +221,24 @@ for _name, _function in _FUNCTIONS.items():
 
 
 @rule("add")
-def _(out: Result, a: Array, b: Array) -> Array:
-    if isinstance(a, Ledger) or isinstance(b, Ledger) or all(map(is_large_zero, (a, b))):
+def _(out: ResultSpec, a: Array, b: Array) -> Array:
+    if (
+        isinstance(a, SparseSum)
+        or isinstance(b, SparseSum)
+        or all(map(is_large_zero, (a, b)))
+    ):
         return merge(a, b)
     return entrywise(operator.or_ if out.dtype == BOOL else operator.add, out, a, b)
 
 
 @rule("neg")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     negate = functools.partial(exactly, "neg") if x.is_written else Node.__neg__
     return entrywise(negate, out, x)
 
 
 @rule("mul")
-def _(out: Result, a: Array, b: Array) -> Array:
+def _(out: ResultSpec, a: Array, b: Array) -> Array:
     if out.dtype == BOOL:
         return entrywise(operator.and_, out, a, b)
     if a.dtype != out.dtype:
@@ -248,7 +252,7 @@ def _(out: Result, a: Array, b: Array) -> Array:
 
 
 @rule("div")
-def _(out: Result, a: Array, b: Array) -> Array:
+def _(out: ResultSpec, a: Array, b: Array) -> Array:
     if out.dtype.kind != "f":
         return entrywise(functools.partial(_whole_division, "div"), out, a, b)
     divide = functools.partial(exactly, "div") if a.is_written else operator.truediv
@@ -256,12 +260,12 @@ def _(out: Result, a: Array, b: Array) -> Array:
 
 
 @rule("integer_pow")
-def _(out: Result, x: Array, *, y: int) -> Array:
+def _(out: ResultSpec, x: Array, *, y: int) -> Array:
     return entrywise(lambda x: integer_power(x, y), out, x)
 
 
 @rule("round")
-def _(out: Result, x: Array, *, rounding_method: int) -> Array:
+def _(out: ResultSpec, x: Array, *, rounding_method: int) -> Array:
     def away_from_zero(x: Node) -> Node:
         whole = abs(x).then("floor")
         return elementary.with_sign(where(abs(x) - whole >= 0.5, whole + 1, whole), x)
@@ -272,7 +276,7 @@ def _(out: Result, x: Array, *, rounding_method: int) -> Array:
 
 
 @rule("convert_element_type")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     if x.dtype == out.dtype:
         return x
     converted = entrywise(lambda x: convert(x, out.dtype), out, x)
@@ -282,14 +286,14 @@ def _(out: Result, x: Array) -> Array:
 
 
 @rule("bitcast_convert_type")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     if x.dtype.itemsize != out.dtype.itemsize:
         raise Unsupported("it splits or joins the bits of numbers")
     return entrywise(lambda x: x.then("bitcast", out.dtype), out, x)
 
 
 @rule("select_n")
-def _(out: Result, which: Array, *cases: Array) -> Array:
+def _(out: ResultSpec, which: Array, *cases: Array) -> Array:
     def pick(which: Node, chosen: Node, *others: Node) -> Node:
         for k, other in enumerate(others, start=1):
             chosen = where(which if which.dtype == BOOL else which >= k, other, chosen)

@@ -9,7 +9,7 @@ import numpy as np
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, Node
 from ..arrays import Array, dense, each, in_memory
-from ..interpreter import Result, dtype_of, rule
+from ..interpreter import ResultSpec, dtype_of, rule
 
 _WORD = np.dtype(np.uint64)
 
@@ -31,7 +31,9 @@ def _pieces(flat: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> list[np.ndar
 
 
 @rule("host_call")
-def _(out: Result, *operands: Array, function: Callable, is_pure: bool) -> list[Array]:
+def _(
+    out: ResultSpec, *operands: Array, function: Callable, is_pure: bool
+) -> list[Array]:
     graph = out.graph
     if not graph.has_host:
         raise Unsupported("it calls back into Python, to print or to raise an error")

@@ -25,8 +25,15 @@ from ..arrays import (
     in_memory,
     stored,
 )
-from ..interpreter import RULES, Result, rule
-from ..sparse_gradients import Ledger, deposit, is_large_zero, merge, offset_of, readable
+from ..interpreter import RULES, ResultSpec, rule
+from ..sparse_gradients import (
+    SparseSum,
+    is_large_zero,
+    merge,
+    offset_of,
+    readable,
+    sparse_term,
+)
 from .elementwise import maximum, minimum
 
 _MOST_SELECTS = 1024
@@ -43,17 +50,17 @@ def _corner(x: Array, starts: Sequence[Array], sizes: Sequence[int]) -> list[Any
 
 
 @rule("dynamic_slice")
-def _(out: Result, x: Array, *starts: Array, slice_sizes: Sequence[int]) -> Array:
+def _(out: ResultSpec, x: Array, *starts: Array, slice_sizes: Sequence[int]) -> Array:
     corner = _corner(x, starts, slice_sizes)
     return x.view(out.shape, lambda at: [i + c for i, c in zip(at, corner, strict=True)])
 
 
 @rule("dynamic_update_slice")
-def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
+def _(out: ResultSpec, x: Array, update: Array, *starts: Array) -> Array:
     corner = _corner(x, starts, update.shape)
     if is_large_zero(x):
         base = np.asarray(offset_of(corner, x.shape), object).item()
-        deposits = []
+        terms = []
 
         def part(index: list[Any]) -> None:
             rest = update.shape[len(index) :]
@@ -63,10 +70,10 @@ def _(out: Result, x: Array, update: Array, *starts: Array) -> Array:
             nodes = update.read([*index, *np.indices(rest, sparse=True)])
             for i in np.ndindex(rest[:-1]):
                 offset = base + offset_of([*index, *i], x.shape)
-                deposits.append(deposit(out.graph, offset, list(np.ravel(nodes[i]))))
+                terms.append(sparse_term(out.graph, offset, list(np.ravel(nodes[i]))))
 
         part([])
-        return Ledger(x, deposits)
+        return SparseSum(x, terms)
 
     def read(index: Index) -> Nodes:
         local = [i - c for i, c in zip(index, corner, strict=True)]
@@ -109,7 +116,7 @@ def _locate(
 
 @rule("gather")
 def _(
-    out: Result,
+    out: ResultSpec,
     x: Array,
     indices: Array,
     *,
@@ -129,7 +136,7 @@ def _(
 
 def _scatter(
     combine: Callable[[Node, Node], Node],
-    out: Result,
+    out: ResultSpec,
     x: Array,
     indices: Array,
     updates: Array,
@@ -140,7 +147,7 @@ def _scatter(
     window, collapsed, _, batched, _ = dimension_numbers
     indices = readable(indices)
     updates = readable(updates)
-    if isinstance(x, Ledger):
+    if isinstance(x, SparseSum):
         zero = constants(out.graph, np.zeros((), x.dtype)).view(x.shape, lambda _: [])
         return merge(
             x,
@@ -178,8 +185,8 @@ def _scatter(
         return _in_a_loop(combine, x, updates.shape, changes_at)
     changes = changes_at(np.indices(updates.shape, sparse=True))
     if combine is operator.add and is_large_zero(x):
-        return Ledger(
-            x, [deposit(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
+        return SparseSum(
+            x, [sparse_term(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
         )
     flat = np.array(x.nodes).ravel()
     for offset, ok, value in changes:

@@ -23,17 +23,17 @@ from ..arrays import (
     in_memory,
     spread,
 )
-from ..interpreter import Result, rule
+from ..interpreter import ResultSpec, rule
 from ..sparse_gradients import offset_of
 
 
 @rule("copy")
-def _(out: Result, *operands: Array) -> Sequence[Array]:
+def _(out: ResultSpec, *operands: Array) -> Sequence[Array]:
     return operands
 
 
 @rule("broadcast_in_dim")
-def _(out: Result, x: Array, *, broadcast_dimensions: Sequence[int]) -> Array:
+def _(out: ResultSpec, x: Array, *, broadcast_dimensions: Sequence[int]) -> Array:
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
     if x.entries is not None and math.prod(out.shape) <= max(SMALL, x.size):
         shape = [1] * len(out.shape)
@@ -77,22 +77,22 @@ def transpose(x: Array, order: Sequence[int]) -> Array:
 
 
 @rule("squeeze")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     return reshape(x, out.shape)
 
 
 @rule("reshape")
-def _(out: Result, x: Array, *, dimensions: Sequence[int] | None) -> Array:
+def _(out: ResultSpec, x: Array, *, dimensions: Sequence[int] | None) -> Array:
     return reshape(x if dimensions is None else transpose(x, dimensions), out.shape)
 
 
 @rule("transpose")
-def _(out: Result, x: Array, *, permutation: Sequence[int]) -> Array:
+def _(out: ResultSpec, x: Array, *, permutation: Sequence[int]) -> Array:
     return transpose(x, permutation)
 
 
 @rule("rev")
-def _(out: Result, x: Array, *, dimensions: Sequence[int]) -> Array:
+def _(out: ResultSpec, x: Array, *, dimensions: Sequence[int]) -> Array:
     def mirrored(index: Index) -> Index:
         return [x.shape[a] - 1 - i if a in dimensions else i for a, i in enumerate(index)]
 
@@ -100,12 +100,12 @@ def _(out: Result, x: Array, *, dimensions: Sequence[int]) -> Array:
 
 
 @rule("tile")
-def _(out: Result, x: Array) -> Array:
+def _(out: ResultSpec, x: Array) -> Array:
     return x.view(out.shape, lambda at: [i % n for i, n in zip(at, x.shape, strict=True)])
 
 
 @rule("slice")
-def _(out: Result, x: Array, *, start_indices: Any, strides: Any) -> Array:
+def _(out: ResultSpec, x: Array, *, start_indices: Any, strides: Any) -> Array:
     return _sliced(x, out.shape, start_indices, strides or [1] * len(x.shape))
 
 
@@ -129,7 +129,7 @@ def _section(x: Array, axis: int, start: int, size: int) -> Array:
 
 
 @rule("split")
-def _(out: Result, x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
+def _(out: ResultSpec, x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
     starts = itertools.accumulate(sizes, initial=0)
     return [
         _section(x, axis, int(a), int(n)) for a, n in zip(starts, sizes, strict=False)
@@ -137,12 +137,12 @@ def _(out: Result, x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
 
 
 @rule("unstack")
-def _(out: Result, x: Array, *, axis: int) -> list[Array]:
+def _(out: ResultSpec, x: Array, *, axis: int) -> list[Array]:
     return [reshape(_section(x, axis, k, 1), out.shape) for k in range(x.shape[axis])]
 
 
 @rule("concatenate")
-def concatenate(out: Result, *parts: Array, dimension: int) -> Array:
+def concatenate(out: ResultSpec, *parts: Array, dimension: int) -> Array:
     if not any(part.is_bulky for part in parts):
         nodes = np.concatenate([part.nodes for part in parts], dimension)
         return dense(out.graph, nodes, out.dtype)
@@ -164,13 +164,13 @@ def concatenate(out: Result, *parts: Array, dimension: int) -> Array:
 
 
 @rule("stack")
-def _(out: Result, *parts: Array, axis: int) -> Array:
+def _(out: ResultSpec, *parts: Array, axis: int) -> Array:
     shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
     return concatenate(out, *(reshape(part, shape) for part in parts), dimension=axis)
 
 
 @rule("pad")
-def _(out: Result, x: Array, filler: Array, *, padding_config: Any) -> Array:
+def _(out: ResultSpec, x: Array, filler: Array, *, padding_config: Any) -> Array:
     if not x.size:
         return filler.view(out.shape, lambda _: [])
     grows = all(low >= 0 and high >= 0 for low, high, _ in padding_config)
@@ -198,7 +198,7 @@ def _(out: Result, x: Array, filler: Array, *, padding_config: Any) -> Array:
 
 
 @rule("iota")
-def _(out: Result, *, dimension: int) -> Array:
+def _(out: ResultSpec, *, dimension: int) -> Array:
     def number(i: Node | int) -> Node:
         if isinstance(i, Node):
             return i.then("convert", out.dtype)
@@ -210,5 +210,5 @@ def _(out: Result, *, dimension: int) -> Array:
 
 
 @rule("empty", "empty2")
-def _(out: Result) -> Array:
+def _(out: ResultSpec) -> Array:
     return constants(out.graph, np.zeros((), out.dtype)).view(out.shape, lambda _: [])

@@ -10,7 +10,7 @@ from ...functions.threefry import threefry
 from ...graph.graph import Unsupported
 from ...graph.nodes import Node
 from ..arrays import Array, Index, Nodes, computed, dense, each
-from ..interpreter import KEY, Result, rule
+from ..interpreter import KEY, ResultSpec, rule
 from .elementwise import entrywise
 
 _WORD = np.dtype(np.uint32)
@@ -29,7 +29,7 @@ def _encrypt(key: Node, counter: Node | int) -> tuple[Node, Node]:
     return threefry(_words(key), zero, zero + counter)
 
 
-def _counted(keys: Array, shape: Sequence[int], combine: Any, out: Result) -> Array:
+def _counted(keys: Array, shape: Sequence[int], combine: Any, out: ResultSpec) -> Array:
     if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         raise Unsupported("it draws with jax_threefry_partitionable turned off")
     counters = np.arange(np.prod(shape, dtype=int)).reshape(shape)
@@ -39,7 +39,7 @@ def _counted(keys: Array, shape: Sequence[int], combine: Any, out: Result) -> Ar
 
 
 @rule("random_wrap")
-def _(out: Result, words: Array) -> Array:
+def _(out: ResultSpec, words: Array) -> Array:
     def read(at: Index) -> Nodes:
         return each(_join, words.read([*at, 0]), words.read([*at, 1]))
 
@@ -47,13 +47,13 @@ def _(out: Result, words: Array) -> Array:
 
 
 @rule("random_unwrap")
-def _(out: Result, keys: Array) -> Array:
+def _(out: ResultSpec, keys: Array) -> Array:
     halves = [each(lambda key, k=k: _words(key)[k], keys.nodes) for k in (0, 1)]
     return dense(out.graph, np.stack(halves, -1), _WORD)
 
 
 @rule("random_seed")
-def _(out: Result, seeds: Array) -> Array:
+def _(out: ResultSpec, seeds: Array) -> Array:
     def key(seed: Node) -> Node:
         low, high = _words(seed.then("convert", KEY))
         return _join(high if seed.dtype.itemsize == 8 else high.like(0), low)
@@ -62,18 +62,23 @@ def _(out: Result, seeds: Array) -> Array:
 
 
 @rule("random_fold_in")
-def _(out: Result, keys: Array, data: Array) -> Array:
+def _(out: ResultSpec, keys: Array, data: Array) -> Array:
     return entrywise(lambda key, x: _join(*_encrypt(key, x)), out, keys, data)
 
 
 @rule("random_split")
-def _(out: Result, keys: Array, *, shape: Sequence[int]) -> Array:
+def _(out: ResultSpec, keys: Array, *, shape: Sequence[int]) -> Array:
     return _counted(keys, shape, _join, out)
 
 
 @rule("random_bits")
 def _(
-    out: Result, keys: Array, *, bit_width: int, shape: Sequence[int], num_streams: int
+    out: ResultSpec,
+    keys: Array,
+    *,
+    bit_width: int,
+    shape: Sequence[int],
+    num_streams: int,
 ) -> Array:
     if num_streams != 1:
         raise Unsupported("it draws several streams of random bits from one key")

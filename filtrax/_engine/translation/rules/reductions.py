@@ -11,7 +11,7 @@ import numpy as np
 from ...graph.folding import exactly, is_constant
 from ...graph.nodes import BOOL, INDEX, Node, where
 from ..arrays import SMALL, Array, Nodes, computed, dense, each, fold, in_memory, stored
-from ..interpreter import RULES, Result, rule
+from ..interpreter import RULES, ResultSpec, rule
 from .elementwise import maximum, minimum
 from .layout import transpose
 
@@ -55,7 +55,7 @@ def total(terms: Nodes, zero: Node, always: bool = False) -> Nodes:
     return sums.reshape(terms.shape[:-1])
 
 
-def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int]) -> Array:
+def _reduce(name: str, out: ResultSpec, x: Array, *, axes: Sequence[int]) -> Array:
     combine, identity = _MONOIDS[name]
     graph = out.graph
     start = out.graph.constant(identity(x.dtype), x.dtype)
@@ -84,7 +84,7 @@ def _reduce(name: str, out: Result, x: Array, *, axes: Sequence[int]) -> Array:
     return _reduce(name, out, partial, axes=[a - 1 for a in others])
 
 
-def _running(name: str, out: Result, x: Array, *, axis: int, reverse: bool) -> Array:
+def _running(name: str, out: ResultSpec, x: Array, *, axis: int, reverse: bool) -> Array:
     if x.is_bulky and len(x.shape) == 1:
         graph = out.graph
         (combine, identity) = _MONOIDS[name]
@@ -108,7 +108,7 @@ for _name in _MONOIDS:
     RULES[f"cum{_name}"] = functools.partial(_running, _name)
 
 
-def _whole(name: str, out: Result, x: Array) -> Array:
+def _whole(name: str, out: ResultSpec, x: Array) -> Array:
     return _reduce(name, out, x, axes=range(len(x.shape)))
 
 
@@ -117,7 +117,7 @@ for _name, _monoid in {"any": "or", "all": "and", "max": "max"}.items():
     RULES[f"unvmap_{_name}"] = functools.partial(_whole, _monoid)
 
 
-def _position(beats: Combine, out: Result, x: Array, *, axes: Any) -> Array:
+def _position(beats: Combine, out: ResultSpec, x: Array, *, axes: Any) -> Array:
     """Of the first extreme entry, or of the first NaN."""
     graph = out.graph
     axis = axes[0]
@@ -155,7 +155,7 @@ RULES["argmin"] = functools.partial(_position, operator.lt)
 
 
 @rule("sort")
-def _(out: Result, *operands: Array, dimension: int, num_keys: int) -> list:
+def _(out: ResultSpec, *operands: Array, dimension: int, num_keys: int) -> list:
     """Odd-even transposition, which is stable and has no branch."""
 
     def after(a: Node, b: Node) -> Node:
