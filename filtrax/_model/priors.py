@@ -12,9 +12,8 @@ from .._checks.constraints import COVARIANCE
 from .._checks.host import numpy_if_known
 from .._checks.tracing import concrete
 from .._numerics.factor import AbstractFactor, Factor, factor_of
-from .._numerics.random import Stream
+from .._numerics.random import PRIOR_FOLD, Stream
 
-_PRIOR_FOLD = 2**30  # Apart from the rows that sub-steps use.
 _LARGEST_MATRIX = 2048
 
 
@@ -75,7 +74,7 @@ class Gaussian(eqx.Module):
     def offset(self, stream: Stream) -> Float[Array, " d"]:
         """A draw (d,) of the state's distance from the mean."""
         self.check_proper("Drawing the state")
-        return draw(factor_of(self.cov, len(self.cov)), stream, _PRIOR_FOLD)
+        return draw(factor_of(self.cov, len(self.cov)), stream, PRIOR_FOLD)
 
     def check_proper(self, user: str) -> None:
         """Refuse an infinite variance."""

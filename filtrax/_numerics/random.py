@@ -5,11 +5,12 @@ but written out so that it fuses with the step that uses it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._checks.host import to_device
@@ -17,6 +18,19 @@ from .._checks.tracing import concrete, is_tracing
 from .._engine.functions.threefry import threefry as _rounds
 
 threefry = jax.jit(_rounds)  # Its hundred operations are then traced only once.
+
+# Two uses of one `Stream` are independent only if their folds differ. The sub-steps of a
+# move count up from 0, so every other use has a number far above those. These decide what
+# a key draws: add new ones, and never change one.
+PRIOR_FOLD = 2**30  # The state at the first time.
+JITTER_FOLD = 2**30 + 1  # What spreads particles out after resampling.
+BACKWARD_FOLD = 2**30 + 2  # The particle smoother's choice of ancestors.
+DETECTION_FOLD = 2**30 + 3  # Misses, which so leave a reading's noise as it was.
+CLUTTER_FOLD = 2**30 + 4  # False alarms.
+
+# Folded into a user's key. Path k folds in k, so these lie at the far end of that range.
+_FILTER_KEY = 2**31 - 1  # A filter's own draws.
+OPTIMUM_KEY = 2**31 - 2  # The paths on which the optimum is bracketed.
 
 
 def seed_from(key: PRNGKeyArray) -> UInt32[Array, "2"]:
@@ -46,7 +60,7 @@ def own_seed(key: PRNGKeyArray | None, user: str) -> UInt32[Array, "2"]:
     """A filter's seed. Given the key that made the data, it must not replay those paths."""
     if key is None:
         raise ValueError(f"{user} draws random numbers. Pass key=jax.random.key(0).")
-    return seed_from(jax.random.fold_in(key, 2**31 - 1))
+    return seed_from(jax.random.fold_in(key, _FILTER_KEY))
 
 
 class Stream(NamedTuple):
@@ -57,13 +71,13 @@ class Stream(NamedTuple):
     step: Array
 
     def uniform(
-        self, count: int, dtype: Any, start: int = 0, fold: Array | int = 0
+        self, count: int, dtype: DTypeLike, start: int = 0, fold: Array | int = 0
     ) -> Float[Array, " count"]:
         """Entries `start` to `start + count` of a row, uniform on (-1, 1)."""
         pairs = jnp.arange(start // 2, (start + count + 1) // 2, dtype=jnp.uint32)
-        shift, path, step = (
-            jnp.asarray(x).astype(jnp.uint32) for x in (fold, self.path, self.step)
-        )
+        shift = jnp.asarray(fold).astype(jnp.uint32)
+        path, step = (jnp.asarray(x).astype(jnp.uint32) for x in (self.path, self.step))
+        # The place in the row goes into the key, as the path and the step fill the counter.
         key = (self.seed[0] + pairs, self.seed[1] + shift)
         halves = threefry(key, path, step)
         if count == 1:
@@ -78,12 +92,12 @@ class Stream(NamedTuple):
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def normal(
-        self, count: int, dtype: Any, fold: Array | int = 0
+        self, count: int, dtype: DTypeLike, fold: Array | int = 0
     ) -> Float[Array, " count"]:
         return to_normal(self.uniform(count, dtype, fold=fold))
 
 
-def to_uniform(words: UInt32[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+def to_uniform(words: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     """Midpoints of 2³² cells of (-1, 1), or of the 2²⁴ that float32 can tell apart."""
     signed = jax.lax.bitcast_convert_type(words, jnp.int32)
     if dtype == jnp.float64:

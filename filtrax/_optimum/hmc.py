@@ -15,7 +15,7 @@ from .._driver.paths import Simulator
 from .._engine import select
 from .._model.discretisation import prepare
 from .._model.times import take
-from .._numerics.random import Stream, own_seed, seed_from
+from .._numerics.random import PRIOR_FOLD, Stream, own_seed, seed_from
 from .preconditioning import Draws, Policy, follow, most_probable
 from .sides import Task, moments_of, or_else, sides_of
 from .timeline import Timeline, Unrolled
@@ -44,7 +44,9 @@ def _truth(path: Unrolled, seed: Array, number: Array) -> tuple:
     """Its draws, the state before each piece, its end, and each piece's row and sample."""
     model = path.model
     dtype = path.model.prior.mean.dtype
-    z = Stream(seed, number, jnp.zeros_like(number)).normal(model.dimension, dtype, 2**30)
+    z = Stream(seed, number, jnp.zeros_like(number)).normal(
+        model.dimension, dtype, PRIOR_FOLD
+    )
 
     def piece(x: Array, k: Array) -> tuple[Array, tuple]:
         step = path.step(k)

@@ -21,6 +21,7 @@ from .._engine import compiled
 from .._filters.weighting import check_density
 from .._model.model import Model
 from .._model.sensors.clutter import Cluttered, chance_of_overflow
+from .._numerics.random import OPTIMUM_KEY
 from .._study.bracket import Bracket
 from .._study.evidence import Evidence
 from .._study.fingerprint import fingerprint
@@ -92,7 +93,7 @@ def optimal(
     rows = _as_rows(at, len(times))
     weights = as_weights(weights, model.dimension).astype(times.ts.dtype)
     # Its paths are not those of a study with the same key, so their errors add.
-    task = Task(model, times, jax.random.fold_in(as_key(key), 2**31 - 2), weights)
+    task = Task(model, times, jax.random.fold_in(as_key(key), OPTIMUM_KEY), weights)
     with jax.enable_x64(True):
         wide = cast(task, np.float64)
     bench = Bench(task, wide, rows, mesh)

@@ -19,7 +19,7 @@ from ..._model.priors import draw
 from ..._model.times import Step, Times
 from ..._numerics.factor import Factor
 from ..._numerics.loops import anywhere
-from ..._numerics.random import Stream, own_seed
+from ..._numerics.random import JITTER_FOLD, Stream, own_seed
 from ..._numerics.resampling import sample_size, systematic
 from ..base import AbstractSmoother, Notes, Rows, State
 from ..signs import sign_notes
@@ -27,7 +27,6 @@ from ..weighting import check_density, function_moments, reweigh
 from .proposal import Draft, drafted, guided
 from .smoother import drawn_back, traced_back
 
-_JITTER_FOLD = 2**30 + 1
 _COLLAPSED = (
     "nearly all the weight fell on a few particles, so the estimate and its covariance "
     'mean little. Add particles, or try regularisation= or proposal="guided".'
@@ -135,7 +134,7 @@ class Particle(AbstractSmoother):
 
             def shaken(x: Array, i: Array) -> Array:
                 return self.model.space.plus(
-                    x, width * draw(spread, Stream(cloud.seed, i, moves), _JITTER_FOLD)
+                    x, width * draw(spread, Stream(cloud.seed, i, moves), JITTER_FOLD)
                 )
 
             points = map_rows(shaken, points, jnp.arange(count))

@@ -15,12 +15,11 @@ from ..._checks.memory import check_draws_fit
 from ..._model.model import Model
 from ..._model.times import Step
 from ..._numerics.factor import Factor
-from ..._numerics.random import Stream
+from ..._numerics.random import BACKWARD_FOLD, Stream
 from ..._numerics.resampling import multinomial, systematic
 from ..base import Notes, Rows, State
 
 _TRIES = 4
-_FOLD = 2**30 + 2
 _MERGED = (
     "its smoothed paths merge into a few ancestors, so early rows are poor. Add "
     "particles, or use the smoother of a Kalman filter."
@@ -46,7 +45,7 @@ def drawn_back(model: Model, states: State, rows: Rows, draws: int) -> State:
     check_draws_fit(draws, states.mean)
     clouds = states.memory
     stream = Stream(clouds.seed[0], jnp.asarray(_TRIES), rows.numbers[0])
-    uniforms = (stream.uniform(draws, clouds.points.dtype, fold=_FOLD) + 1) / 2
+    uniforms = (stream.uniform(draws, clouds.points.dtype, fold=BACKWARD_FOLD) + 1) / 2
     last = multinomial(jnp.exp(clouds.log_weights[-1]), uniforms)
     paths, notes = _walked(model, states, rows, last, lambda xs: xs)
     return State(
@@ -75,7 +74,7 @@ def _walked(
 
             def attempt(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
                 uniforms = (
-                    Stream(seed, j, k).uniform(2 * count, dtype, fold=_FOLD) + 1
+                    Stream(seed, j, k).uniform(2 * count, dtype, fold=BACKWARD_FOLD) + 1
                 ) / 2
                 others = multinomial(jnp.exp(clouds.log_weights[k]), uniforms[:count])
                 logs = density(points[others], later)

@@ -15,12 +15,11 @@ from ..._checks.constraints import FROZEN, SCALE
 from ..._checks.host import to_host
 from ..._checks.tracing import concrete
 from ..._numerics.angles import mask, wrap
-from ..._numerics.random import Stream, seed_from
+from ..._numerics.random import CLUTTER_FOLD, Stream, seed_from
 from ..times import Step
 from .base import AbstractSensor, Candidates, Reading, Record, Vector
 from .likelihood import log_of
 
-_FOLD = 2**30 + 4
 _NEVER = 1e-9  # The chance in each row of running out of the default slots.
 # Of the density inside the region. Not 0, so that a stray point cannot end a run.
 _OUTSIDE = 1e-6
@@ -178,7 +177,7 @@ class Cluttered(AbstractSensor):
             x, dataclasses.replace(step, seen=step.seen[:m]), stream, used
         )
         is_detected = ~jnp.any(jnp.isnan(own.row))
-        uniforms = (stream.uniform(slots * m + 2, x.dtype, fold=_FOLD) + 1) / 2
+        uniforms = (stream.uniform(slots * m + 2, x.dtype, fold=CLUTTER_FOLD) + 1) / 2
         numbers = jnp.arange(slots + 1, dtype=x.dtype)
         logs = jax.scipy.stats.poisson.logpmf(numbers, jax.lax.stop_gradient(self.rate))
         false = jnp.sum(uniforms[0] > jnp.cumsum(jnp.exp(logs))).astype(x.dtype)

@@ -11,13 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from ..._checks.arguments import as_array, check_type
 from ..._checks.constraints import CHANCE
 from ..._checks.tracing import concrete, depends_on
-from ..._numerics.random import Stream
+from ..._numerics.random import DETECTION_FOLD, Stream
 from ..maps import Function, Map, value_at
 from ..shapes import shape_of
 from ..times import Step
 from .base import AbstractSensor, Reading, Record, Vector
-
-_FOLD = 2**30 + 3  # Of its own, so that the noise is the same with and without misses.
 
 
 def _as_chance(given: ArrayLike | Function | None) -> Map | None:
@@ -81,7 +79,9 @@ class AbstractMissing(AbstractSensor):
         chance = self.chance_of_detection(step.t, x, step.u)
         if chance is None:
             return whole
-        coins = stream.uniform(chance.size, x.dtype, fold=_FOLD).reshape(chance.shape)
+        coins = stream.uniform(chance.size, x.dtype, fold=DETECTION_FOLD).reshape(
+            chance.shape
+        )
         seen = (coins + 1) / 2 <= chance
         seen &= chance > 0
         return whole._replace(
