@@ -95,6 +95,9 @@ STEPS = {
     "solve": lambda a, b, i: (
         jnp.linalg.solve(a + 5 * jnp.eye(3)[::-1], b) + jnp.linalg.slogdet(a)[0]
     ),
+    "stacked solve": lambda a, b, i: jnp.linalg.solve(
+        jnp.stack([a, b]) + 5 * jnp.eye(3)[::-1], jnp.stack([b, a])
+    ),
     "triangular": lambda a, b, i: lax.linalg.triangular_solve(
         a * a + 1, b, transpose_a=True
     ),

@@ -140,6 +140,15 @@ def choose(condition: Any, yes: Nodes, no: Nodes) -> Nodes:
     return np.where(condition, yes, no)
 
 
+def swap(condition: Nodes, nodes: Nodes, i: int | slice, j: int | slice) -> None:
+    """Exchange `nodes[i]` and `nodes[j]` in place, wherever the condition holds."""
+    # Those two are views, so both results are worked out before either is written.
+    first = each(where, condition, nodes[j], nodes[i])
+    second = each(where, condition, nodes[i], nodes[j])
+    nodes[i] = first[()]
+    nodes[j] = second[()]
+
+
 def at_least(index: Any, lowest: int) -> Any:
     """`index >= lowest`, which NumPy would try to decide for nodes."""
     index = _settled(index)

@@ -11,7 +11,7 @@ import numpy as np
 from ...graph.folding import exactly, is_constant
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, INDEX, Node, where
-from ..arrays import SMALL, Array, Nodes, dense, each
+from ..arrays import SMALL, Array, Nodes, dense, each, swap
 from ..interpreter import ResultSpec, rule
 from . import blocked
 from .elementwise import convert, entrywise
@@ -148,8 +148,7 @@ def _(out: ResultSpec, x: Array) -> list[Array]:
             size = each(where, wins, each(abs, a[i, j]), size)
             pivot = each(where, wins, i, pivot)
         for i in range(j + 1, m):
-            swap = each(Node.equals, pivot, i)[None]
-            a[j], a[i] = each(where, swap, a[i], a[j]), each(where, swap, a[j], a[i])
+            swap(each(Node.equals, pivot, i)[None], a, j, i)
         divisor = each(lambda x: where(x.equals(0), 1, x), a[j, j])
         a[j + 1 :, j] = a[j + 1 :, j] / divisor[None]
         a[j + 1 :, j + 1 : n] -= a[j + 1 :, j, None] * a[None, j, j + 1 : n]
@@ -167,11 +166,7 @@ def _(out: ResultSpec, swaps: Array) -> Array:
     order = each(lambda i: out.graph.constant(i, out.dtype), rows)
     for j, pivot in enumerate(np.moveaxis(swaps.nodes, -1, 0)):
         for i in range(j + 1, len(order)):
-            swap = each(Node.equals, pivot, i)
-            a = order[j]
-            b = order[i]
-            order[j] = each(where, swap, b, a)[()]
-            order[i] = each(where, swap, a, b)[()]
+            swap(each(Node.equals, pivot, i), order, j, i)
     return _restored(out, order, 1)
 
 

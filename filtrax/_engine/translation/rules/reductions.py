@@ -10,7 +10,18 @@ import numpy as np
 
 from ...graph.folding import exactly, is_constant
 from ...graph.nodes import BOOL, INDEX, Node, where
-from ..arrays import SMALL, Array, Nodes, computed, dense, each, fold, in_memory, stored
+from ..arrays import (
+    SMALL,
+    Array,
+    Nodes,
+    computed,
+    dense,
+    each,
+    fold,
+    in_memory,
+    stored,
+    swap,
+)
 from ..interpreter import RULES, ResultSpec, rule
 from .elementwise import maximum, minimum
 from .layout import transpose
@@ -161,20 +172,20 @@ def _(out: ResultSpec, *operands: Array, dimension: int, num_keys: int) -> list:
     def after(a: Node, b: Node) -> Node:
         return (a > b) | (a.differs(a) & b.equals(b))
 
+    def after_or_tied(a: Node, b: Node, tie_break: Node) -> Node:
+        return after(a, b) | ~after(b, a) & tie_break
+
     rows = [np.array(np.moveaxis(x.nodes, dimension, 0)) for x in operands]
     count = len(rows[0])
     for round in range(count):
         left = slice(round % 2, count - 1, 2)
         right = slice(round % 2 + 1, count, 2)
-        swap = each(after, rows[num_keys - 1][left], rows[num_keys - 1][right])
-        for key in reversed(rows[: num_keys - 1]):
-            a = key[left]
-            b = key[right]
-            swap = each(lambda a, b, tie: after(a, b) | ~after(b, a) & tie, a, b, swap)
+        # From the last key to the first, so that a later key decides only a tie.
+        *earlier, last = rows[:num_keys]
+        is_disordered = each(after, last[left], last[right])
+        for key in reversed(earlier):
+            is_disordered = each(after_or_tied, key[left], key[right], is_disordered)
         for row in rows:
-            a = row[left]
-            b = row[right]
-            row[left] = each(where, swap, b, a)
-            row[right] = each(where, swap, a, b)
+            swap(is_disordered, row, left, right)
     pairs = zip(rows, operands, strict=True)
     return [dense(out.graph, np.moveaxis(r, 0, dimension), x.dtype) for r, x in pairs]
