@@ -95,8 +95,8 @@ STEPS = {
     "solve": lambda a, b, i: (
         jnp.linalg.solve(a + 5 * jnp.eye(3)[::-1], b) + jnp.linalg.slogdet(a)[0]
     ),
-    "stacked solve": lambda a, b, i: jnp.linalg.solve(
-        jnp.stack([a, b]) + 5 * jnp.eye(3)[::-1], jnp.stack([b, a])
+    "stacked pivots": lambda a, b, i: lax.linalg.lu_pivots_to_permutation(
+        lax.linalg.lu(jnp.stack([a, b]))[1], 3
     ),
     "triangular": lambda a, b, i: lax.linalg.triangular_solve(
         a * a + 1, b, transpose_a=True
