@@ -20,12 +20,11 @@ from .jaxprs import (
     size_of,
     without_dead_code,
 )
-from .translation.arrays import SMALL
+from .limits import LIGHT_SHARED_WORK, SMALL
 from .translation.lowering import RULES
 
 _T = TypeVar("_T")
 PATH = jax.ShapeDtypeStruct((), np.uint32)
-_LIGHT = 1024  # Entries written by shared work that is quicker compiled than called.
 _LOOK_UPS = ("slice", "dynamic_slice", "gather", "call")
 
 
@@ -241,6 +240,9 @@ def _is_heavy(equation: Equation) -> bool:
     arrays = [*equation.results, *([] if name in _LOOK_UPS else equation.operands)]
     if any(size_of(x) > SMALL for x in arrays):
         return True
-    if sum(x.weight for x in inner) * equation.params.get("length", 1) > _LIGHT:
+    if (
+        sum(x.weight for x in inner) * equation.params.get("length", 1)
+        > LIGHT_SHARED_WORK
+    ):
         return True
     return any(_is_heavy(e) for program in inner for e in program.equations)

@@ -22,10 +22,10 @@ from .cpu import calling
 from .cpu.binary import Binary, binary_of
 from .graph.graph import Unsupported
 from .jaxprs import ClosedJaxpr, calls_back, read
+from .limits import HEAVIEST_STAGE
 from .primitive.derivatives import pulled_through, with_slopes
 from .translation.long_arrays import has_rows, takes_any_length
 
-_HEAVIEST_STAGE = 30_000  # Entries written. XLA compiles more in less time than we do.
 Stage = Binary | Literal["xla"] | None
 
 
@@ -153,7 +153,7 @@ def _stage(jaxpr: ClosedJaxpr) -> Stage:
     program = read(jaxpr)
     if has_rows(program):
         return _binary(Body.of_one_path(jaxpr), 1)
-    if program.weight > _HEAVIEST_STAGE:
+    if program.weight > HEAVIEST_STAGE:
         return "xla"
     try:
         return _binary(Body.of_one_path(jaxpr), 1)

@@ -17,8 +17,6 @@ from .lengths import at_length
 from .llvm.layout import BufferLayout
 from .translation.lowering import translate
 
-BUDGET = 150_000  # Nodes built, of which not all turn out to be needed.
-
 
 class Output(NamedTuple):
     shape: tuple[int, ...]

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from ..door import Work
 from ..graph.graph import Graph, Unsupported
 from ..jaxprs import assemble, read
-from ..kernel import BUDGET
+from ..limits import MOST_NODES
 from ..translation.lowering import translate
 from .printer import CPrinter
 
@@ -36,7 +36,7 @@ def as_c(
         body.jaxpr, program.constants | known, free, program.equations, program.outputs
     )
     graph, read_from, written = translate(
-        Graph(BUDGET, has_libm=True), frozen, [False] * len(inputs), body.summed
+        Graph(MOST_NODES, has_libm=True), frozen, [False] * len(inputs), body.summed
     )
     names = [*(name for name, _ in inputs), *outputs]
     return CPrinter(graph, dict(zip([*read_from, *written], names, strict=True))).lines

@@ -14,8 +14,9 @@ from ..content import store
 from ..content.digests import digest, digest_of
 from ..content.memory import memory
 from ..graph.graph import Graph, Unsupported
-from ..kernel import BUDGET, Ports, Translated
+from ..kernel import Ports, Translated
 from ..lengths import at_length
+from ..limits import MOST_NODES, MOST_VECTORISED
 from ..threads import thread_count
 from . import native
 from .host import Callbacks
@@ -26,7 +27,6 @@ _MOST_GROUPS = 256
 _FEWEST_GROUPS = 8
 _BYTES_OF_SUMS = 2**25  # For all groups together, as long as that allows the fewest.
 _ROOMY = 2**22  # Bytes of scratch, beyond which spare lanes are worth compiling away.
-_MOST_VECTORISED = 40_000  # Operations. Vectorising more along rows takes half a minute.
 _CACHE_LINE = 64  # Bytes.
 _SHORT_ROW = 64  # Entries of an output that is no table over time.
 
@@ -137,7 +137,7 @@ def binary_of(body: Body, lanes: int | None, is_stored: bool = True) -> Binary:
 
 
 def translated(body: Body, is_alone: bool) -> Translated:
-    graph = Graph(BUDGET, has_host=True)
+    graph = Graph(MOST_NODES, has_host=True)
     if is_alone:  # A row of a tile then fills two vectors of doubles.
         graph.tile_width = native.vector_bytes() // 4
     return Translated(body, graph)
@@ -149,7 +149,7 @@ def _compiled(body: Body, lanes: int | None) -> Binary:
     analysis = source.analysis
     lanes = lanes or _best_lanes(source)
     printer = CpuPrinter(graph, analysis, source.layout, lanes)
-    vectorise = graph.has_tiles and lanes == 1 and analysis.size <= _MOST_VECTORISED
+    vectorise = graph.has_tiles and lanes == 1 and analysis.size <= MOST_VECTORISED
     text = native.module_text(printer, native.host_triple())
     return Binary(
         code=native.compile_text(text, vectorise),

@@ -12,7 +12,8 @@ import numpy as np
 from ..._checks.memory import capacity, check_fits
 from ..body import Body
 from ..graph.graph import Graph, Unsupported
-from ..kernel import BUDGET, AbstractKernel, Translated
+from ..kernel import AbstractKernel, Translated
+from ..limits import LONGEST_GPU_PATH, MOST_NODES
 from ..xla.blocks import in_blocks
 from .cards import why_too_old
 from .printer import BLOCK, NAME, WARP, GpuPrinter
@@ -22,7 +23,6 @@ _TARGET = "__gpu$xla.gpu.ptx"
 _MOST_THREADS = 2**18  # About what the largest devices hold at once.
 _SHARE_OF_MEMORY = 1 / 16  # For the warps' scratch and sums.
 _WORK_PER_THREAD = 2**24  # Operations in one launch, unless a single path takes more.
-_LONGEST_PATH = 2**34  # Operations. At a GPU's clock, one thread would need minutes.
 # CUDA passes 4,096 bytes of addresses. The launch, the scratch and the sums take three.
 _MOST_ARRAYS = 4096 // 8 - 3
 
@@ -31,14 +31,14 @@ class GpuKernel(Translated, AbstractKernel):
     def __init__(self, body: Body):
         if cause := why_too_old():
             raise Unsupported(cause, is_expected=True)
-        super().__init__(body, Graph(BUDGET))
+        super().__init__(body, Graph(MOST_NODES))
         arrays = len(self.layout.inputs) + len(self.layout.outputs)
         if arrays > _MOST_ARRAYS:
             raise Unsupported(
                 f"it takes and returns {arrays} arrays, and a GPU's kernel can be given "
                 f"only {_MOST_ARRAYS}. Fewer filters in one study would fit"
             )
-        if self.analysis.work > _LONGEST_PATH:
+        if self.analysis.work > LONGEST_GPU_PATH:
             raise Unsupported(
                 f"one path takes {self.analysis.work:.1e} operations, which would keep a "
                 "single GPU thread busy for minutes"

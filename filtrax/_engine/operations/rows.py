@@ -15,11 +15,11 @@ from jaxtyping import Array, PyTree
 
 from ..jaxprs import closure_converted
 from ..lengths import is_rows
+from ..limits import ROWS_IN_CACHE
 from ..translation.arrays import constants
 from ..translation.interpreter import ResultSpec, rule
 
 _T = TypeVar("_T")
-_ROWS_IN_CACHE = 1024  # A gradient keeps this many rows' states before it recomputes any.
 
 
 def scan_rows(
@@ -38,7 +38,7 @@ def scan_rows(
     step = jax.checkpoint(
         step, prevent_cse=False
     )  # Working it out again beats storing it.
-    if stores or is_rows(rows) or rows <= _ROWS_IN_CACHE:
+    if stores or is_rows(rows) or rows <= ROWS_IN_CACHE:
         return _straight(step, start, rows)
     start = jax.tree.map(jnp.asarray, start)
     return _long(closure_converted(step, start, jnp.zeros((), jnp.int32)), start, rows)
@@ -50,7 +50,7 @@ def _straight(step: Callable, start: _T, rows: int) -> tuple[_T, PyTree]:
 
 def _in_stretches(step: Callable, start: _T, rows: int) -> tuple[_T, PyTree]:
     """A gradient keeps the state at the start of each stretch, and works out the rest."""
-    stretches = min(math.isqrt(rows), math.ceil(rows / _ROWS_IN_CACHE))
+    stretches = min(math.isqrt(rows), math.ceil(rows / ROWS_IN_CACHE))
     length = math.ceil(rows / stretches)
 
     def stretch(carry: _T, first: Array) -> tuple[_T, PyTree]:

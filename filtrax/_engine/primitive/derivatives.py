@@ -15,11 +15,11 @@ from jax.interpreters import ad
 from ..._checks.precision import full_precision
 from ..body import Body, Refusals
 from ..jaxprs import ClosedJaxpr, without_dead_code
+from ..limits import MOST_SLOPES
 from ..linear import LinearMap, is_float, nonzero, of_some, with_zeros
 from .paths import over_paths, paths_p
 
 Numbers = tuple[int, ...]
-_MOST_SLOPES = 2**20  # Entries worth storing, where each path has a loss of its own.
 
 
 def _derived(
@@ -131,7 +131,7 @@ def _jvp(
     changes = [tangents[1 + k] for k in moving]
     fused = None
     shared = sum(math.prod(body.inputs[k].shape) for k in moving if not body.mapped[k])
-    fits = paths == 1 or all(body.summed) or paths * shared <= _MOST_SLOPES
+    fits = paths == 1 or all(body.summed) or paths * shared <= MOST_SLOPES
     if moving and body.losses and fits:
         fused = body.remembered(("slopes", moving), lambda: with_slopes(body, moving))
     results = over_paths(fused or body, paths, span, inputs)

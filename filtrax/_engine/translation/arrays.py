@@ -16,15 +16,10 @@ import numpy as np
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import INDEX, Buffer, ControlRegion, Node, where
 from ..lengths import LONG, is_long
+from ..limits import FEW_CHOICES, MEDIUM, MOST_WRITTEN_OUT, SMALL, WIDEST_ROW
 
 Nodes = np.ndarray  # Of dtype object.
 Index = Sequence[Any]
-
-SMALL = 256  # Entries that are always worth a node each.
-MEDIUM = 1000  # Entries that are, when they come from small arrays.
-_MOST_NODES = 4096  # For a rule that has no way to loop.
-_WIDEST_ROW = 160  # Of a loop's body over a large array.
-_FEW_CHOICES = 8  # Selects beat a trip through memory.
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> Nodes:
@@ -74,7 +69,7 @@ class Array:
             return self.entries
         if not self.size:
             return np.empty(self.shape, object)
-        if self.size > _MOST_NODES:
+        if self.size > MOST_WRITTEN_OUT:
             raise Unsupported(f"its step works on a whole array of shape {self.shape}")
         last = self.last_read
         if last is None or not all(node.region.is_open for node in last.flat):
@@ -163,7 +158,7 @@ def dense(graph: Graph, nodes: Any, dtype: np.dtype) -> Array:
 
     def rule(index: Index) -> Nodes:
         moving = [axis for axis, i in enumerate(index) if i.dtype == object]
-        if math.prod(nodes.shape[axis] for axis in moving) <= _FEW_CHOICES:
+        if math.prod(nodes.shape[axis] for axis in moving) <= FEW_CHOICES:
             return _select(nodes, list(index))
         if not spilled or not spilled[-1][0].is_open:
             spilled.append(_spill(graph, nodes, dtype))
@@ -268,7 +263,7 @@ def write(array: Array, buffer: Buffer, offset: Node | int = 0) -> None:
     def part(index: list[Any], offset: Any) -> None:
         rest = array.shape[len(index) :]
         size = math.prod(rest)
-        if size <= _WIDEST_ROW or (not index and not array.is_bulky and size <= SMALL):
+        if size <= WIDEST_ROW or (not index and not array.is_bulky and size <= SMALL):
             row = array.read([*index, *np.indices(rest, sparse=True)])
             graph.store(buffer, offset, list(row.flat))
         else:

@@ -13,7 +13,8 @@ import numpy as np
 from ..graph.folding import is_constant
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import Buffer, Node, Store, where
-from .arrays import SMALL, Array, constants, in_memory, write
+from ..limits import SMALL
+from .arrays import Array, constants, in_memory, write
 
 
 def _refuse(_: Any = None) -> NoReturn:

@@ -17,17 +17,17 @@ from ..body import Body
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import ControlRegion
 from ..kernel import AbstractKernel, Translated
+from ..limits import MOST_FUSED_NODES
 from .blocks import in_blocks, numbers_of
 from .evaluation import Evaluation
 
-_BUDGET = 60_000  # Nodes built. Beyond this, XLA compiles whole arrays much sooner.
 _MOST_PATHS, _SHARE_OF_MEMORY = 2**20, 1 / 16  # For one block.
 _WORK_PER_CALL = 2**38  # Operations, between two steps of a progress bar.
 
 
 class Entries(Translated, AbstractKernel):
     def __init__(self, body: Body):
-        super().__init__(body, Graph(_BUDGET, has_libm=True))
+        super().__init__(body, Graph(MOST_FUSED_NODES, has_libm=True))
         if any(map(_is_too_slow, self.analysis.live)):
             raise Unsupported("its step loops over the entries of a large array")
         kept = [*self.layout.scratch, *self.layout.outputs]

@@ -11,14 +11,14 @@ import numpy as np
 from ...graph.folding import exactly, is_constant
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, INDEX, Node, where
-from ..arrays import SMALL, Array, Nodes, dense, each, swap
+from ...limits import LONGEST_SUM, MOST_MULTIPLICATIONS, SMALL
+from ..arrays import Array, Nodes, dense, each, swap
 from ..interpreter import ResultSpec, rule
 from . import blocked
 from .elementwise import convert, entrywise
 from .layout import reshape, transpose
 from .reductions import total
 
-_DEEP = 80  # Terms in a sum over rows of data, rather than over a state's entries.
 # A singular matrix must spoil the same entries as it does in LAPACK.
 _times = functools.partial(exactly, "mul")
 _over = functools.partial(exactly, "div")
@@ -55,10 +55,12 @@ def _product(out: ResultSpec, a: Array, b: Array, *, dimension_numbers: Any) -> 
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a = as_stack(a, a_summed, a_batch)
     b = as_stack(b, b_summed, b_batch)
-    slim = a.shape[2] > (_DEEP if min(a.shape[1], b.shape[1]) > 1 else _DEEP // 4)
+    slim = a.shape[2] > (
+        LONGEST_SUM if min(a.shape[1], b.shape[1]) > 1 else LONGEST_SUM // 4
+    )
     if (a.is_bulky or b.is_bulky) and slim and math.prod(out.shape) <= SMALL:
         return _long_sums(out, a, b)
-    large = a.size * b.shape[1] > SMALL * 16 or math.prod(out.shape) > SMALL
+    large = a.size * b.shape[1] > MOST_MULTIPLICATIONS or math.prod(out.shape) > SMALL
     if large and (a.is_bulky or b.is_bulky):
         return reshape(blocked.product(a, b), out.shape)
     left = a.nodes[:, :, None]

@@ -11,16 +11,13 @@ import numpy as np
 from ...graph.graph import Graph
 from ...graph.nodes import BOOL, ControlRegion, Node, where
 from ...jaxprs import Program, shape_of, size_of
-from ..arrays import SMALL, Array, Nodes, constants, dense, each, in_memory, stored, write
+from ...limits import CHEAP_BRANCH, LONG_MAP, MOST_UNROLLED, SMALL
+from ..arrays import Array, Nodes, constants, dense, each, in_memory, stored, write
 from ..carries import Carries, accumulators, unchanged
 from ..interpreter import ResultSpec, dtype_of, evaluate, rule
 from ..sparse_gradients import SparseSum, as_sparse_sum, merge, readable
 from .elementwise import entrywise
 from .layout import concatenate, reshape
-
-_UNROLLED = 512  # Entries that a whole scan may write, and still be written out.
-_LONG_MAP = 32  # Rounds of a scan that carries nothing, beyond which it is a cloud's.
-_CHEAP_BRANCH = 64  # Below this many, working out both sides beats a jump.
 
 
 @rule("call")
@@ -65,7 +62,7 @@ def _branch(
 ) -> list:
     sizes = map(size_of, program.outputs)
     simple = not any(e.programs or e.name == "host_call" for e in program.equations)
-    if simple and program.weight <= _CHEAP_BRANCH and max(sizes, default=0) <= SMALL:
+    if simple and program.weight <= CHEAP_BRANCH and max(sizes, default=0) <= SMALL:
         return evaluate(graph, program, operands)
 
     def settled(x: Array) -> Array:
@@ -155,7 +152,7 @@ def _(
         results = evaluate(graph, jaxpr, [*fixed, *carry, *rows])
         return results[:num_carry], [*map(readable, results[num_carry:])]
 
-    if length <= max(unroll, 1) or unroll == 0 or length * jaxpr.weight <= _UNROLLED:
+    if length <= max(unroll, 1) or unroll == 0 or length * jaxpr.weight <= MOST_UNROLLED:
         carry = list(start)
         rows = {}
         for i in range(length)[:: -1 if reverse else 1]:
@@ -175,7 +172,7 @@ def _(
 
     def body(carry: list[Array]) -> tuple[list[Array], Node]:
         count, again = graph.counter(length)
-        graph.stack[-1].is_over_entries = not num_carry and length > _LONG_MAP
+        graph.stack[-1].is_over_entries = not num_carry and length > LONG_MAP
         i = graph.extent(length - 1) - count if reverse else count
         following, ys = step(carry, i)
         for y, buffer in zip(ys, buffers, strict=True):

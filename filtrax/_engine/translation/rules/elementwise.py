@@ -12,7 +12,8 @@ from ...functions import elementary, special
 from ...graph.folding import exactly
 from ...graph.graph import Unsupported
 from ...graph.nodes import BOOL, Node, where
-from ..arrays import SMALL, Array, Index, Nodes, computed, dense, each, spread
+from ...limits import SMALL
+from ..arrays import Array, Index, Nodes, computed, dense, each, spread
 from ..interpreter import RULES, ResultSpec, rule
 from ..sparse_gradients import SparseSum, is_large_zero, merge
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from ...graph.nodes import BOOL, INDEX, Node, where
+from ...limits import MOST_SELECTS, SMALL
 from ..arrays import (
-    SMALL,
     Array,
     Index,
     Nodes,
@@ -35,8 +35,6 @@ from ..sparse_gradients import (
     sparse_term,
 )
 from .elementwise import maximum, minimum
-
-_MOST_SELECTS = 1024
 
 
 def _widened(nodes: Nodes) -> Nodes:
@@ -179,7 +177,7 @@ def _scatter(
     if (
         moves
         and updates.shape
-        and x.size * updates.shape[0] > _MOST_SELECTS
+        and x.size * updates.shape[0] > MOST_SELECTS
         and not is_large_zero(x)
     ):
         return _in_a_loop(combine, x, updates.shape, changes_at)

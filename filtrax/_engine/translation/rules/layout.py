@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...graph.nodes import Node
+from ...limits import MEDIUM, SMALL
 from ..arrays import (
-    MEDIUM,
-    SMALL,
     Array,
     Index,
     Nodes,

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...graph.folding import exactly, is_constant
 from ...graph.nodes import BOOL, INDEX, Node, where
+from ...limits import SMALL
 from ..arrays import (
-    SMALL,
     Array,
     Nodes,
     computed,
