@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from .._engine import leave_to_xla
 from .._engine.choice import chosen
-from .._engine.jaxprs import read
+from .._engine.jaxprs.reading import read
 from .._filters.base import AbstractFilter
 from .._filters.gaussian.conventional import Conventional
 from .._filters.gaussian.kalman import ExtendedKalman, Kalman

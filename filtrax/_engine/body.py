@@ -11,15 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 from .._checks.precision import full_precision
 from .content.probes import declare
 from .content.traces import Found
-from .jaxprs import (
-    ClosedJaxpr,
-    Equation,
-    assemble,
-    is_literal,
-    read,
-    size_of,
-    without_dead_code,
-)
+from .jaxprs.reading import ClosedJaxpr, Equation, is_literal, read, size_of
+from .jaxprs.rewriting import assemble, without_dead_code
 from .limits import LIGHT_SHARED_WORK, SMALL
 from .translation.lowering import RULES
 

@@ -10,7 +10,7 @@ import jax
 from .._checks.errors import EngineWarning, is_in_a_library, users_line, warn
 from .body import Body
 from .graph.graph import Unsupported
-from .jaxprs import read
+from .jaxprs.reading import read
 
 _T = TypeVar("_T")
 Name = Literal["auto", "kernel", "xla"]

@@ -21,7 +21,7 @@ from .content.traces import Found
 from .cpu import calling
 from .cpu.binary import Binary, binary_of
 from .graph.graph import Unsupported
-from .jaxprs import ClosedJaxpr, calls_back, read
+from .jaxprs.reading import ClosedJaxpr, calls_back, read
 from .limits import HEAVIEST_STAGE
 from .primitive.derivatives import pulled_through, with_slopes
 from .translation.long_arrays import has_rows, takes_any_length

@@ -22,7 +22,7 @@ from .content.compiling import jitted
 from .content.outline import ArrayType, take_apart
 from .content.traces import Found, Request, find, find_if_traceable
 from .direct import Direct, check_storage, direct
-from .jaxprs import calls_back
+from .jaxprs.reading import calls_back
 from .lengths import ROWS
 from .primitive import derivatives
 from .primitive.calls import Call, piece, run_now

@@ -12,7 +12,7 @@ import numpy as np
 from .body import Body
 from .graph.analysis import analyse
 from .graph.graph import Graph
-from .jaxprs import shape_of_type
+from .jaxprs.reading import shape_of_type
 from .lengths import at_length
 from .llvm.layout import BufferLayout
 from .translation.lowering import translate

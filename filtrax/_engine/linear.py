@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .jaxprs import array_type, on_pruning, varying_alike
+from .jaxprs.primitives import array_type, on_pruning, varying_alike
 
 linear_p = Primitive("filtrax_linear")
 linear_p.multiple_results = True

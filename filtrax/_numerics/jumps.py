@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._checks.tracing import depends_on
-from .._engine.jaxprs import Equation, read, shape_of
+from .._engine.jaxprs.reading import Equation, read, shape_of
 from .angles import wrap
 
 _HALVINGS = 44

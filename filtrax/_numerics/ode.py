@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._engine import bounded_while, select
-from .._engine.jaxprs import trace_closure
+from .._engine.jaxprs.rewriting import trace_closure
 from .._engine.linear import as_result_of
 
 _T = TypeVar("_T")

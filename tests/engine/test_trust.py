@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from filtrax._engine import jaxprs
 from filtrax._engine.cpu import binary, launch
+from filtrax._engine.jaxprs import reading
 from filtrax._engine.translation.interpreter import RULES
 from tests.helpers import KEY, close, swing
 from tests.models import walk
@@ -98,7 +98,7 @@ def test_a_large_job_on_xla_warns_once_and_names_the_line():
 
 
 def test_a_parameter_that_a_rule_does_not_know_is_refused(patched_source):
-    patched_source.setattr(jaxprs, "_HINTS", jaxprs._HINTS - {"accuracy"})
+    patched_source.setattr(reading, "_HINTS", reading._HINTS - {"accuracy"})
     with fx.engine("kernel"), pytest.raises(ValueError, match="parameter 'accuracy'"):
         score(0.3)
 

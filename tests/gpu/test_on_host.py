@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from filtrax._engine import jaxprs, sum_over_paths
+from filtrax._engine import sum_over_paths
 from filtrax._engine.gpu import kernel
+from filtrax._engine.jaxprs.reading import read
+from filtrax._engine.jaxprs.rewriting import without_conditionals
 from tests.engine.both import agree, on_kernel
 from tests.engine.test_functions import everywhere
 from tests.engine.test_rules import MATRICES, STEPS, TABLE, WILD
@@ -152,9 +154,9 @@ def test_without_conditionals_a_program_gives_the_same():
 
     filter = fx.UnscentedKalman(oscillator(fx.Sampled))
     branching = jax.make_jaxpr(run)(np.ones(2))
-    straight = jaxprs.without_conditionals(branching)
+    straight = without_conditionals(branching)
     for jaxpr in (branching, straight):
-        conds = (e.original for e, _ in jaxprs.read(jaxpr).walk() if e.name == "cond")
+        conds = (e.original for e, _ in read(jaxpr).walk() if e.name == "cond")
         assert any(not e.params.get("branches_platforms") for e in conds) == (
             jaxpr is branching
         )

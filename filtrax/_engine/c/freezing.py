@@ -7,7 +7,8 @@ from jaxtyping import PyTree
 
 from ..door import Work
 from ..graph.graph import Graph, Unsupported
-from ..jaxprs import assemble, read
+from ..jaxprs.reading import read
+from ..jaxprs.rewriting import assemble
 from ..limits import MOST_NODES
 from ..translation.lowering import translate
 from .printer import CPrinter

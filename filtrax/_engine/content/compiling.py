@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
 from ..._checks.precision import full_precision
-from ..jaxprs import ClosedJaxpr, calls_back
+from ..jaxprs.reading import ClosedJaxpr, calls_back
 from .outline import ArrayType, take_apart
 from .probes import is_recording
 from .traces import Request, find

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import jaxprs
-from ..jaxprs import ClosedJaxpr, Equation, is_jaxpr, is_literal, read
+from ..jaxprs import identity
+from ..jaxprs.reading import ClosedJaxpr, Equation, is_jaxpr, is_literal, read
 
 _DEEPEST = 6  # Levels of closures that are followed from a callback.
 
@@ -62,9 +62,9 @@ class _Writer:
             original = equation.original
             yield original.primitive.name
             yield from map(self._used, original.invars)
-            for name, value in jaxprs.computing_parameters(equation):
+            for name, value in identity.computing_parameters(equation):
                 yield f"{name}={self._parameter(value)}"
-            if self._orders and jaxprs.has_users_rule(equation):
+            if self._orders and identity.has_users_rule(equation):
                 yield self._rule(equation)
             yield from map(self._defined, original.outvars)
         yield "returns"
@@ -87,7 +87,7 @@ class _Writer:
 
     def _rule(self, equation: Equation) -> str:
         try:
-            derivative = jaxprs.derivative_of(equation)
+            derivative = identity.derivative_of(equation)
         except Exception as error:  # A rule may refuse, and that is what it computes.
             return type(error).__name__
         return self._inner(derivative, self._orders - 1)
@@ -109,18 +109,20 @@ class _Writer:
     def _callback(self, value: Any, depth: int) -> str:
         """By its code and what it closes over, as each trace makes a new closure."""
         if isinstance(value, types.FunctionType):
-            held = [value.__code__, value.__globals__, *jaxprs.closed_over(value)]
+            held = [value.__code__, value.__globals__, *identity.closed_over(value)]
         elif isinstance(value, types.MethodType):
             held = [value.__func__, value.__self__]
         elif isinstance(value, functools.partial):
             held = [value.func, *value.args, *sum(value.keywords.items(), ())]
-        elif dataclasses.is_dataclass(value) and jaxprs.is_jaxs(value):
+        elif dataclasses.is_dataclass(value) and identity.is_jaxs(value):
             held = [getattr(value, field.name) for field in dataclasses.fields(value)]
         else:
             return str(id(value))
 
         def one(x: Any) -> str:
-            is_data = isinstance(x, tuple | int | float | str | None) or jaxprs.is_jaxs(x)
+            is_data = isinstance(x, tuple | int | float | str | None) or identity.is_jaxs(
+                x
+            )
             follows = depth > 0 and (is_data or callable(x))
             return self._parameter(x, depth - 1) if follows else str(id(x))
 

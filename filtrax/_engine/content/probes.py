@@ -20,7 +20,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from ..._checks.precision import full_precision
-from ..jaxprs import ClosedJaxpr, detached, with_constants_as_inputs
+from ..jaxprs.reading import ClosedJaxpr
+from ..jaxprs.rewriting import detached, with_constants_as_inputs
 from .digests import digest, digest_of
 from .outline import ArrayType, Outline, members_of, read, take_apart, write
 

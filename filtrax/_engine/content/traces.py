@@ -17,7 +17,8 @@ import jax.core
 from jaxtyping import PyTree
 
 from ..._checks.precision import full_precision
-from ..jaxprs import ClosedJaxpr, detached, with_constants_as_inputs
+from ..jaxprs.reading import ClosedJaxpr
+from ..jaxprs.rewriting import detached, with_constants_as_inputs
 from . import probes, store
 from .digests import digest, digest_of
 from .memory import Memory, memory

@@ -14,7 +14,9 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ..jaxprs import LOOP, ClosedJaxpr, trace_closure, varying_alike
+from ..jaxprs.primitives import varying_alike
+from ..jaxprs.reading import LOOP, ClosedJaxpr
+from ..jaxprs.rewriting import trace_closure
 from ..linear import LinearMap, apply, is_float, linear_p, nonzero, of_some, with_zeros
 from ..translation.interpreter import ResultSpec, expand, rule
 from .rows import select

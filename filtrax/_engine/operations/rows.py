@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
-from ..jaxprs import closure_converted
+from ..jaxprs.rewriting import closure_converted
 from ..lengths import is_rows
 from ..limits import ROWS_IN_CACHE
 from ..translation.arrays import constants

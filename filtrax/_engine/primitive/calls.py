@@ -18,7 +18,7 @@ from ..body import Body
 from ..content.compiling import jitted
 from ..cpu.kernel import CpuKernel
 from ..cpu.launch import watching
-from ..jaxprs import calls_back
+from ..jaxprs.reading import calls_back
 from ..threads import default_platform, thread_count, threaded_map
 from ..xla.blocks import Blocks
 from .paths import over_paths, paths_p

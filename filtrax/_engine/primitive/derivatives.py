@@ -14,7 +14,8 @@ from jax.interpreters import ad
 
 from ..._checks.precision import full_precision
 from ..body import Body, Refusals
-from ..jaxprs import ClosedJaxpr, without_dead_code
+from ..jaxprs.reading import ClosedJaxpr
+from ..jaxprs.rewriting import without_dead_code
 from ..limits import MOST_SLOPES
 from ..linear import LinearMap, is_float, nonzero, of_some, with_zeros
 from .paths import over_paths, paths_p

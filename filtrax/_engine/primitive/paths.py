@@ -17,7 +17,7 @@ from jax.interpreters import batching, mlir
 
 from ..body import Body
 from ..cpu.kernel import CpuKernel
-from ..jaxprs import (
+from ..jaxprs.primitives import (
     array_type,
     is_exporting,
     keep_alive,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..graph.graph import Graph
 from ..graph.nodes import ControlRegion
-from ..jaxprs import Atom, Program, is_literal
+from ..jaxprs.reading import Atom, Program, is_literal
 from ..limits import MEDIUM, SMALL
 from .arrays import Array, dense, each, in_memory, stored, write
 from .sparse_gradients import SparseSum, is_large_zero, merge, readable

@@ -15,14 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..graph.graph import Graph, Unsupported
-from ..jaxprs import (
-    Equation,
-    Program,
-    in_plain_primitives,
-    is_literal,
-    read,
-    shape_of_type,
-)
+from ..jaxprs.reading import Equation, Program, is_literal, read, shape_of_type
+from ..jaxprs.rewriting import in_plain_primitives
 from .arrays import Array, constants, stored
 from .sparse_gradients import readable
 

@@ -5,7 +5,7 @@ would see `LONG`. So the rows must be an array's first axis, and only the primit
 listed here may touch such an array.
 """
 
-from ..jaxprs import Atom, Equation, Program, shape_of
+from ..jaxprs.reading import Atom, Equation, Program, shape_of
 from ..lengths import LONG, is_long
 from .rules.elementwise import ENTRYWISE
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import INDEX, Buffer
-from ..jaxprs import ClosedJaxpr, in_plain_primitives, read, shape_of_type
+from ..jaxprs.reading import ClosedJaxpr, read, shape_of_type
+from ..jaxprs.rewriting import in_plain_primitives
 from . import rules
 from .arrays import Array, dense, in_memory, write
 from .interpreter import KEY, RULES, dtype_of, evaluate

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._checks.memory import capacity, check_fits
-from ..jaxprs import ClosedJaxpr, read, shape_of
+from ..jaxprs.reading import ClosedJaxpr, read, shape_of
 
 TRIAL = 37  # A batch size to trace with. An array with such an axis is per path.
 _KEPT_ON_CPU = 2**26  # Bytes that a block's loops may write.

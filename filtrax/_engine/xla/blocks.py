@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..body import Body
-from ..jaxprs import without_conditionals
+from ..jaxprs.rewriting import without_conditionals
 from .block_size import TRIAL, even_block, footprint_of
 
 _WORK_PER_CALL = 2**25  # Bytes that the steps of all its paths pass over.

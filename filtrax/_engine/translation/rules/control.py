@@ -10,7 +10,7 @@ import numpy as np
 
 from ...graph.graph import Graph
 from ...graph.nodes import BOOL, ControlRegion, Node, where
-from ...jaxprs import Program, shape_of, size_of
+from ...jaxprs.reading import Program, shape_of, size_of
 from ...limits import CHEAP_BRANCH, LONG_MAP, MOST_UNROLLED, SMALL
 from ..arrays import Array, Nodes, constants, dense, each, in_memory, stored, write
 from ..carries import Carries, accumulators, unchanged
