@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._checks.capabilities import Feature, filters_for
 from .._checks.errors import Result
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike, as_numbers
@@ -70,7 +71,7 @@ def export_c(
     except Unsupported as reason:
         raise ValueError(
             f"This {type(filter).__name__} cannot be written as C, as {reason}. Export a "
-            "filter with a small step, or use jax.export on a Stepper."
+            f"small {filters_for(Feature.EXPORT)}, or use jax.export on a Stepper."
         ) from None
     messages = from_shapes(caution_messages, (stepper, start, y))
     layout = Layout(name, stepper, members, messages)

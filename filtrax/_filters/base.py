@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks.arguments import check_type
+from .._checks.capabilities import Feature, filters_for
 from .._display.words import describe, lines
 from .._model.model import Model
 from .._model.signals.rounding import Ledger
@@ -182,8 +183,8 @@ class AbstractSmoother(AbstractFilter):
 
 def cannot_draw(filter: AbstractFilter) -> TypeError:
     return TypeError(
-        f"sample cannot draw paths from a {type(filter).__name__}. Use Kalman or one of its "
-        "kin, AssumedDensity, IteratedKalman or Particle."
+        f"sample cannot draw paths from a {type(filter).__name__}. Use "
+        f"{filters_for(Feature.SAMPLE)}."
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._checks.arguments import as_array, as_count
+from .._checks.capabilities import Feature, filters_for
 from .._checks.constraints import FROZEN
 from .._checks.memory import check_fits
 from .._checks.tracing import concrete, depends_on
@@ -69,7 +70,7 @@ class Grid(AbstractSmoother):
         points: int | Sequence[int],
     ):
         self.model = model
-        model.check_flat("Grid", "Particle")
+        model.check_flat("Grid", filters_for(Feature.CURVED))
         check_density(model, "Grid")
         n = len(model.prior.mean)
         lower = as_array(lower, "lower")

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import check_type
+from .._checks.capabilities import Feature, filters_for
 from .._checks.tracing import concrete
 from .._engine import compiled
 from ..limiters import AbstractLimiter, Calibration
@@ -32,7 +33,8 @@ def check_limiter(limiter: AbstractLimiter | None, noise: AbstractNoise) -> None
     if variance is not None and np.isinf(variance).any():
         raise ValueError(
             f"This {type(noise).__name__} noise has no finite variance, so a filter that "
-            "is linear in its readings has no finite error. Use AssumedDensity, or where "
+            "is linear in its readings has no finite error. Use "
+            f"{filters_for(Feature.INFINITE_VARIANCE)}, or where "
             "the filter takes one, pass limiter=fx.limiters.Score()."
         )
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.capabilities import Feature, filters_for
 from .._checks.errors import Result
 from .._checks.tracing import concrete
 from .._engine import map_rows
@@ -68,5 +69,5 @@ def check_density(model: Model, user: str) -> None:
         if variance is not None and not variance.all():
             raise ValueError(
                 f"{user} cannot weigh an exact reading. Give the sensor some noise, or "
-                f"use a Kalman filter."
+                f"use {filters_for(Feature.EXACT)}."
             )

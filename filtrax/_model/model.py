@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.arguments import as_indices, check_indices, check_type
+from .._checks.capabilities import Feature, filters_for
 from .._checks.host import numpy_if_known
 from .._checks.tracing import concrete, depends_on
 from .._display.words import describe, lines
@@ -190,14 +191,14 @@ class Model(eqx.Module):
         """The sensor, if it reads a function plus noise. If not, `user` is refused."""
         if self.sensor.without_clutter is not self.sensor:
             raise ValueError(
-                f"{user} cannot tell a reading from a false alarm. In clutter, use Kalman, "
-                "ExtendedKalman, UnscentedKalman, AssumedDensity, Particle, Grid or bounds.optimal."
+                f"{user} cannot tell a reading from a false alarm. In clutter, use "
+                f"{filters_for(Feature.CLUTTER)}. For a bound, use bounds.optimal."
             )
         if not isinstance(self.sensor, AbstractAdditive):
             raise ValueError(
                 f"{user} needs readings that are a function of the state plus noise, and "
-                f"cannot use a {type(self.sensor).__name__}. AssumedDensity, Particle, "
-                "Grid and bounds.optimal can."
+                f"cannot use a {type(self.sensor).__name__}. Use "
+                f"{filters_for(Feature.LIKELIHOOD)}. For a bound, use bounds.optimal."
             )
         return self.sensor
 

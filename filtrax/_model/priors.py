@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_array, as_covariance
+from .._checks.capabilities import Feature, filters_for
 from .._checks.constraints import COVARIANCE
 from .._checks.host import numpy_if_known
 from .._checks.tracing import concrete
@@ -80,8 +81,8 @@ class Gaussian(eqx.Module):
         """Refuse an infinite variance."""
         if self.diffuse is not None:
             raise ValueError(
-                f"{user} needs a prior of finite variance. Give one, or run Kalman or "
-                "ExtendedKalman, which take an infinite one."
+                f"{user} needs a prior of finite variance. Give one, or run "
+                f"{filters_for(Feature.DIFFUSE)}, which take an infinite one."
             )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._checks.arguments import as_key
+from .._checks.capabilities import Feature, filters_for
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
@@ -75,8 +76,8 @@ def smooth(
     check_filter(filter)
     if not isinstance(filter, AbstractSmoother):
         raise TypeError(
-            f"smooth cannot go back through a {type(filter).__name__}. Use Kalman or one of "
-            "its kin, AssumedDensity, IteratedKalman, Grid or Particle."
+            f"smooth cannot go back through a {type(filter).__name__}. Use "
+            f"{filters_for(Feature.SMOOTH)}."
         )
     data = as_data(filter, ts, ys, inputs)
     estimate = drive(data, key, throw, smooth=True, extras=extras, readings=extras)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key
+from .._checks.capabilities import Feature, filters_for
 from .._checks.errors import NumericalError, require
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
@@ -69,8 +70,8 @@ def path_likelihood(job: Job, path: Array, own: tuple) -> tuple[Array, dict[str,
     estimate, cautions = one_path(job, path, own)
     if (value := estimate.log_likelihood) is None:
         raise TypeError(
-            f"A {type(job.data.filter).__name__} gives no likelihood. Use Kalman or one of "
-            "its kin, AssumedDensity, Grid or Particle."
+            f"A {type(job.data.filter).__name__} gives no likelihood. Use "
+            f"{filters_for(Feature.FIT)}."
         )
     is_sound = (estimate.result == 0) & jnp.isfinite(value)
     counts = {message: flag.astype(jnp.int32) for message, flag in cautions.items()}

@@ -120,7 +120,7 @@ def test_thalamic_counts(data):
     "build", [fx.Kalman, fx.UnscentedKalman, fx.TwoStep, fx.IteratedKalman]
 )
 def test_a_filter_that_cannot_use_a_likelihood_says_which_can(build):
-    with pytest.raises(ValueError, match="AssumedDensity, Particle"):
+    with pytest.raises(ValueError, match="AssumedDensity, .*Particle"):
         build(counts())
 
 

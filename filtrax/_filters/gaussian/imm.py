@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_positive, check_type
+from ..._checks.capabilities import Feature, filters_for
 from ..._checks.constraints import PROBABILITIES
 from ..._checks.tracing import concrete
 from ..._model.times import Step, Times
@@ -49,7 +50,7 @@ class InteractingModels(AbstractFilter):
             if not filter.is_gaussian:
                 raise ValueError(
                     f"InteractingModels mixes means and covariances, and a {type(filter).__name__} "
-                    "keeps something else. Use Kalman or one of its kin, or AssumedDensity."
+                    f"keeps something else. Use {filters_for(Feature.BANK)}."
                 )
         if (
             len(

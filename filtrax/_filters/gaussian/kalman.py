@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._checks.arguments import check_type
+from ..._checks.capabilities import Feature, filters_for
 from ..._checks.errors import NumericalError
 from ..._checks.precision import cast
 from ..._checks.tracing import depends_on, is_tracing
@@ -60,14 +61,14 @@ class Kalman(AbstractKalman):
             self._check_linear(None)
 
     def _check_linear(self, u: Array | None) -> None:
-        self.model.check_flat("Kalman", "ExtendedKalman or UnscentedKalman")
+        self.model.check_flat("Kalman", filters_for(Feature.CURVED))
         model = self.model if self.steady else self.model.uncluttered
         model.additive("Kalman(steady=True)" if self.steady else "Kalman")
         self.model.count_readings(u)
         if not model.is_linear(u):
             raise ValueError(
                 "Kalman needs a linear model, and this one is not linear in the state. "
-                "Use ExtendedKalman, UnscentedKalman or TwoStep."
+                f"Use {filters_for(Feature.NONLINEAR, Feature.DISCRETE)}."
             )
 
     def law_at(self, state: State) -> AbstractLaw:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._checks.arguments import check_type
+from ..._checks.capabilities import Feature, filters_for
 from ..._checks.errors import Result, require
 from ..._checks.tracing import concrete
 from ..._engine import compiled
@@ -51,13 +52,14 @@ class StateDependentRiccati(AbstractGainFilter):
         if not isinstance(signal, SDE) or not isinstance(sensor, Continuous):
             raise ValueError(
                 "StateDependentRiccati solves a continuous-time equation, so it needs an "
-                "SDE and a Continuous sensor. Use ExtendedKalman for this model."
+                "SDE and a Continuous sensor. Use "
+                f"{filters_for(Feature.DISCRETE, Feature.SAMPLED)}."
             )
-        self.model.check_flat("StateDependentRiccati", "ExtendedKalman")
+        self.model.check_flat("StateDependentRiccati", filters_for(Feature.CURVED))
         if sensor.scale_takes_state:
             raise ValueError(
                 "StateDependentRiccati needs reading noise that does not depend on the "
-                "state. Use AssumedDensity."
+                f"state. Use {filters_for(Feature.STATE_NOISE)}."
             )
 
     @property

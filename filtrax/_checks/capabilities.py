@@ -1,0 +1,88 @@
+"""Which filter takes which kind of model, and which verb.
+
+This is the one place that says so. Error messages list their alternatives from it, the
+manual's table is checked against it, and `tests/rules` holds every filter to it: what it
+allows must obey the rules, and what it leaves out must be refused. It refuses nothing
+itself, since a user's own filter is not in it.
+
+Filters are named and not imported, because the models that they are built on quote the
+table too. An entry is for a filter's default options, and for a bank of suitable filters.
+"""
+
+import enum
+
+FILTERS = (
+    "Kalman",
+    "ExtendedKalman",
+    "UnscentedKalman",
+    "TwoStep",
+    "AssumedDensity",
+    "IteratedKalman",
+    "InteractingModels",
+    "EnsembleKalman",
+    "Particle",
+    "Grid",
+    "GainFilter",
+    "StateDependentRiccati",
+    "BoundOptimal",
+)
+_WITH_A_GAIN = ("GainFilter", "StateDependentRiccati", "BoundOptimal")
+_FOR_DIFFUSIONS = ("StateDependentRiccati", "BoundOptimal")
+_FOR_ANY_DENSITY = ("AssumedDensity", "InteractingModels", "Particle", "Grid")
+_WITH_POINTS = ("EnsembleKalman", "Particle", "Grid")
+
+
+def _all_but(*names: str) -> tuple[str, ...]:
+    return tuple(name for name in FILTERS if name not in names)
+
+
+class Feature(enum.Enum):
+    """Something that only some filters take.
+
+    Every filter takes a scalar linear `SDE` with a `Continuous` sensor and Normal noise,
+    and works with `run`, `forecast`, `Online`, `Stepper`, `monte_carlo` and `tune`.
+
+    Attributes:
+        words: What the manual calls it.
+        filters: The names of the filters that take it.
+    """
+
+    def __init__(self, words: str, filters: tuple[str, ...]):
+        self.words = words
+        self.filters = filters
+
+    # Of a model.
+    NONLINEAR = "nonlinear functions", _all_but("Kalman")
+    VECTOR = "two states", _all_but("BoundOptimal")
+    MANY_STATES = "three states or more", _all_but("Grid", "BoundOptimal")
+    CURVED = "a curved space", _all_but("Kalman", "Grid", *_FOR_DIFFUSIONS)
+    DIFFUSE = "a prior of infinite variance", ("Kalman", "ExtendedKalman", "GainFilter")
+    DISCRETE = "a `Discrete` signal", _all_but(*_FOR_DIFFUSIONS)
+    SAMPLED = "a `Sampled` sensor", _all_but(*_FOR_DIFFUSIONS)
+    EXACT = "readings without noise", _all_but(*_WITH_POINTS, *_FOR_DIFFUSIONS)
+    STATE_NOISE = "reading noise that depends on the state", _all_but(*_FOR_DIFFUSIONS)
+    INFINITE_VARIANCE = "noise of infinite variance", _FOR_ANY_DENSITY
+    LIKELIHOOD = "a `Likelihood`, or a sensor of your own", _FOR_ANY_DENSITY
+    CLUTTER = (
+        "a `Cluttered` sensor",
+        _all_but("IteratedKalman", "EnsembleKalman", *_WITH_A_GAIN),
+    )
+
+    # Of what is done with a filter.
+    SMOOTH = "`smooth`", _all_but("InteractingModels", "EnsembleKalman", *_WITH_A_GAIN)
+    SAMPLE = (
+        "`sample`",
+        _all_but("InteractingModels", "EnsembleKalman", "Grid", *_WITH_A_GAIN),
+    )
+    FIT = "`log_likelihood` and `fit`", _all_but(*_WITH_A_GAIN)
+    BANK = (
+        "a place in `InteractingModels`",
+        _all_but("IteratedKalman", "InteractingModels", *_WITH_POINTS, *_WITH_A_GAIN),
+    )
+    EXPORT = "`export_c`", _all_but("EnsembleKalman", "Grid")
+
+
+def filters_for(*features: Feature) -> str:
+    """The filters that take all of these, as in "AssumedDensity, Particle or Grid"."""
+    *others, last = (name for name in FILTERS if all(name in x.filters for x in features))
+    return f"{', '.join(others)} or {last}" if others else last
