@@ -1,11 +1,9 @@
 """A model's natural units, so that a network sees numbers near one."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,16 +11,12 @@ from .._checks.arguments import as_positive
 from .model import Model
 from .shapes import FunctionError
 
-_T = TypeVar("_T")
-
 
 class Units(eqx.Module):
     origin: Float[Array, " n"]
     state: Float[Array, " n"]
     time: Float[Array, ""]
-    timeless: (
-        Literal[True] | None
-    )  # A file that does not say stands for a network that reads t.
+    timeless: Literal[True] | None  # `None` if the network reads t.
 
     def __init__(
         self, model: Model, horizon: float, clock: bool | None = True, inputs: Any = None
@@ -44,18 +38,3 @@ class Units(eqx.Module):
     def features(self, t: Array, x: Float[Array, " n"]) -> tuple[Array, Array]:
         clock = jnp.zeros_like(t) if self.timeless else 2 * t / self.time - 1
         return clock, (x - self.origin) / self.state
-
-
-def with_clocks(tree: _T, reads: Callable[[str], bool] = lambda path: True) -> _T:
-    """With the networks at the chosen paths reading the time."""
-
-    def one(path: tuple, node: Any) -> Any:
-        if (
-            isinstance(node, Units)
-            and node.timeless
-            and reads(jax.tree_util.keystr(path))
-        ):
-            return eqx.tree_at(lambda units: units.timeless, node, None)
-        return node
-
-    return jax.tree.map_with_path(one, tree, is_leaf=lambda node: isinstance(node, Units))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2  # It only added entries, so version 1 reads as it is.
+VERSION = 3  # See `migrations` for the earlier ones.
 _HEADER = "filtrax"
 
 

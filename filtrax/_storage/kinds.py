@@ -10,15 +10,16 @@ import numpy as np
 
 from .._data.times import as_instants
 from .._driver.feedback import Entrant
-from .._model.units import with_clocks
 from .._study.bracket import Bracket
 from .._study.evidence import Evidence, Sharp
 from .._study.scores import Performance
 from .._study.study import Study
 from .._verbs.live.backlog import Reading
 from .._verbs.live.online import Online, Origin
-from .._verbs.live.stepper import Stepper, layouts
-from .trees import arrays_of, describe, restore
+from .._verbs.live.stepper import Stepper
+from .archive import damaged
+from .migrations import with_clocks
+from .trees import arrays_of, describe, filled, restore
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -29,7 +30,7 @@ def of_filter(filter: Entrant) -> tuple[Header, Arrays]:
 
 
 def to_filter(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Entrant:
-    like = with_clocks(like, lambda path: f"{path}.timeless" not in header["structure"])
+    like = with_clocks(like, header["structure"])
     return restore(like, header["structure"], arrays, file)
 
 
@@ -54,8 +55,8 @@ def to_online(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Onli
 
 
 def _of_state(online: Online) -> tuple[Header, Arrays]:
-    (header, arrays) = of_filter(online.filter)
-    (key, period, first, u) = online.origin
+    header, arrays = of_filter(online.filter)
+    key, period, first, u = online.origin
     parts = {
         "key": None if key is None else jax.random.key_data(key),
         "period": period,
@@ -65,9 +66,7 @@ def _of_state(online: Online) -> tuple[Header, Arrays]:
         else np.concatenate([as_instants([t]) for t in (first, online.t)]),
     }
     arrays |= {name: np.asarray(x) for name, x in parts.items() if x is not None}
-    return header | {"state": describe({"state": online.state})}, arrays | arrays_of(
-        {"state": online.state}
-    )
+    return header, arrays | arrays_of({"state": online.state})
 
 
 def _to_state(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Online:
@@ -79,11 +78,12 @@ def _to_state(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Onli
     if "times" not in arrays:
         return fresh
     template = Stepper(filter, u, key=fresh.origin.key, period=fresh.origin.period).init()
-    template = next(
-        (x for x in layouts(template) if describe({"state": x}) == header["state"]),
-        template,
-    )
-    state = restore({"state": template}, header["state"], arrays, file)["state"]
+    # The end of the carry depends on the precision, and `Online` makes up the difference.
+    count = sum(path.startswith("['state'].carry[") for path in arrays)
+    carry = tuple(arrays[f"['state'].carry[{i}]"] for i in range(count))
+    if any(a.shape != b.shape for a, b in zip(carry, template.carry, strict=False)):
+        raise damaged(file)
+    state = filled({"state": template._replace(carry=carry)}, arrays, file)["state"]
     first, t = arrays["times"]
     return Online.resumed(filter, Origin(*fresh.origin[:2], first, u), state, t)
 
@@ -93,7 +93,7 @@ def of_bracket(bracket: Bracket) -> tuple[Header, Arrays]:
 
 
 def _fields(kind: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
-    """The arrays of a class. Those with a default may be missing, as in earlier files."""
+    """The arrays of a class. Those that may be `None` may be missing."""
     return {
         field.name: jnp.asarray(arrays[f"{prefix}.{field.name}"])
         for field in dataclasses.fields(kind)

@@ -9,7 +9,7 @@ from .._filters.base import AbstractFilter
 from .._study.bracket import Bracket
 from .._study.study import Study
 from .._verbs.live.online import Online
-from . import archive, kinds
+from . import archive, kinds, migrations
 
 _WRITERS = {
     AbstractFilter: ("filter", kinds.of_filter),
@@ -76,8 +76,9 @@ def load(
         )
         raise ValueError(f"{path} holds a {kind}. {advice}")
     try:
+        stored = migrations.upgraded(header, arrays, filter)
         if filter is None:
-            return _ALONE[kind](header, arrays)
-        return _WITH_TEMPLATE[kind](filter, header, arrays, path)
+            return _ALONE[kind](stored.header, stored.arrays)
+        return _WITH_TEMPLATE[kind](filter, stored.header, stored.arrays, path)
     except KeyError as error:
         raise archive.damaged(path) from error

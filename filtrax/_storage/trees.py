@@ -1,6 +1,7 @@
 """A tree as arrays by path, with a description against which to check a template."""
 
 import dataclasses
+import importlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 from .archive import damaged
 
 _T = TypeVar("_T")
+PRIVATE = "a part"  # In place of the name of a private class, which may change.
 
 
 def _is_stored(leaf: Any) -> bool:
@@ -33,14 +35,18 @@ def arrays_of(tree: Any) -> dict[str, np.ndarray]:
     }
 
 
+def shapes_of(arrays: dict[str, np.ndarray]) -> dict[str, tuple[int, ...]]:
+    return {path: x.shape for path, x in arrays.items()}
+
+
 def describe(tree: Any) -> dict[str, str]:
-    """Every class, setting and shape. What a function computes cannot be described."""
+    """Every public class, setting and shape. What a function computes cannot be described."""
     return dict(_describe(tree, ""))
 
 
 def _describe(node: Any, path: str) -> Iterator[tuple[str, str]]:
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        yield path, type(node).__name__
+        yield path, _name_of(type(node))
         for field in dataclasses.fields(node):
             value = getattr(node, field.name)
             inner = f"{path}.{field.name}"
@@ -58,7 +64,18 @@ def _describe(node: Any, path: str) -> Iterator[tuple[str, str]]:
     elif isinstance(node, int | str):
         yield path, repr(node)
     elif node is not None:
-        yield path, "a function" if callable(node) else type(node).__name__
+        yield path, "a function" if callable(node) else _name_of(type(node))
+
+
+def _name_of(kind: type) -> str:
+    """A user's class and a public one have a name that lasts."""
+    package = kind.__module__.partition(".")[0]
+    if package != "filtrax":
+        return kind.__name__
+    root = importlib.import_module(package)
+    modules = (root, *(getattr(root, name) for name in root.__all__))
+    is_public = any(kind.__name__ in getattr(x, "__all__", ()) for x in modules)
+    return kind.__name__ if is_public else PRIVATE
 
 
 def restore(
@@ -74,6 +91,11 @@ def restore(
                 f"{file} does not match: at {path or 'the top'} it holds {stored}, where "
                 f"{given} was expected. Build the template as the saved one was built."
             )
+    return filled(like, arrays, file)
+
+
+def filled(like: _T, arrays: dict[str, Any], file: Path) -> _T:
+    """As `restore`, for a tree of which only the arrays are stored."""
 
     def fill(path: Any, leaf: Any) -> Any:
         if not _is_stored(leaf):

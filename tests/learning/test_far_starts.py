@@ -76,7 +76,7 @@ def test_a_checkpoint_resumes_with_its_footing_or_without(tmp_path):
         tune_gain((1e-3, 1e-3), checkpoint=file).filter.gain == first.filter.gain
     )
     header, arrays = archive.read(file)
-    header["structure"] = {k: x for k, x in header["structure"].items() if k[:3] != "[6]"}
+    header |= {"version": 2, "structure": {}}
     arrays = {k: x for k, x in arrays.items() if not k.startswith(".footing")}
     archive.write(file, header.pop("kind"), header, arrays)
     assert np.all(

@@ -82,6 +82,6 @@ def test_damaged_mismatched_and_newer_files_are_refused(tmp_path):
         file.write_bytes(broken)
         with pytest.raises(ValueError, match="damaged"):
             fx.load(file, like=filter)
-    np.savez(file, filtrax=json.dumps({"version": 3, "kind": "filter"}))
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+    np.savez(file, filtrax=json.dumps({"version": 4, "kind": "filter"}))
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         fx.load(file, like=filter)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._storage import archive
-from ..._storage.trees import arrays_of, describe, restore
+from ..._storage import archive, migrations
+from ..._storage.trees import arrays_of, describe, filled, shapes_of
 from ..parameters import Coordinates
 
 
@@ -50,29 +51,38 @@ class Checkpoint(NamedTuple):
 
     def write(self, progress: Progress) -> None:
         if jax.process_index() == 0:
-            header = {"problem": self.problem, "structure": describe(progress)}
+            header = {"problem": self.problem}
             archive.write(self.path, "checkpoint", header, arrays_of(progress))
 
-    def is_of_this_run(self) -> bool:
-        header = archive.read(self.path)[0]
-        return header["kind"] == "checkpoint" and header.get("problem") == self.problem
+    def read(
+        self, fresh: Progress, validate: Callable[[Coordinates], float]
+    ) -> Progress | None:
+        """The progress in the file, or `None` if it is that of another run."""
+        header, arrays = archive.read(self.path)
+        if header["kind"] != "checkpoint":
+            return None
+        stored = migrations.upgraded(header, arrays, fresh)
+        if stored.header.get("problem", self.problem) != self.problem:
+            return None
+        if shapes_of(stored.arrays) != shapes_of(arrays_of(fresh)):
+            return None
+        # These stay on the host, in float64.
+        records = {k: stored.arrays[f".{k}"] for k in ("history", "validation", "counts")}
+        progress = filled(fresh, stored.arrays, self.path)._replace(**records)
+        # Functions have no digest, but a changed one changes the first loss.
+        losses = [(progress.validation[0], fresh.validation[0])]
+        if "problem" not in stored.header:  # This shows that the same numbers were free.
+            losses.append((progress.least, validate(progress.best)))
+        is_same = all(np.isclose(then, now, 1e-4, 0, True) for then, now in losses)
+        return progress if is_same else None
 
-    def resume(self, fresh: Progress) -> Progress:
-        if not self.path.exists():
-            return fresh
-        if self.is_of_this_run():
-            header, arrays = archive.read(self.path)
-            # Files of earlier releases have no footing, and go on with the first.
-            like = fresh if ".footing.loss" in arrays else fresh._replace(footing=None)
-            stored = restore(like, header["structure"], arrays, self.path)
-            stored = stored._replace(footing=stored.footing or fresh.footing)
-            # These stay on the host, in float64.
-            records = ("history", "validation", "counts")
-            stored = stored._replace(**{name: arrays[f".{name}"] for name in records})
-            # Functions have no digest, but a changed one changes the first loss.
-            if np.isclose(stored.validation[0], fresh.validation[0], 1e-4, 0, True):
-                return stored
-        raise ValueError(
-            f"{self.path} is not a checkpoint of this run: the filter, model, times, key "
-            "or settings differ. Repeat the original call, or choose another path."
-        )
+    def resume(
+        self, fresh: Progress, validate: Callable[[Coordinates], float]
+    ) -> Progress:
+        progress = self.read(fresh, validate) if self.path.exists() else fresh
+        if progress is None:
+            raise ValueError(
+                f"{self.path} is not a checkpoint of this run: the filter, model, times, "
+                "key or settings differ. Repeat the original call, or choose another path."
+            )
+        return progress

@@ -42,16 +42,18 @@ class AbstractDescent(abc.ABC):
         value = float(self.objective.value(at, self.splits.draw("validate")))
         return np.inf if np.isnan(value) else value
 
-    def run(self, file: Checkpoint | None) -> Progress:
+    def can_resume(self, file: Checkpoint) -> bool:
+        return file.read(self._fresh(), self.validate) is not None
+
+    def _fresh(self) -> Progress:
         origin = self.objective.parameters.origin
         steps = int(self.checks[-1])
         history = np.full(steps, np.nan)
         validation = np.full(len(self.checks), np.inf)
         # A gradient needs the most memory, so a request that is too large fails here, at once.
         self.objective.value_and_grad(origin, self.splits.draw("train"))
-        validation[0] = first = self.validate(origin)
-        unit = abs(first) if 0 < abs(first) < np.inf else 1.0
-        now = Progress(
+        validation[0] = self.validate(origin)
+        return Progress(
             origin,
             self.first_state(origin),
             origin,
@@ -60,7 +62,13 @@ class AbstractDescent(abc.ABC):
             np.zeros(2, int),
             self.first_footing(origin),
         )
-        now = now if file is None else file.resume(now)
+
+    def run(self, file: Checkpoint | None) -> Progress:
+        steps = int(self.checks[-1])
+        now = self._fresh()
+        first = float(now.validation[0])
+        unit = abs(first) if 0 < abs(first) < np.inf else 1.0
+        now = now if file is None else file.resume(now, self.validate)
         for step in progress(range(now.counts[0], steps), steps - now.counts[0], "tune"):
             if self.is_done(now):
                 break

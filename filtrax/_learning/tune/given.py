@@ -74,14 +74,6 @@ class GivenDescent(AbstractDescent):
         return now._replace(at=at, optimizer_state=state), float(value), bool(taken)
 
 
-def cosine_adam(steps: int) -> "optax.GradientTransformation":
-    """What a checkpoint that names no method was written under."""
-    import optax
-
-    rate = optax.cosine_decay_schedule(0.05, steps, alpha=0.02)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
-
-
 @compiled
 def _update(
     optimizer: "optax.GradientTransformation",

@@ -19,7 +19,7 @@ from ..._driver.feedback import POLICY_FAILED, Entrant, Feedback, check_entrant
 from ..._driver.sources import Simulated
 from ..._engine import compiled, one_call
 from ..._model.model import Model
-from ..._model.units import with_clocks
+from ..._storage import migrations
 from ..._study.scores import Comparison
 from ..._study.scoring import Cost, Error, Yardstick, check_function
 from ..._study.worlds import Runs
@@ -29,7 +29,7 @@ from ..parameters import Parameters
 from .adaptive import AdaptiveDescent
 from .checkpoint import Checkpoint, Progress
 from .descent import AbstractDescent
-from .given import GivenDescent, cosine_adam
+from .given import GivenDescent
 from .objective import WHOLE, Objective, Sample
 from .splits import make_splits
 
@@ -208,14 +208,8 @@ def tune(
         )
 
     descent, file = plan(filter, optimizer)
-    if file is not None and file.path.exists() and not file.is_of_this_run():
-        # It may have been written when these were the defaults, and must end as it began.
-        earlier = plan(
-            with_clocks(filter), optimizer or cosine_adam(steps or _STEPS_OF_AN_OPTIMIZER)
-        )
-        descent, file = (
-            earlier if earlier[1] and earlier[1].is_of_this_run() else (descent, file)
-        )
+    if file is not None and file.path.exists() and not descent.can_resume(file):
+        descent, file = plan(*migrations.first_defaults(filter, optimizer, steps))
     return _report(descent, descent.run(file))
 
 

@@ -96,7 +96,7 @@ class _Carry(NamedTuple):
     u: Array | None  # Of the last row.
     first_steps: Array  # The time that they took, by which a long gap is known.
     lost: tuple[Array, Array]  # What rounding took from the time and the likelihood.
-    ledger: Ledger | None  # It comes last, since states of earlier releases lack it.
+    ledger: Ledger | None  # It comes last, since a state of float64 lacks it.
 
 
 class Stepper(eqx.Module):
@@ -315,13 +315,6 @@ class Stepper(eqx.Module):
             **chosen,
         )
         return following, notes
-
-
-def layouts(state: AnyState) -> tuple[AnyState, AnyState]:
-    """Its like without a ledger, as in float64 and in earlier releases, and with one."""
-    size = len(Ledger._fields)
-    bare = state.carry if Ledger.opened(state.mean) is None else state.carry[:-size]
-    return state._replace(carry=bare), state._replace(carry=bare + (state.mean,) * size)
 
 
 def reads_the_clock(stepper: Stepper, t: Array) -> bool:

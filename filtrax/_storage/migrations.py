@@ -1,0 +1,160 @@
+"""Files of earlier releases, brought up to today's format as they are read.
+
+A file names each array by its path in the object, such as `.model.prior.mean`, and lists
+the public classes, settings and shapes along those paths. So a private class can be
+renamed or moved freely. But a field that is renamed, moved, added or dropped changes a
+path, and old files need a step here. No other module knows of old formats.
+
+To add a step, write a function that edits a `Stored` in place, and append it to the last
+list in `_STEPS`. For instance, if the `law` of a `TwoStep` moved into a new field:
+
+    def _law_into_update(stored: Stored) -> None:
+        for owner in stored.owners("TwoStep"):
+            stored.move(f"{owner}.law", f"{owner}.update.law")
+
+Then run `tests/storage`, which opens files that each release wrote. The first change
+after a release begins a new list, and raises `archive.VERSION`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._model.units import Units
+from .trees import PRIVATE, arrays_of, describe
+
+if TYPE_CHECKING:
+    import optax
+
+_T = TypeVar("_T")
+
+
+@dataclasses.dataclass
+class Stored:
+    """A file on its way to today's format.
+
+    Attributes:
+        header: Its `kind` is "filter", "live filter", "study", "bracket" or "checkpoint".
+        arrays: By path. A live filter's state is under `['state']`, and all that it
+            carries is in `['state'].carry[0]`, `[1]` and so on.
+        like: What the arrays will be put into: the user's filter, or the fresh progress of
+            a tuning. A study or a bracket has none.
+    """
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    like: PyTree = None
+
+    @property
+    def kind(self) -> str:
+        return self.header["kind"]
+
+    @property
+    def structure(self) -> dict[str, str]:
+        """Of a filter, live or not: what stands at each path. Other kinds have none."""
+        return self.header.get("structure", {})
+
+    def owners(self, *classes: str) -> list[str]:
+        """The paths at which the filter holds one of these public classes."""
+        return [path for path, what in self.structure.items() if what in classes]
+
+    def move(self, old: str, new: str) -> None:
+        """Give a path, and all that is under it, another name."""
+        for table in (self.structure, self.arrays):
+            found: dict[str, Any] = {path: table.pop(path) for path in _under(old, table)}
+            table.update({new + path.removeprefix(old): x for path, x in found.items()})
+
+    def drop(self, path: str) -> None:
+        """Forget a path, and all that is under it."""
+        for table in (self.structure, self.arrays):
+            for inner in _under(path, table):
+                del table[inner]
+
+    def add(self, path: str) -> None:
+        """Take from `like` whatever the file lacks at a path and under it."""
+        tables = (
+            (self.structure, describe(self.like)),
+            (self.arrays, arrays_of(self.like)),
+        )
+        for table, fresh in tables:
+            for inner in _under(path, fresh):
+                table.setdefault(inner, fresh[inner])  # type: ignore[arg-type]
+
+
+def _under(path: str, table: dict[str, Any]) -> list[str]:
+    return [
+        key for key in table if key == path or key.startswith((f"{path}.", f"{path}["))
+    ]
+
+
+def upgraded(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree = None
+) -> Stored:
+    """The contents of a file of any version, as today's release would have written them."""
+    stored = Stored(header, arrays, like)
+    for version, steps in _STEPS.items():
+        if header["version"] <= version:
+            for step in steps:
+                step(stored)
+    return stored
+
+
+def _forget_private_classes(stored: Stored) -> None:
+    if stored.kind in ("filter", "live filter"):
+        for path, what in describe(stored.like).items():
+            if what == PRIVATE and stored.structure.get(path, "").isidentifier():
+                stored.structure[path] = PRIVATE
+
+
+def _forget_digest(stored: Stored) -> None:
+    """It took in private names. A checkpoint without one is known by its losses."""
+    if stored.kind == "checkpoint":
+        del stored.header["problem"], stored.header["structure"]
+
+
+def _add_step_units(stored: Stored) -> None:
+    """The default descent once measured all its steps in the units that it began with."""
+    if stored.kind == "checkpoint":
+        stored.add(".footing")
+
+
+# The steps that a file of each version needs to become one of the next, in order.
+_STEPS: dict[int, list[Callable[[Stored], None]]] = {
+    2: [
+        _forget_private_classes,
+        _forget_digest,
+        _add_step_units,
+    ],
+}
+
+
+def with_clocks(filter: _T, structure: dict[str, str] | None = None) -> _T:
+    """The filter, with its networks reading the time unless a file says that they do not.
+
+    In the first release every network read the time. One that was trained then must go on
+    reading it, also after it is saved again, so this holds for files of every version.
+    """
+
+    def one(path: tuple, node: Any) -> Any:
+        is_timeless = f"{jax.tree_util.keystr(path)}.timeless" in (structure or {})
+        if isinstance(node, Units) and node.timeless and not is_timeless:
+            return eqx.tree_at(lambda units: units.timeless, node, None)
+        return node
+
+    return jax.tree.map_with_path(one, filter, is_leaf=lambda x: isinstance(x, Units))
+
+
+def first_defaults(
+    filter: _T, optimizer: "optax.GradientTransformation | None", steps: int | None
+) -> tuple[_T, "optax.GradientTransformation"]:
+    """What a call of `tune` meant in the first release, whose runs must end as they began."""
+    import optax
+
+    rate = optax.cosine_decay_schedule(0.05, steps or 200, alpha=0.02)
+    adam = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+    return with_clocks(filter), optimizer or adam
