@@ -67,10 +67,45 @@ class Result(enum.IntEnum):
         return jnp.where(failed, int(self), 0).astype(jnp.int32)
 
 
-LOST_DIGITS = (
+class Caution(str):
+    """The text of a warning that a step can give, with a number that never changes.
+
+    The number is its bit in the `warnings` of exported C, so firmware may rely on it.
+    Bits from `FIRST_OWN_BIT` to 31 are left for the plain texts of a user's own filter.
+    Numbers from 32 on are for warnings that exported C never gives.
+    """
+
+    number: int
+
+    def __new__(cls, number: int, text: str) -> "Caution":
+        if FIRST_OWN_BIT <= number < 32 or _TEXTS.setdefault(number, text) != text:
+            raise ValueError(
+                f"The number {number} is taken. These are: {sorted(_TEXTS)}."
+            )
+        caution = super().__new__(cls, text)
+        caution.number = number
+        return caution
+
+    def __reduce__(self) -> tuple:
+        return Caution, (self.number, str(self))
+
+
+FIRST_OWN_BIT = 24
+_TEXTS: dict[int, str] = {}  # Of every `Caution`, by its number.
+Cautions = dict[str, Bool[Array, ""]]  # With a flag that says whether each applies.
+
+
+def merged(first: Cautions, second: Cautions) -> Cautions:
+    """A caution that is in both applies if it does in either."""
+    shared = {text: flag | second[text] for text, flag in first.items() if text in second}
+    return first | second | shared
+
+
+LOST_DIGITS = Caution(
+    0,
     "the state or the readings are so large beside their uncertainty that rounding "
     "spoils the estimate. Subtract an origin from them, or work in float64 with "
-    'jax.config.update("jax_enable_x64", True).'
+    'jax.config.update("jax_enable_x64", True).',
 )
 
 _ADVICE = {

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.tracing import depends_on
 from .._model.maps import apply
@@ -13,12 +13,23 @@ from .._model.signals.gaussian import SDE
 from .._model.times import Step
 from .._numerics.angles import wrap
 from .._numerics.linalg import safe_sqrt
+from .sources import Simulated, Truth
 
 if TYPE_CHECKING:
     import diffrax
 
 
-def by_diffrax(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:
+class ByDiffrax(Simulated):
+    solver: "diffrax.AbstractSolver"
+    key: PRNGKeyArray
+
+    def moved(self, carry: Truth, path: Array, step: Step) -> Truth:
+        key = jax.random.fold_in(jax.random.fold_in(self.key, path), step.index)
+        x = _solved(self.simulator.model, self.solver, carry.x, step, key)
+        return carry._replace(x=x)
+
+
+def _solved(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:
     """One gap, in a time that runs from 0 to 1 so that no digit of `dt` is lost."""
     import diffrax
 

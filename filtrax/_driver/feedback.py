@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks.arguments import check_type, takes
-from .._checks.errors import Result, require
+from .._checks.errors import Cautions, Result, require
 from .._checks.host import numpy_if_known
 from .._display.words import describe, lines
 from .._engine import compiled
@@ -28,8 +28,8 @@ class Feedback(eqx.Module):
     The policy sees the estimate of row k. The signal holds its u until row k + 1, whose
     sensor sees it too. The sensor of row 0 sees the policy at the filter's prior.
 
-    It stands for a filter in `monte_carlo`, `tune`, `replay`, `Stepper`, `Online`, `save`
-    and `export_c`. `simulate` takes it as `feedback=`.
+    It stands for a filter in `monte_carlo`, `tune`, `run`, `smooth`, `replay`, `Stepper`,
+    `Online`, `save` and `export_c`. `simulate` takes it as `feedback=`.
 
     Attributes:
         filter: Any filter.
@@ -88,12 +88,12 @@ def as_seen_by(entrant: Entrant | None, times: Times) -> Times:
     """Under feedback the first input fills every row, so that shapes can be checked."""
     if not isinstance(entrant, Feedback):
         return times
-    u = first_control(entrant, _first(times.ts))
+    u = first_control(entrant, first_time(times.ts))
     return dataclasses.replace(times, inputs=_repeated(u, count_rows(times)))
 
 
 @numpy_if_known
-def _first(xp: ModuleType, ts: Array) -> Array:
+def first_time(xp: ModuleType, ts: Array) -> Array:
     return take(ts, 0) if xp is jnp else ts[0]
 
 
@@ -102,9 +102,30 @@ def _repeated(xp: ModuleType, u: Array, rows: int) -> Array:
     return xp.broadcast_to(u, (rows, *u.shape))
 
 
-def steered(step: Step, u: Array) -> Step:
-    """The step over which the signal holds u, and whose sensor sees it too."""
-    return dataclasses.replace(step, u=u, u_before=u)
+def with_input(step: Step, u: Array | None) -> Step:
+    """The step over which the signal holds a policy's u, and whose sensor sees it too."""
+    return step if u is None else dataclasses.replace(step, u=u, u_before=u)
+
+
+class LoopTimes(Times):
+    """The times of a closed loop's log. Each row's input was held on the way to it."""
+
+    @classmethod
+    def of(cls, times: Times, applied: Array) -> "LoopTimes":
+        fields = {x.name: getattr(times, x.name) for x in dataclasses.fields(times)}
+        return cls(**fields | {"inputs": applied})
+
+    def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
+        step = super().step(row, seen)
+        return with_input(step, step.u)
+
+
+@numpy_if_known
+def as_applied(xp: ModuleType, first: Array, us: Array, axis: int) -> Array:
+    """The input on the way to each row, from those chosen after each, along this axis."""
+    us = xp.moveaxis(us, axis, 0)
+    first = xp.broadcast_to(first, us.shape[1:]).astype(us.dtype)
+    return xp.moveaxis(xp.concatenate([first[None], us[:-1]]), 0, axis)
 
 
 def has_failed(u: Array, state: State) -> Bool[Array, ""]:
@@ -113,7 +134,14 @@ def has_failed(u: Array, state: State) -> Bool[Array, ""]:
     return jnp.any(jnp.isnan(u)) & is_moderate
 
 
-def require_control(value: _T, name: str, cautions: dict[str, Array]) -> _T:
+def policy_caution(entrant: Entrant | None, result: Array) -> Cautions:
+    """A flag that can be counted over paths, for `require_control`."""
+    if not isinstance(entrant, Feedback):
+        return {}
+    return {POLICY_FAILED: result == int(Result.POLICY_FAILED)}
+
+
+def require_control(value: _T, name: str, cautions: Cautions) -> _T:
     """`value`, unless these cautions say that a policy failed."""
     if POLICY_FAILED not in cautions:
         return value

@@ -1,29 +1,33 @@
-"""The filtering pass over one path, and the smoothing pass after it."""
+"""One path of `run` or `smooth`: the filtering pass, and the smoothing pass after it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._engine import leave_to_xla, scan_rows, select
+from .._checks.errors import Cautions, Result, merged
+from .._engine import leave_to_xla
 from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belief_of
 from .._filters.fitting import Linearising
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.additive import AbstractAdditive
-from .._model.times import Step, Times, count_rows, take
+from .._model.times import Step
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Diagonal
-from .._numerics.totals import Total
 from ..laws import Local
 from .estimate import Estimate
+from .feedback import Entrant, Feedback, LoopTimes, as_seen_by, filter_of
+from .loop import Keep, World, WorldRow, over_rows
 from .setup import Data
 from .shortcut import Outcome, by_shortcut
-from .step import Pattern, Row, advance, diagnose, start
+from .sources import Logged
+from .stages import Pattern
+from .step import Verdict, is_finite, without_mean
 
 
-class Job(NamedTuple):
+class RunJob(NamedTuple):
     data: Data
     key: PRNGKeyArray | None
     smooth: bool = False
@@ -34,126 +38,110 @@ class Job(NamedTuple):
     patterns: tuple[Pattern, ...] = ()  # Of the readings that are usually seen together.
 
 
-class Verdict(NamedTuple):
-    """The first failure so far."""
-
-    result: Int[Array, ""]
-    failed_at: Int[Array, ""]
-
-    @classmethod
-    def none(cls) -> "Verdict":
-        return cls(jnp.zeros((), jnp.int32), jnp.full((), -1, jnp.int32))
-
-    def after(self, code: Array, row: Array) -> "Verdict":
-        return select((self.result == 0) & (code != 0), Verdict(code, row), self)
+class _ForSmoother(NamedTuple):
+    state: State
+    y: Float[Array, " m"]
+    u: Array | None  # As a policy applied it.
 
 
-def step_to(filter: AbstractFilter, times: Times, row: Array, present: Array) -> Step:
-    step = times.step(row, present)
-    if filter.model.sensor.reads_increments:
-        return dataclasses.replace(step, seen=present & (step.dt != 0))
-    return step
-
-
-def tables(job: Job, own: tuple) -> tuple:
+def tables(job: RunJob, own: tuple) -> tuple:
     """The parts of a job whose arrays have an entry for each row."""
     return job.data.times, job.gaps, own
 
 
-def one_path(job: Job, path: Array, own: tuple) -> Outcome:
+def one_path(job: RunJob, path: Array, own: tuple) -> Outcome:
     """`job.data` and `own` are the two parts that `Data.apart` gives."""
     data = job.data.of_path(own)
-    key = (
-        jax.random.fold_in(job.key, path)
-        if data.is_batch and job.key is not None
-        else job.key
-    )
-    filter = data.prepared(job.data.times)
-    gaps = data.ys if job.gaps is None else job.gaps
+    key = job.key
+    if data.is_batch and key is not None:
+        key = jax.random.fold_in(key, path)
+    entrant = data.prepared(job.data.times)
+    times = as_seen_by(entrant, data.times)
+    source = Logged(data.ys, data.ys if job.gaps is None else job.gaps)
 
-    def run(filter: AbstractFilter) -> Outcome:
-        return _filtered(job, filter, data.times, data.ys, gaps, key)
+    def run(entrant: Entrant) -> Outcome:
+        return _filtered(job, World(source, [entrant], times, path, key, job.patterns))
 
+    keeps_more = job.smooth or job.extras or job.readings
     with never_exact(job.gaps is not None):
-        if data.is_batch or job.smooth or job.extras or job.readings:
-            return run(filter)
-        return by_shortcut(run, filter, data.times)
+        if data.is_batch or keeps_more or isinstance(entrant, Feedback):
+            return run(entrant)
+        return by_shortcut(run, entrant, times)
 
 
-def _filtered(
-    job: Job,
-    filter: AbstractFilter,
-    times: Times,
-    ys: Array,
-    gaps: Array,
-    key: PRNGKeyArray | None,
-) -> Outcome:
+def _filtered(job: RunJob, world: World) -> Outcome:
+    filter = filter_of(world.entrants[0])
     smoother = filter if job.smooth and isinstance(filter, AbstractSmoother) else None
-    entering = (lambda state: state) if smoother is None else smoother.recording
-
-    @jax.jit  # Traced once, although its notes are asked for first.
-    def row(state: State, verdict: Verdict, index: Array) -> tuple:
-        y = take(ys, index)
-        present = ~jnp.isnan(take(gaps, index)) & (index < count_rows(times))
-        step = step_to(filter, times, index, present)
-        state, report = advance(filter, entering(state), y, step, job.patterns)
-        code = diagnose(state, report.notes.code, jnp.any(jnp.isinf(y) & step.seen))
-        verdict = verdict.after(code, index)
-        kept = (
-            (dataclasses.replace(state, ledger=None), report.sample)
-            if smoother
-            else _shown(state, verdict.result != 0)
-        )
-        return state, verdict, report.notes, (kept, _fields(job, filter, report, step))
-
-    def step(carry: tuple, index: Array) -> tuple[tuple, tuple]:
-        state, verdict, notes, kept = row(*carry[:2], index)
-        total = None if carry[2] is None else carry[2].plus(notes.log_likelihood)
-        return (
-            state,
-            verdict,
-            total,
-            jax.tree.map(jnp.logical_or, carry[3], notes.cautions),
-        ), kept
-
-    first = (entering(start(filter, times, key)), Verdict.none())
-    notes = jax.eval_shape(row, *first, jnp.zeros((), jnp.int32))[2]
-    total = None if notes.log_likelihood is None else Total.zero(ys.dtype)
-    calm = jax.tree.map(jnp.zeros_like, notes.cautions)
-    ends, (kept, fields) = scan_rows(
-        step, (*first, total, calm), count_rows(times), stores=True
-    )
-    _, verdict, total, cautions = ends
     if smoother is not None:
-        rows = Rows(times, kept[1], fields["seen"])
-        if job.draws is None:
-            states = smoother.retrace(kept[0], rows)
-        else:
-            leave_to_xla("it draws paths from a smoother")
-            drawn = smoother.draw_paths(kept[0], rows, key, job.draws)  # type: ignore[arg-type]
-            fields["extras"] = {"draws": drawn.mean}
-            states = State(kept[0].mean, notes=drawn.notes)
-        cautions = cautions | ({} if states.notes is None else states.notes.cautions)
-        verdict, kept = _judged(State(states.mean, states.cov), verdict)
-    likelihood = None if total is None else total.value
-    return Estimate(
-        ts=None, log_likelihood=likelihood, **kept, **fields, **verdict._asdict()
-    ), cautions
+        world = dataclasses.replace(world, entering=smoother.recording)
+
+    def keep(row: WorldRow) -> Keep:
+        (carry,) = row.carry.filters
+        (stepped,) = row.stepped
+        total = stepped.notes.log_likelihood, row.cautions(0)
+        if smoother is None:
+            return Keep(total, (_shown(carry.estimate), _fields(job, row)))
+        applied = None if carry.u is None else stepped.step.u
+        kept = _ForSmoother(carry.state, stepped.y, applied)
+        return Keep(total, (kept, _fields(job, row)))
+
+    (end,), kept = over_rows([world], keep, stores=True)
+    likelihood, cautions = kept.total
+    shown, fields = kept.rows
+    verdict = end.filters[0].verdict
+    if smoother is not None:
+        states, fields, later = _smoothed(smoother, world, shown, fields, job.draws)
+        cautions = merged(cautions, later)
+        verdict, shown = _judged(states, verdict)
+    estimate = Estimate(
+        ts=None, log_likelihood=likelihood, **shown, **fields, **verdict._asdict()
+    )
+    return estimate, cautions
 
 
-def _fields(job: Job, filter: AbstractFilter, report: Row, step: Step) -> dict[str, Any]:
-    predicted, _, notes = report
+def _smoothed(
+    smoother: AbstractSmoother,
+    world: World,
+    kept: _ForSmoother,
+    fields: dict,
+    draws: int | None,
+) -> tuple[State, dict, Cautions]:
+    """The states given all the readings. Drawn paths go among the extras instead."""
+    times = world.times if kept.u is None else LoopTimes.of(world.times, kept.u)
+    rows = Rows(times, kept.y, fields["seen"])
+    if draws is None:
+        found = smoother.retrace(kept.state, rows)
+        states = State(found.mean, found.cov)
+    else:
+        leave_to_xla("it draws paths from a smoother")
+        assert world.key is not None
+        found = smoother.draw_paths(kept.state, rows, world.key, draws)
+        fields = fields | {"extras": {"draws": found.mean}}
+        states = State(kept.state.mean)
+    return states, fields, {} if found.notes is None else found.notes.cautions
+
+
+def _fields(job: RunJob, row: WorldRow) -> dict:
+    """Those of the `Estimate` that smoothing leaves as they are."""
+    (stepped,) = row.stepped
+    (carry,) = row.carry.filters
+    predicted = stepped.predicted
+    notes = stepped.notes
+    extras = dict(notes.extras) if job.extras else {}
+    if job.extras and predicted.cov is not None:
+        extras["predicted_cov"] = predicted.cov_matrix  # type: ignore[assignment]
+    if job.extras and carry.u is not None:
+        extras["u"] = carry.u
     fields = {
         "predicted_mean": predicted.mean,
-        "seen": step.seen,
+        "seen": stepped.step.seen,
         "innovation": notes.innovation,
         "nis": notes.nis,
-        "extras": dict(notes.extras) if job.extras else {},
+        "extras": extras,
     }
-    if job.extras and predicted.cov is not None:
-        fields["extras"]["predicted_cov"] = predicted.cov_matrix
-    if job.readings and isinstance(filter.model.sensor, AbstractAdditive):
-        fields["reading_mean"], fields["reading_cov"] = _reading(filter, predicted, step)
+    if job.readings and isinstance(stepped.filter.model.sensor, AbstractAdditive):
+        mean, cov = _reading(stepped.filter, predicted, stepped.step)
+        fields |= {"reading_mean": mean, "reading_cov": cov}
     return fields
 
 
@@ -181,12 +169,11 @@ def _reading(
     return mean, jnp.where(exposure == 0, 0, (cov + added) * exposure**2)
 
 
-def _shown(state: State, failed: Array) -> dict[str, Array | None]:
-    mean = jnp.where(failed, jnp.nan, state.mean)
+def _shown(state: State) -> dict[str, Array | None]:
     cov = state.cov_matrix
     diagonal = cov is not None and cov.ndim == 1
     return {
-        "mean": mean,
+        "mean": state.mean,
         "cov": None if diagonal else cov,
         "variances": cov if diagonal else None,
     }
@@ -195,12 +182,11 @@ def _shown(state: State, failed: Array) -> dict[str, Array | None]:
 def _judged(states: State, forward: Verdict) -> tuple[Verdict, dict]:
     """A failure on the way forward is the one to report."""
 
-    def row(verdict: Verdict, both: tuple[State, Array]) -> tuple[Verdict, dict]:
-        verdict = verdict.after(diagnose(both[0], None, False), both[1])
-        return verdict, _shown(
-            both[0], (verdict.result != 0) & (both[1] >= verdict.failed_at)
-        )
+    def row(verdict: Verdict, numbered: tuple[State, Array]) -> tuple[Verdict, dict]:
+        state, index = numbered
+        verdict = verdict.after(Result.NON_FINITE.when(~is_finite(state)), index)
+        has_failed = (verdict.result != 0) & (index >= verdict.failed_at)
+        return verdict, _shown(without_mean(state, has_failed))
 
-    return jax.lax.scan(
-        row, forward, (states, jax.lax.iota(jnp.int32, states.mean.shape[0]))
-    )
+    numbers = jax.lax.iota(jnp.int32, states.mean.shape[0])
+    return jax.lax.scan(row, forward, (states, numbers))

@@ -1,170 +1,173 @@
-"""All entrants follow one path together, and only what is measured is stored."""
+"""The one loop over the rows of a path.
+
+A *source* gives each row: from the user's readings, from recorded runs, or from a
+simulation. A *world* is a source with the filters that watch it. The loop takes all its
+worlds through the rows together, and stores only what the verb says to keep. So a study
+of a million paths holds no path, while `run` holds every row of its one.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks.derivatives import with_derivative_of
+from .._checks.errors import Cautions, merged
 from .._engine import scan_rows
 from .._filters.base import State
 from .._model.discretisation import prepare
 from .._model.times import Step, Times, count_rows
 from .._numerics.totals import Total
-from .feedback import (
-    POLICY_FAILED,
-    Entrant,
-    Feedback,
-    as_seen_by,
-    filter_of,
-    has_failed,
-    steered,
-)
-from .sources import AbstractSource
-from .step import advance, start
+from .feedback import Entrant, as_seen_by, with_input
+from .monitors.base import Stepped
+from .sources import AbstractSource, Given
+from .stages import Pattern
+from .step import FilterCarry, start, step_row
 
 
-class Scene(NamedTuple):
-    """One entrant after one row."""
-
-    truth: Float[Array, " n"]
-    y: Float[Array, " m"]
-    state: State
-    u: Array | None  # What the signal holds from here on.
-    odds: Float[Array, ""] | None  # As the source gave them.
+class WorldCarry(NamedTuple):
+    source: PyTree
+    filters: tuple[FilterCarry, ...]
 
 
-# From the step and each entrant's scene: what to add up over time, and what to keep.
-Measure = Callable[[Step, tuple[Scene, ...]], tuple[PyTree, PyTree]]
+class WorldRow(NamedTuple):
+    """One world, just after one row."""
+
+    step: Step
+    given: Given
+    stepped: tuple[Stepped, ...]  # For each filter.
+    carry: WorldCarry
+
+    def cautions(self, filter: int) -> Cautions:
+        """Of the filter with this number, and of the truth that it watches."""
+        return merged(self.stepped[filter].notes.cautions, self.given.cautions)
 
 
-class Swept(NamedTuple):
-    total: PyTree
-    rows: PyTree
-    cautions: tuple[dict[str, Array], ...]
+class Keep(NamedTuple):
+    """What a verb wants of one row. The loop gives it back over all the rows."""
+
+    total: PyTree = None  # Numbers are added up, and a flag is set if it ever was.
+    rows: PyTree = None  # Stacked.
 
 
-class _Carry(NamedTuple):
-    source: Any
-    states: tuple[State, ...]
-    u: Array | None  # From the policy.
+@dataclasses.dataclass(frozen=True)
+class World:
+    """A source and its filters, all prepared. A `Feedback` needs one to itself."""
 
+    source: AbstractSource
+    entrants: Sequence[Entrant]
+    times: Times
+    path: Array
+    key: PRNGKeyArray | None = None  # Of the filters.
+    patterns: Sequence[Pattern] = ()
+    entering: Callable[[State], State] = lambda state: state  # Applied before each row.
 
-class _World:
-    """One truth, and the entrants that watch it. A `Feedback` has one to itself."""
-
-    def __init__(
-        self,
+    @classmethod
+    def prepared(
+        cls,
         source: AbstractSource,
         entrants: Sequence[Entrant],
         times: Times,
         path: Array,
         key: PRNGKeyArray | None,
-    ):
-        times = as_seen_by(entrants[0], times)
+    ) -> "World":
+        """One path of many. Its filters draw from a key of the path's own."""
+        times = as_seen_by(entrants[0], times) if entrants else times
         source, entrants = prepare((source, entrants), times, source.shares_times)
-        self.source = source
-        self.path = path
-        self.times = source.times_of(path, times)
-        self.filters = [filter_of(entrant) for entrant in entrants]
-        self.feedback = entrants[0] if isinstance(entrants[0], Feedback) else None
-        self.readings = self.filters[0].model.count_readings(times.input(0))
-        self.first = _Carry(
-            source.first(path),
-            tuple(start(filter, self.times, key) for filter in self.filters),
-            None if self.feedback is None else self.times.input(0),
+        key = None if key is None else jax.random.fold_in(key, path)
+        return cls(source, entrants, source.times_of(path, times), path, key)
+
+    def first(self) -> WorldCarry:
+        filters = (start(entrant, self.times, self.key) for entrant in self.entrants)
+        return WorldCarry(
+            self.source.first(self.path), tuple(map(self._entered, filters))
         )
 
-    def step(self, index: Array) -> Step:
-        return self.times.step(index, jnp.ones(self.readings, bool))
-
-    def row(self, carry: _Carry, index: Array) -> tuple[_Carry, list[tuple[Scene, dict]]]:
-        step = self.step(index) if carry.u is None else steered(self.step(index), carry.u)
-        moved, given = self.source.row(carry.source, self.path, step)
+    def row(self, carry: WorldCarry, index: Array) -> WorldRow:
+        all_seen = jnp.ones(self.source.count_readings(self.times), bool)
+        step = self.times.step(index, all_seen)
+        if carry.filters:
+            # The input that a policy chose moves the truth as well as the filter.
+            step = with_input(step, carry.filters[0].u)
+        source, given = self.source.row(carry.source, self.path, step)
         step = dataclasses.replace(step, seen=given.seen)
-        pairs = zip(self.filters, carry.states, strict=True)
-        states, rows = zip(
-            *(advance(*pair, given.y, step) for pair in pairs), strict=True
-        )
-        cautions = [row.notes.cautions | given.cautions for row in rows]
-        u = None
-        if self.feedback is not None and carry.u is not None:
-            u = self.feedback.control(step.t, states[0])
-            failed_at_the_prior = (index == 0) & has_failed(carry.u, carry.states[0])
-            cautions[0][POLICY_FAILED] = has_failed(u, states[0]) | failed_at_the_prior
-        held = step.u if u is None else u
-        scenes = [
-            Scene(given.truth, given.y, state, held, given.odds) for state in states
-        ]
-        return _Carry(moved, states, u), list(zip(scenes, cautions, strict=True))
+        filters = []
+        stepped = []
+        for entrant, own in zip(self.entrants, carry.filters, strict=True):
+            own, row = step_row(entrant, self._entered(own), given.y, step, self.patterns)
+            filters.append(own)
+            stepped.append(row)
+        return WorldRow(step, given, tuple(stepped), WorldCarry(source, tuple(filters)))
 
-    def cut(self, here: Array, carry: _Carry) -> _Carry:
-        """Stop gradients here. Under feedback they also pass through the truth."""
-        cut = jax.tree.map(lambda x, start: _cut(here, x, start), carry, self.first)
-        return carry._replace(states=cut.states) if self.feedback is None else cut
+    def _entered(self, carry: FilterCarry) -> FilterCarry:
+        return carry._replace(state=self.entering(carry.state))
 
 
-def sweep(
-    sources: Sequence[AbstractSource],
-    entrants: Sequence[Entrant],
-    times: Times,
-    path: Array,
-    key: PRNGKeyArray | None,
-    measure: Measure,
-    window: Array | None = None,
-) -> Swept:
-    """Each entrant has a source. Filters that are given the very same one share its truth.
+class _LoopCarry(NamedTuple):
+    worlds: list[WorldCarry]
+    totals: list[Total | Array]
 
-    With a `window`, gradients stop at the start of each stretch of that many rows.
+
+def over_rows(
+    worlds: Sequence[World],
+    keep: Callable[..., Keep],
+    *,
+    stores: bool = False,
+    cuts: Callable[[Array], Array] | None = None,
+) -> tuple[list[WorldCarry], Keep]:
+    """Each world's last carry, and what `keep` chose, given a `WorldRow` of each.
+
+    `stores` says that the rows kept are the path's own, and are not summed over paths.
+    Gradients do not pass back beyond a row whose number `cuts` is true of.
     """
-    casts: dict[tuple, list[int]] = {}
-    for k, (source, entrant) in enumerate(zip(sources, entrants, strict=True)):
-        casts.setdefault(
-            (id(source), isinstance(entrant, Feedback) and k + 1), []
-        ).append(k)
-    own_key = None if key is None else jax.random.fold_in(key, path)
-    worlds = [
-        _World(sources[cast[0]], [entrants[k] for k in cast], times, path, own_key)
-        for cast in casts.values()
-    ]
+    count = count_rows(worlds[0].times)
+    firsts = [world.first() for world in worlds]
 
     @jax.jit  # Traced once, although its output's shape is asked for first.
-    def row(carries: list[_Carry], index: Array) -> tuple[Any, PyTree, PyTree, PyTree]:
-        following = []
-        found = {}
-        for world, carry, cast in zip(worlds, carries, casts.values(), strict=True):
-            if window is not None and key is not None:
-                # Under each key, the windows begin at other rows.
-                phase = (jax.random.key_data(key)[1] >> 8).astype(jnp.int32) + 1
-                carry = world.cut((index + phase) % window == 0, carry)
-            carry, outcomes = world.row(carry, index)
-            following.append(carry)
-            found.update(zip(cast, outcomes, strict=True))
-        scenes, cautions = zip(*(found[k] for k in range(len(entrants))), strict=True)
-        return following, cautions, *measure(worlds[0].step(index), scenes)
+    def row(carries: list[WorldCarry], index: Array) -> tuple[list[WorldCarry], Keep]:
+        rows = []
+        for world, carry, first in zip(worlds, carries, firsts, strict=True):
+            carry = carry if cuts is None else _cut(cuts(index), carry, first)
+            rows.append(world.row(carry, index))
+        return [row.carry for row in rows], keep(*rows)
 
-    def step(before: tuple, index: Array) -> tuple[tuple, PyTree]:
-        carry, cautions, terms, kept = row(before[0], index)
-        terms = [
-            jnp.where(index < count_rows(times), x, 0) for x in jax.tree.leaves(terms)
-        ]
-        totals = list(map(Total.plus, before[2], terms))
-        return (carry, jax.tree.map(jnp.logical_or, before[1], cautions), totals), kept
+    def body(carry: _LoopCarry, index: Array) -> tuple[_LoopCarry, PyTree]:
+        following, kept = row(carry.worlds, index)
+        terms = jax.tree.leaves(kept.total)
+        if not stores:  # A long gradient pads the loop, with rows that must add nothing.
+            terms = [jnp.where(index < count, x, jnp.zeros_like(x)) for x in terms]
+        return _LoopCarry(following, list(map(_plus, carry.totals, terms))), kept.rows
 
-    first = [world.first for world in worlds]
-    _, cautions, terms, _ = jax.eval_shape(row, first, jnp.zeros((), jnp.int32))
-    zeros = [Total(*[jnp.zeros_like(term)] * 2) for term in jax.tree.leaves(terms)]
-    calm = jax.tree.map(jnp.zeros_like, cautions)
-    (_, cautions, totals), rows = scan_rows(step, (first, calm, zeros), count_rows(times))
-    total = jax.tree.structure(terms).unflatten(x.value for x in totals)
-    return Swept(total, rows, cautions)
+    _, like = jax.eval_shape(row, firsts, jnp.zeros((), jnp.int32))
+    terms, structure = jax.tree.flatten(like.total)
+    start = _LoopCarry(firsts, list(map(_nothing, terms)))
+    end, rows = scan_rows(body, start, count, stores=stores)
+    totals = (x.value if isinstance(x, Total) else x for x in end.totals)
+    return end.worlds, Keep(structure.unflatten(totals), rows)
 
 
-def _cut(here: Array, x: Array, start: Array) -> Array:
-    """What a filter worked out at the start, and only carries along, keeps its gradient."""
-    if not jnp.issubdtype(x.dtype, jnp.floating):
-        return x
-    return with_derivative_of(x, jnp.where(here, jnp.where(x == start, start, 0), x))
+def _nothing(like: Array) -> Total | Array:
+    zero = jnp.zeros_like(like)
+    return zero if like.dtype == bool else Total(zero, zero)
+
+
+def _plus(total: Total | Array, term: Array) -> Total | Array:
+    return total.plus(term) if isinstance(total, Total) else total | term
+
+
+def _cut(here: Array, carry: WorldCarry, first: WorldCarry) -> WorldCarry:
+    """Stop gradients here. Under feedback they also pass through the truth."""
+
+    def cut(x: Array, start: Array) -> Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        # What a filter worked out at the start, and only carries along, keeps its gradient.
+        unchanged = jnp.where(x == start, start, 0)
+        return with_derivative_of(x, jnp.where(here, unchanged, x))
+
+    if carry.filters[0].u is not None:
+        return jax.tree.map(cut, carry, first)
+    return carry._replace(filters=jax.tree.map(cut, carry.filters, first.filters))

@@ -8,17 +8,8 @@ from jaxtyping import Array, Float
 from .._checks.derivatives import refusing_derivatives
 from .._model.model import Model
 from .._model.sensors.base import Record
-from .._model.signals.rounding import LOST_STEPS, Ledger
 from .._model.times import Step
 from .._numerics.random import Stream
-
-_LOST = f"in the simulated truth, {LOST_STEPS}"
-
-
-def open_account(x: Float[Array, " n"]) -> tuple[Ledger | None, dict[str, Array]]:
-    """What `Simulator.account` gives, before any move."""
-    ledger = Ledger.opened(x)
-    return ledger, {} if ledger is None else {_LOST: jnp.asarray(False)}
 
 
 class Simulator(NamedTuple):
@@ -33,15 +24,6 @@ class Simulator(NamedTuple):
     def move(self, x: Float[Array, " n"], path: Array, step: Step) -> Float[Array, " n"]:
         moved = self.model.motion.sample(x, step, Stream(self.seed, path, step.index))
         return jnp.where(step.dt != 0, moved, x)
-
-    def account(
-        self, ledger: Ledger | None, ends: tuple[Array, Array], step: Step
-    ) -> tuple[Ledger | None, dict[str, Array]]:
-        """The ledger of rounding after a move between these states (n,), and its cautions."""
-        if ledger is None:
-            return None, {}
-        ledger, matters = ledger.after(self.model.motion, step, ends, drawn=True)
-        return ledger, {_LOST: matters}
 
     def record(self, x: Float[Array, " n"], path: Array, step: Step) -> Record:
         used = self.model.motion.words(x, step)

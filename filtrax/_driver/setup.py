@@ -1,6 +1,8 @@
 """What every verb does first: check its arguments and bring them to one precision."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,14 +23,25 @@ from .._model.discretisation import prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
 from .._model.times import Times, one_row
-from .feedback import Entrant, Feedback, as_seen_by
+from .feedback import (
+    Entrant,
+    Feedback,
+    LoopTimes,
+    as_applied,
+    as_seen_by,
+    check_entrant,
+    filter_of,
+    first_control,
+    first_time,
+)
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:
     if isinstance(filter, Feedback):
         raise TypeError(
-            "A Feedback cannot steer readings that were already taken. Pass its .filter, "
-            "with the inputs that were applied, or use fx.replay or fx.Stepper."
+            "A Feedback cannot steer readings that were already taken. fx.run and "
+            "fx.smooth can filter its log again. Here, pass its .filter with inputs=, and "
+            "note that a sensor then sees its own row's input, and not the one before."
         )
     check_type(filter, AbstractFilter, name, "a filter such as fx.Kalman(model)")
 
@@ -118,6 +131,11 @@ class Data(NamedTuple):
     ys: Float[Array, "B T m"]
     own: dict[str, Any]  # The fields of `times` that differ between paths, (B, T, ...).
     is_batch: bool
+    policy: Callable | None = None  # If it is to choose the inputs again.
+
+    @property
+    def entrant(self) -> Entrant:
+        return self.filter if self.policy is None else Feedback(self.filter, self.policy)
 
     def apart(self) -> tuple["Data", tuple]:
         """What all paths share, and what each has to itself."""
@@ -129,8 +147,8 @@ class Data(NamedTuple):
             ys=own[0], own=own[1], times=dataclasses.replace(self.times, **own[1])
         )
 
-    def prepared(self, times: Times) -> AbstractFilter:
-        return prepare(cast(self.filter, self.ys.dtype), times, "dts" not in self.own)
+    def prepared(self, times: Times) -> Entrant:
+        return prepare(cast(self.entrant, self.ys.dtype), times, "dts" not in self.own)
 
     @property
     def paths(self) -> int | None:
@@ -138,9 +156,11 @@ class Data(NamedTuple):
 
 
 def as_data(
-    filter: AbstractFilter, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
+    entrant: Entrant, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
 ) -> Data:
-    check_filter(filter)
+    """The `inputs` of a `Feedback` are those that were chosen after each row."""
+    check_entrant(entrant)
+    filter = filter_of(entrant)
     model = filter.model
     ys = as_numbers(ys, "ys")
     own = {}
@@ -170,12 +190,38 @@ def as_data(
         times = dataclasses.replace(
             times, **{"inputs": inputs} | {k: x[0] for k, x in own.items()}
         )
+    policy = None
+    if isinstance(entrant, Feedback) and inputs is None:
+        policy = entrant.policy
+        times = as_seen_by(cast(entrant, dtype), times)
     ys = as_rows(ys, "ys", len(times), count_readings(model, times), dtype)
     check_clock(model, times)
-    return Data(
-        filter,
-        times,
-        ys if ys.ndim == 3 else reshaped(ys, (1, *ys.shape)),
-        own,
-        ys.ndim == 3,
-    )  # type: ignore[arg-type]
+    batch = ys if ys.ndim == 3 else reshaped(ys, (1, *ys.shape))
+    data = Data(filter, times, batch, own, ys.ndim == 3, policy)  # type: ignore[arg-type]
+    if isinstance(entrant, Feedback) and inputs is not None:
+        return as_loop_log(data, first_input(entrant, times))
+    return data
+
+
+def first_input(feedback: Feedback, times: Times) -> Array:
+    """What the policy makes of the prior. It must be like the inputs of the `times`."""
+    assert times.inputs is not None
+    first = first_control(cast(feedback, times.ts.dtype), first_time(times.ts))
+    shape = times.inputs.shape[1:]
+    if first.size != math.prod(shape):
+        raise ValueError(
+            f"The policy gives an input of shape {first.shape}, but a row of the recorded "
+            f"inputs has shape {shape}. Pass the us of the loop's log."
+        )
+    return reshaped(first, shape)
+
+
+def as_loop_log(data: Data, first: Array) -> Data:
+    """The inputs were each chosen after their row, and `first` before the first row."""
+    own = dict(data.own)
+    if "inputs" in own:
+        own["inputs"] = as_applied(first, own["inputs"], 1)
+        applied = own["inputs"][0]
+    else:
+        applied = as_applied(first, data.times.inputs, 0)
+    return data._replace(times=LoopTimes.of(data.times, applied), own=own)

@@ -23,7 +23,7 @@ from .._model.model import Model
 from .._model.times import Times, one_row
 from .._numerics.loops import anywhere
 from .setup import Data
-from .step import Pattern
+from .stages import Pattern
 
 _T = TypeVar("_T")
 _WORTHWHILE = 2**16  # Paths times rows. Under `jit`, sharing costs a second compilation.
@@ -39,6 +39,7 @@ def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
     if (
         not isinstance(data.filter, Kalman | ExtendedKalman)
         or data.own
+        or data.policy is not None
         or not data.is_batch
         or len(data.ys) * len(data.times) < _WORTHWHILE
         or not from_shapes(_is_plainly_linear, (model, one_row(data.times)))

@@ -1,26 +1,30 @@
-"""Where an ensemble's truth and readings come from: a model, or recorded runs."""
+"""Where rows come from: a user's readings, a model, or recorded runs with their truth."""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .._checks.errors import Caution, Cautions
 from .._model.model import Model
 from .._model.times import Step, Times, count_rows, take
-from .paths import Simulator, open_account
+from .monitors.rounding import LOST_STEPS, Losses, Move
+from .paths import Simulator
+
+_TRUTH_LOST_STEPS = Caution(32, f"in the simulated truth, {LOST_STEPS}")
 
 
 class Given(NamedTuple):
     """What a source gives for one row."""
 
-    truth: Float[Array, " n"]
+    truth: Float[Array, " n"]  # It has no entries if the source knows none.
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
-    cautions: dict[str, Array]
+    cautions: Cautions
     # 1, with the derivative of the log probability of the misses so far. A score times this
     # has the right gradient on average, although a miss itself has none.
     odds: Float[Array, ""] | None = None
@@ -30,11 +34,15 @@ class AbstractSource(eqx.Module):
     has_gaps: ClassVar[bool] = False  # Whether NaN in the truth means unknown.
 
     @abc.abstractmethod
-    def first(self, path: Array) -> Any:
+    def count_readings(self, times: Times) -> int:
+        """m."""
+
+    def first(self, path: Array) -> PyTree:
         """What the source carries into the first row."""
+        return None
 
     @abc.abstractmethod
-    def row(self, carry: Any, path: Array, step: Step) -> tuple[Any, Given]:
+    def row(self, carry: PyTree, path: Array, step: Step) -> tuple[PyTree, Given]:
         """The new carry, and the row."""
 
     @property
@@ -49,6 +57,31 @@ class AbstractSource(eqx.Module):
         return count_rows(times) - 1
 
 
+class Logged(AbstractSource):
+    """The readings of one path, as `run` is given them."""
+
+    ys: Float[Array, "T m"]
+    # NaN where `ys` is. Paths that take these from one array can share a covariance.
+    gaps: Float[Array, "T m"]
+
+    def count_readings(self, times: Times) -> int:
+        return self.ys.shape[-1]
+
+    def row(self, carry: None, path: Array, step: Step) -> tuple[None, Given]:
+        y = take(self.ys, step.index)
+        seen = ~jnp.isnan(take(self.gaps, step.index))
+        return None, Given(y[:0], y, seen, {})
+
+
+class Truth(NamedTuple):
+    """What a simulated path carries."""
+
+    x: Float[Array, " n"]
+    losses: Losses | None
+    log_chance: Float[Array, ""]  # Of the misses and false alarms so far.
+    is_sound: Bool[Array, ""]  # Whether the last row was finite wherever it should be.
+
+
 class Simulated(AbstractSource):
     """With no model, the world is that of the filter which is being scored."""
 
@@ -56,27 +89,39 @@ class Simulated(AbstractSource):
     seed: Array
 
     @property
-    def _simulator(self) -> Simulator:
+    def simulator(self) -> Simulator:
         assert self.model is not None
         return Simulator(self.model, self.seed)
 
-    def first(self, path: Array) -> tuple:
-        x = self._simulator.first(path)
-        return x, open_account(x)[0], jnp.zeros((), x.dtype)
+    def count_readings(self, times: Times) -> int:
+        return self.simulator.model.count_readings(times.input(0))
 
-    def row(self, carry: tuple, path: Array, step: Step) -> tuple[tuple, Given]:
-        simulator = self._simulator
-        x = simulator.move(carry[0], path, step)
-        y, is_sound, log_chance, flags = simulator.record(x, path, step)
-        ledger, cautions = simulator.account(carry[1], (carry[0], x), step)
-        total = carry[2]
+    def first(self, path: Array) -> Truth:
+        x = self.simulator.first(path)
+        return Truth(x, Losses.none(x), jnp.zeros((), x.dtype), jnp.asarray(True))
+
+    def moved(self, carry: Truth, path: Array, step: Step) -> Truth:
+        return carry._replace(x=self.simulator.move(carry.x, path, step))
+
+    def row(self, carry: Truth, path: Array, step: Step) -> tuple[Truth, Given]:
+        model = self.simulator.model
+        truth = self.moved(carry, path, step)
+        record = self.simulator.record(truth.x, path, step)
+        truth = truth._replace(is_sound=record.is_sound & jnp.isfinite(truth.x).all())
+        cautions = record.cautions
+        if truth.losses is not None:
+            losses, matters = truth.losses.after(model, step, Move(carry.x, truth.x))
+            truth = truth._replace(losses=losses)
+            cautions = cautions | {_TRUTH_LOST_STEPS: matters}
+        y = record.row
         odds = None
-        if log_chance is not None:
-            total = total + log_chance
+        if record.log_chance is not None:
+            total = truth.log_chance + record.log_chance
+            truth = truth._replace(log_chance=total)
             odds = jnp.exp(total - jax.lax.stop_gradient(total))
-            y = jnp.where(is_sound, y, jnp.inf)  # A failure must not pass for a miss.
-        seen = ~jnp.isnan(y) if simulator.model.leaves_gaps else step.seen
-        return (x, ledger, total), Given(x, y, seen, cautions | flags, odds)
+            y = jnp.where(record.is_sound, y, jnp.inf)  # Or it would pass for a miss.
+        seen = ~jnp.isnan(y) if model.leaves_gaps else step.seen
+        return truth, Given(truth.x, y, seen, cautions, odds)
 
 
 class Recorded(AbstractSource):
@@ -92,11 +137,12 @@ class Recorded(AbstractSource):
     def _run(self, path: Array) -> Array:
         return take(self.runs, jnp.minimum(path, len(self.runs) - 1))
 
-    def first(self, path: Array) -> None:
-        return None
+    def count_readings(self, times: Times) -> int:
+        return self.ys.shape[-1]
 
     def row(self, carry: None, path: Array, step: Step) -> tuple[None, Given]:
-        x, y = (take(take(a, self._run(path)), step.index) for a in (self.xs, self.ys))
+        x = take(take(self.xs, self._run(path)), step.index)
+        y = take(take(self.ys, self._run(path)), step.index)
         return None, Given(x, y, ~jnp.isnan(y), {})
 
     def times_of(self, path: Array, times: Times) -> Times:

@@ -1,6 +1,7 @@
 """The abstract filter: all that the verbs know about any filter."""
 
 import abc
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -9,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks.arguments import check_type
 from .._checks.capabilities import Feature, filters_for
+from .._checks.errors import Cautions, merged
 from .._display.words import describe, lines
 from .._model.model import Model
-from .._model.signals.rounding import Ledger
 from .._model.times import Step, Times, count_rows, take
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from ..laws import Belief, Jacobian
@@ -35,7 +36,7 @@ class Notes(eqx.Module):
     log_likelihood: Float[Array, ""] | None = None
     code: Int[Array, ""] | None = None
     extras: dict[str, Array] = eqx.field(default_factory=dict)
-    cautions: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
+    cautions: Cautions = eqx.field(default_factory=dict)
 
     def then(self, after: "Notes") -> "Notes":
         """These notes with later ones. The first failure and every caution are kept."""
@@ -44,13 +45,16 @@ class Notes(eqx.Module):
             code = (
                 self.code if code is None else jnp.where(self.code != 0, self.code, code)
             )
-        cautions = dict(self.cautions)
-        for message, flag in after.cautions.items():
-            cautions[message] = flag | cautions.get(message, False)
-        extras = self.extras | after.extras
-        return Notes(
-            after.innovation, after.nis, after.log_likelihood, code, extras, cautions
+        return dataclasses.replace(
+            after,
+            code=code,
+            extras=self.extras | after.extras,
+            cautions=merged(self.cautions, after.cautions),
         )
+
+    def with_cautions(self, cautions: Cautions) -> "Notes":
+        """These notes with more cautions, each with a flag ()."""
+        return dataclasses.replace(self, cautions=merged(self.cautions, cautions))
 
 
 class State(eqx.Module):
@@ -62,14 +66,14 @@ class State(eqx.Module):
             The library's filters keep a factor here, and take a matrix too.
         memory: Any other arrays that the filter carries.
         notes: About the step just taken. They are collected, and not passed on.
-        ledger: What float32 has dropped from the mean. The run keeps this, not the filter.
     """
 
     mean: Float[Array, " n"]
     cov: Float[Array, "d *d"] | Factor | None = None
     memory: PyTree = None
     notes: Notes | None = None
-    ledger: Ledger | None = None
+    # An earlier release had this field, in which a filter only ever saw `None`.
+    ledger: dataclasses.InitVar[None] = None
 
     @property
     def cov_matrix(self) -> Float[Array, "d *d"] | None:

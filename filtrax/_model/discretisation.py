@@ -14,7 +14,7 @@ from .maps import check_stacks, is_matrix
 from .model import Model
 from .signals.flow import Flow
 from .signals.gaussian import Discrete
-from .signals.motion import AbstractMotion, Approximation, Increment, Transition, Vector
+from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
 from .times import Step, Times, count_rows
 
@@ -61,9 +61,6 @@ class Gapped(AbstractMotion):
 
     def through_pieces(self, move: Callable, carry: _T, step: Step) -> _T:
         return self._either(step, lambda motion: motion.through_pieces(move, carry, step))
-
-    def increment(self, x: Vector, step: Step) -> Increment:
-        return self.short.increment(x, step)
 
     def is_one_piece(self) -> bool:
         return False

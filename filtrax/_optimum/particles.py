@@ -4,19 +4,23 @@ The first is conditional sequential Monte Carlo (Andrieu, Doucet and Holenstein,
 Given its whole cloud, the truth is each particle with that particle's weight.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._driver.paths import Simulator
-from .._driver.step import advance, start
-from .._engine import map_rows, scan_rows, select
+from .._driver.loop import Keep, World, WorldRow, over_rows
+from .._driver.paths import without_odds
+from .._driver.sources import AbstractSource, Given, Simulated, Truth
+from .._engine import map_rows, select
 from .._filters.particle.bootstrap import Particle
 from .._model.discretisation import prepare
-from .._model.times import Step
+from .._model.model import Model
+from .._model.times import Step, Times
 from .._numerics.loops import anywhere
 from .._numerics.random import Stream, own_seed, seed_from
 from .._numerics.resampling import sample_size, systematic
@@ -44,84 +48,113 @@ def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
     )
 
 
-def by_particles(job: tuple[Task, Particle, Array], path: Array) -> PyTree:
-    """To be summed: the sides (S, 4) at these rows and their mean, each with its squares.
+class _TruthInCloud(NamedTuple):
+    truth: Truth
+    cloud: _Cloud
 
-    To be kept: the readings, and what was found at the rows.
-    """
-    (task, filter, rows) = job
-    path = job[0].first + path
-    times = task.times
-    (model, filter) = prepare((task.model, filter), task.times)
-    simulator = Simulator(model, seed_from(task.key))
-    count = filter.particles
-    keys = [jax.random.fold_in(jax.random.fold_in(task.key, k), path) for k in (1, 2)]
-    seed = own_seed(keys[0], "")
-    ids = jnp.arange(count)
-    seen = jnp.ones(model.count_readings(times.input(0)), bool)
-    dtype = times.ts.dtype
 
-    def uniform(index: Array) -> Array:
-        return (Stream(seed, jnp.asarray(count), index).uniform(1, dtype)[0] + 1) / 2
+class _Conditional(AbstractSource):
+    """A simulated path, with a cloud of particles of which the truth is always one."""
 
-    def moved(cloud: _Cloud, step: Step) -> _Cloud:
-        depleted = sample_size(cloud.log_weights) < 0.5 * count
+    simulated: Simulated
+    seed: Array
+    count: int = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        return self.simulated.simulator.model
+
+    def count_readings(self, times: Times) -> int:
+        return self.simulated.count_readings(times)
+
+    def first(self, path: Array) -> _TruthInCloud:
+        count = self.count
+        points = map_rows(
+            lambda i: self.model.draw_start(Stream(self.seed, i, 0 * i)),
+            jnp.arange(count),
+        )
+        place = jnp.minimum(self._uniform(jnp.zeros((), jnp.int32)) * count, count - 1)
+        log_weights = jnp.full(count, -math.log(count), points.dtype)
+        cloud = _Cloud(points, log_weights, place.astype(jnp.int32))
+        return _TruthInCloud(self.simulated.first(path), cloud)
+
+    def row(
+        self, carry: _TruthInCloud, path: Array, step: Step
+    ) -> tuple[_TruthInCloud, Given]:
+        sensor = self.model.sensor
+        truth, given = self.simulated.row(carry.truth, path, step)
+        step = dataclasses.replace(step, seen=given.seen)
+        moves = step.dt != 0
+        cloud = jax.lax.cond(
+            moves, lambda cloud: self._moved(cloud, step), lambda x: x, carry.cloud
+        )
+        is_truth = jnp.arange(self.count) == cloud.place
+        points = jnp.where(is_truth[:, None], truth.x[None], cloud.points)
+        cloud = cloud._replace(points=points)
+        weighed = self._weighed(cloud, sensor.sample_of(given.y, step), step)
+        cloud = select(moves | (not sensor.reads_increments), weighed, cloud)
+        return _TruthInCloud(truth, cloud), given
+
+    def _uniform(self, index: Array) -> Array:
+        stream = Stream(self.seed, jnp.asarray(self.count), index)
+        return (stream.uniform(1, self.model.prior.mean.dtype)[0] + 1) / 2
+
+    def _moved(self, cloud: _Cloud, step: Step) -> _Cloud:
+        depleted = sample_size(cloud.log_weights) < 0.5 * self.count
         cloud = jax.lax.cond(
             anywhere(depleted),
-            lambda: select(depleted, _resampled(cloud, uniform(step.index)), cloud),
+            lambda: select(depleted, _resampled(cloud, self._uniform(step.index)), cloud),
             lambda: cloud,
         )
+        motion = self.model.motion
         points = map_rows(
-            lambda x, i: model.motion.sample(x, step, Stream(seed, i, step.index)),
+            lambda x, i: motion.sample(x, step, Stream(self.seed, i, step.index)),
             cloud.points,
-            ids,
+            jnp.arange(self.count),
         )
         return cloud._replace(points=points)
 
-    def weighed(cloud: _Cloud, y: Array, step: Step) -> _Cloud:
-        logs = map_rows(lambda x: model.log_likelihood(x, y, step), cloud.points)
+    def _weighed(self, cloud: _Cloud, y: Array, step: Step) -> _Cloud:
+        logs = map_rows(lambda x: self.model.log_likelihood(x, y, step), cloud.points)
         # A particle that has blown up cannot be the truth, which has not.
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
         return cloud._replace(
             log_weights=jax.nn.log_softmax(cloud.log_weights + (logs - jnp.max(logs)))
         )
 
-    def row(carry: tuple, index: Array) -> tuple[tuple, PyTree]:
-        (x, cloud, state) = carry
-        step = times.step(index, seen)
-        x = simulator.move(x, path, step)
-        moves = step.dt != 0
-        read = simulator.read(x, path, step)
-        if model.leaves_gaps:
-            step = times.step(index, ~jnp.isnan(read))
-        state, (_, y, _) = advance(filter, state, read, step)
-        cloud = jax.lax.cond(moves, moved, lambda cloud, _: cloud, cloud, step)
-        cloud = cloud._replace(
-            points=jnp.where((ids == cloud.place)[:, None], x[None], cloud.points)
-        )
-        cloud = select(
-            moves | (not model.sensor.reads_increments), weighed(cloud, y, step), cloud
-        )
+
+def by_particles(job: tuple[Task, Particle, Array], path: Array) -> PyTree:
+    """To be summed: the sides (S, 4) at these rows and their mean, each with its squares.
+
+    To be kept: the readings, and what was found at the rows.
+    """
+    task, filter, rows = job
+    path = task.first + path
+    model, filter = prepare((task.model, filter), task.times)
+    cloud_key = jax.random.fold_in(jax.random.fold_in(task.key, 1), path)
+    filter_key = jax.random.fold_in(jax.random.fold_in(task.key, 2), path)
+    simulated = Simulated(model, seed_from(task.key))
+    source = _Conditional(simulated, own_seed(cloud_key, ""), filter.particles)
+
+    def keep(row: WorldRow) -> Keep:
+        given = row.given
+        cloud = row.carry.source.cloud
         weights = jnp.exp(cloud.log_weights)
-        estimate = or_else(state.mean, model.prior.mean)
+        estimate = or_else(row.carry.filters[0].state.mean, model.prior.mean)
 
         def average(x: Array) -> Array:
             shares = weights.reshape(-1, *[1] * (x.ndim - 1))
             return jnp.sum(jnp.where(shares > 0, shares * x, 0), axis=0)
 
-        moments = jax.vmap(lambda point: moments_of(model, point, estimate, x))(
+        moments = jax.vmap(lambda point: moments_of(model, point, estimate, given.truth))(
             cloud.points
         )
         found = sides_of(task, jax.tree.map(average, moments), estimate)
-        return (x, cloud, state), (read, found)
+        return Keep(rows=(without_odds(given.y, given.odds), found))
 
-    points = map_rows(lambda i: model.draw_start(Stream(seed, i, 0 * i)), ids)
-    place = jnp.minimum(uniform(jnp.zeros((), jnp.int32)) * count, count - 1).astype(
-        jnp.int32
-    )
-    cloud = _Cloud(points, jnp.full(count, -math.log(count), dtype), place)
-    first = (simulator.first(path), cloud, start(filter, times, keys[1]))
-    ys, found = scan_rows(row, first, len(times), stores=True)[1]
+    world = World(source, [filter], task.times, path, filter_key)
+    _, kept = over_rows([world], keep, stores=True)
+    ys, found = kept.rows
     found = jax.tree.map(lambda x: x[rows], found)
     mean = found.sides.mean(axis=0)
     return ((found.sides, found.sides**2), (mean, mean**2)), (ys, found)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks.precision import cast
-from .._driver.loop import Scene, sweep
+from .._driver.contest import Scene, sweep
 from .._driver.sources import Recorded
 from .._engine import compiled, each_path
 from .._filters.base import AbstractFilter

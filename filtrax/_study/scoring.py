@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks.arguments import check_type, takes
 from .._checks.tracing import concrete
-from .._driver.loop import Scene
+from .._driver.contest import Scene
 from .._filters.base import AbstractFilter
 from .._model.model import Model
 from .._model.times import Step

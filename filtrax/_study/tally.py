@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.host import numpy_if_known
+from .._driver.contest import Scene, sweep
 from .._driver.feedback import Entrant, filter_of
-from .._driver.loop import Scene, sweep
 from .._driver.sources import AbstractSource
 from .._model.times import Step, Times, count_rows, take
 from .scores import Performance

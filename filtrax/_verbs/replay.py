@@ -3,27 +3,17 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._checks.arguments import as_key
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
 from .._driver.estimate import Estimate
-from .._driver.feedback import Entrant, Feedback, check_entrant, filter_of, first_control
-from .._driver.setup import as_data, model_and_times
+from .._driver.feedback import Entrant, Feedback, check_entrant
+from .._driver.setup import as_data
 from .._model.model import Model
-from .._model.times import Step, Times
 from .run import drive, labels
 from .simulate import Trajectory, as_path, simulate
-
-
-class _Steered(Times):
-    """A row's input is held on the way to that row, as under feedback."""
-
-    def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
-        step = super().step(row, seen)
-        return dataclasses.replace(step, u_before=step.u)
 
 
 def replay(
@@ -55,11 +45,6 @@ def replay(
     truth = simulate(
         model, ts, key=key, path=path, inputs=inputs, feedback=feedback, throw=False
     )
-    if feedback is not None and truth.us is not None:
-        start = model_and_times(model, ts, None, entrant=feedback)[1].ts[0]
-        inputs = jnp.concatenate([first_control(feedback, start)[None], truth.us[:-1]])
-    data = as_data(filter_of(filter), ts, truth.ys, inputs)
-    if feedback is not None:
-        data = data._replace(times=_Steered(**vars(data.times)))
+    data = as_data(filter, ts, truth.ys, inputs if feedback is None else truth.us)
     estimate = drive(data, jax.random.fold_in(as_key(key), as_path(path)), throw=False)
     return truth, dataclasses.replace(estimate, ts=labels(ts, estimate.ts))

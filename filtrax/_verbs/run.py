@@ -13,18 +13,19 @@ from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
 from .._driver.estimate import Estimate
-from .._driver.forward import Job, one_path, tables
+from .._driver.feedback import Entrant, check_entrant, filter_of
+from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import raise_on_failure, warn_of
-from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
+from .._driver.setup import Data, as_data, check_inputs_are_used
 from .._driver.sharing import sharing_covariances, usual_patterns
 from .._engine import each_path, one_call
-from .._filters.base import AbstractFilter, AbstractSmoother
+from .._filters.base import AbstractSmoother
 from ..noise import Normal
 
 
 @one_call
 def run(
-    filter: AbstractFilter,
+    filter: Entrant,
     ts: TimesLike,
     ys: NumbersLike,
     *,
@@ -36,13 +37,14 @@ def run(
     """Filter the readings.
 
     Args:
-        filter: Any filter.
+        filter: Any filter, or a `Feedback`, to filter the log of its loop again.
         ts: The times (T,), never decreasing: numbers, dates or durations. The model sees
             dates as seconds since the first.
             A batch may have its own for each path, (B, T).
         ys: The readings: (T, m), (T,) if m = 1, or (B, T, m) for a batch. NaN or a mask
             marks a missing component.
-        inputs: Known inputs (T, ...), or (B, T, p) with a batch.
+        inputs: Known inputs (T, ...), or (B, T, p) with a batch. For a `Feedback`, the
+            `us` that were applied after each row. By default its policy chooses them again.
         key: For a filter that draws random numbers.
         throw: Whether a failure raises. If not, it shows in `result` and `failed_at`.
         extras: Also return the predicted readings, `predicted_cov`, and whatever else
@@ -59,7 +61,7 @@ def run(
 
 @one_call
 def smooth(
-    filter: AbstractFilter,
+    filter: Entrant,
     ts: TimesLike,
     ys: NumbersLike,
     *,
@@ -73,10 +75,10 @@ def smooth(
     A covariance filter goes back as Rauch, Tung and Striebel do, under its own law. The
     other fields are those of the forward pass.
     """
-    check_filter(filter)
-    if not isinstance(filter, AbstractSmoother):
+    check_entrant(filter)
+    if not isinstance(own := filter_of(filter), AbstractSmoother):
         raise TypeError(
-            f"smooth cannot go back through a {type(filter).__name__}. Use "
+            f"smooth cannot go back through a {type(own).__name__}. Use "
             f"{filters_for(Feature.SMOOTH)}."
         )
     data = as_data(filter, ts, ys, inputs)
@@ -96,10 +98,11 @@ def labels(ts: TimesLike, otherwise: Any) -> Any:
 
 
 def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: int) -> Estimate:
+    """Have the engine run `one_path` on each path, then raise or warn of what it found."""
     filter = data.filter
     name = type(data.filter).__name__
     shared, own = data.apart()
-    job = Job(shared, None if key is None else as_key(key))._replace(
+    job = RunJob(shared, None if key is None else as_key(key))._replace(
         **options, patterns=usual_patterns(data)
     )
     check_inputs_are_used(filter, data.times)

@@ -14,7 +14,7 @@ from .._checks.errors import NumericalError, require
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike, dtype_for
-from .._driver.forward import Job, one_path, tables
+from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import warn_of
 from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
 from .._engine import closure_converted, one_call, sum_over_paths
@@ -61,11 +61,18 @@ def summed_likelihood(
     """Over a batch, with each caution's count. It is -inf if any path fails."""
     shared, own = data.apart()
     return sum_over_paths(
-        path_likelihood, Job(shared, key), data.paths, own, by_row=tables, losses=_first
+        path_likelihood,
+        RunJob(shared, key),
+        data.paths,
+        own,
+        by_row=tables,
+        losses=_first,
     )
 
 
-def path_likelihood(job: Job, path: Array, own: tuple) -> tuple[Array, dict[str, Array]]:
+def path_likelihood(
+    job: RunJob, path: Array, own: tuple
+) -> tuple[Array, dict[str, Array]]:
     """It is -inf if the path fails. Each caution comes as a count, to be added up."""
     estimate, cautions = one_path(job, path, own)
     if (value := estimate.log_likelihood) is None:

@@ -1,32 +1,31 @@
 """`simulate`."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
-from .._checks.errors import require
+from .._checks.errors import Cautions, merged, require
 from .._checks.host import to_device
 from .._checks.precision import cast
 from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
-from .._driver.diffrax_step import by_diffrax
-from .._driver.feedback import Feedback, as_seen_by, require_control
-from .._driver.loop import Scene, sweep
-from .._driver.paths import Simulator, open_account, without_odds
+from .._driver.diffrax_step import ByDiffrax
+from .._driver.feedback import Feedback, as_seen_by, policy_caution, require_control
+from .._driver.loop import Keep, World, WorldRow, over_rows
+from .._driver.paths import without_odds
 from .._driver.reporting import warn_of
 from .._driver.setup import check_reads, model_and_times
 from .._driver.sources import Simulated
-from .._engine import each_path, leave_to_xla, one_call, scan_rows
-from .._model.discretisation import prepare
+from .._engine import each_path, leave_to_xla, one_call
 from .._model.model import Model
 from .._model.signals.gaussian import SDE
-from .._model.times import Step, Times, count_rows
+from .._model.times import Times
 from .._numerics.random import seed_from
 
 if TYPE_CHECKING:
@@ -42,11 +41,13 @@ class Trajectory(eqx.Module):
         xs: (T, n), or (B, T, n) for several runs.
         ys: (T, m), or (B, T, m).
         us: Under feedback, the input that the policy chose after each row, (T, ...).
+        first_u: Under feedback, the one that it chose before any row, (1, ...).
     """
 
     xs: Float[Array, "*B T n"]
     ys: Float[Array, "*B T m"]
     us: Array | None = None
+    first_u: Array | None = None
 
 
 @one_call
@@ -100,8 +101,8 @@ def simulate(
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
         model.check_flat("A diffrax solver", "the built-in steps")
     drawn, (finite, cautions) = each_path(
-        _one_path if feedback is None else _one_loop,
-        _Job(model, times, as_key(key), as_path(path), solver, feedback),
+        _one_path,
+        _SimulationJob(model, times, as_key(key), as_path(path), solver, feedback),
         paths,
         by_row=_tables,
         what="Storing the states and readings",
@@ -128,7 +129,7 @@ def as_path(path: Any) -> Array:
     return jnp.asarray(path, jnp.uint32) if known is None else to_device(known, np.uint32)
 
 
-class _Job(NamedTuple):
+class _SimulationJob(NamedTuple):
     model: Model
     times: Times
     key: PRNGKeyArray
@@ -137,70 +138,44 @@ class _Job(NamedTuple):
     feedback: Feedback | None
 
 
-_Outcome = tuple[
-    Trajectory, tuple[Array, dict[str, Array]]
-]  # Is it finite, and cautions.
-
-
-def _tables(job: _Job) -> Times:
+def _tables(job: _SimulationJob) -> Times:
     return job.times
 
 
-def _one_loop(job: _Job, path: Array) -> _Outcome:
-    def keep(step: Step, scenes: tuple[Scene, ...]) -> tuple[Array, Trajectory]:
-        ((truth, y, _, u, odds),) = scenes
-        failed = ~jnp.isfinite(truth).all() | jnp.isinf(y).any()
-        return failed.astype(y.dtype), Trajectory(truth, without_odds(y, odds), u)
-
-    source = Simulated(job.model, seed_from(job.key))
-    swept = sweep([source], [job.feedback], job.times, job.first + path, job.key, keep)  # type: ignore[list-item]
-    return swept.rows, (swept.total == 0, swept.cautions[0])
-
-
-def _one_path(job: _Job, path: Array) -> _Outcome:
-    (model, times, key, _, solver, _) = job
-    path = job.first + path
-    if solver is not None:
+def _one_path(
+    job: _SimulationJob, path: Array
+) -> tuple[Trajectory, tuple[Bool[Array, ""], Cautions]]:
+    """The path, whether it is finite, and its cautions."""
+    if job.solver is None:
+        source = Simulated(job.model, seed_from(job.key))
+    else:
         leave_to_xla("it is given a diffrax solver")
-    if model.size > _MOST_IN_KERNEL:
+        source = ByDiffrax(job.model, seed_from(job.key), job.solver, job.key)
+    if job.feedback is None and job.model.size > _MOST_IN_KERNEL:
         leave_to_xla(f"it simulates more than {_MOST_IN_KERNEL} states")
-    model = prepare(model, times)
-    simulator = Simulator(model, seed_from(key))
-    seen = jnp.ones(model.count_readings(times.input(0)), bool)
+    entrants = [] if job.feedback is None else [job.feedback]
+    world = World.prepared(source, entrants, job.times, job.first + path, job.key)
+    assert isinstance(world.source, Simulated)
+    motion = world.source.simulator.model.motion
 
-    def row(carry: tuple, index: Array) -> tuple[tuple, Trajectory]:
-        (before, finite, cautions, ledger) = carry
-        step = times.step(index, seen)
-        if solver is None:
-            x = simulator.move(before, path, step)
-        else:
-            x = by_diffrax(
-                model,
-                solver,
-                before,
-                step,
-                jax.random.fold_in(jax.random.fold_in(key, path), index),
-            )
-        y, is_sound, log_chance, flags = simulator.record(x, path, step)
-        y = without_odds(y, log_chance)
-        finite = finite & is_sound & jnp.isfinite(x).all()
-        ledger, rounding = simulator.account(ledger, (before, x), step)
-        flags = flags | rounding
-        flags |= model.motion.cautions(step) if solver is None else {}
-        cautions = cautions | {k: cautions[k] | flag for k, flag in flags.items()}
-        return (x, finite, cautions, ledger), Trajectory(x, y)
+    def keep(row: WorldRow) -> Keep:
+        given = row.given
+        cautions = given.cautions
+        u = None
+        if row.carry.filters:
+            (loop,) = row.carry.filters
+            u = loop.u
+            cautions = row.cautions(0) | policy_caution(job.feedback, loop.verdict.result)
+        if job.solver is None:
+            cautions = merged(cautions, motion.cautions(row.step))
+        drawn = Trajectory(given.truth, without_odds(given.y, given.odds), u)
+        return Keep((~row.carry.source.is_sound, cautions), drawn)
 
-    x = simulator.first(path)
-    ledger, calm = open_account(x)
-    flags = jax.eval_shape(simulator.record, x, path, times.step(0, seen)).cautions
-    calm |= jax.tree.map(jnp.zeros_like, flags)
-    first = (
-        x,
-        jnp.asarray(True),
-        calm | model.motion.cautions(times.step(0, seen)),
-        ledger,
-    )
-    (_, finite, cautions, _), drawn = scan_rows(
-        row, first, count_rows(times), stores=True
-    )
-    return drawn, (finite, cautions)
+    _, kept = over_rows([world], keep, stores=True)
+    has_failed, cautions = kept.total
+    drawn = kept.rows
+    if job.feedback is not None:
+        drawn = dataclasses.replace(
+            drawn, first_u=jnp.asarray(world.times.input(0))[None]
+        )
+    return drawn, (~has_failed, cautions)

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import filtrax as fx
-from filtrax._model.signals.rounding import Ledger
+from filtrax._driver.monitors.rounding import Losses
 from filtrax._storage import archive
 from tests.helpers import KEY, close, scalar
 from tests.models import walk
@@ -119,11 +119,13 @@ def test_live_filters_warn_of_dropped_steps_across_a_file(tmp_path):
             state = stepper.step(state, DT, None)
 
 
-def test_a_live_filter_stored_without_a_ledger_goes_on(tmp_path):
+def test_a_live_filter_stored_without_its_losses_goes_on(tmp_path):
     live = fx.Online(fx.Kalman(walk())).step(0.0, 1.0)
     fx.save(tmp_path / "new.npz", live)
     header, arrays = archive.read(tmp_path / "new.npz")
-    header["state"] = dict(list(header["state"].items())[: -len(Ledger._fields)])
+    carried = [name for name in arrays if name.startswith("['state'].carry")]
+    for i in range(len(carried) - len(Losses._fields), len(carried)):
+        del arrays[f"['state'].carry[{i}]"]
     archive.write(tmp_path / "old.npz", header.pop("kind"), header, arrays)
     loaded = fx.load(tmp_path / "old.npz", like=live)
     assert loaded.step(1.0, 2.0).mean == live.step(1.0, 2.0).mean

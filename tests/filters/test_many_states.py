@@ -9,10 +9,9 @@ from scipy.stats import multivariate_normal
 
 import filtrax as fx
 from filtrax._checks.precision import cast
-from filtrax._driver.forward import step_to
 from filtrax._driver.setup import as_data
 from filtrax._driver.shortcut import quicker_form
-from filtrax._driver.step import advance, start
+from filtrax._driver.step import start, step_row
 from filtrax._filters.gaussian.settling import Settling
 from filtrax._model.discretisation import prepare
 
@@ -58,11 +57,12 @@ def alone(filter, ts, ys):
     def rows(times, ys):
         quicker = quicker_form(prepare(cast(filter, ys.dtype), times), times)
 
-        def row(state, index):
-            step = step_to(quicker, times, index, ~jnp.isnan(ys[index]))
-            state, report = advance(quicker, state, ys[index], step)
+        def row(carry, index):
+            step = times.step(index, ~jnp.isnan(ys[index]))
+            carry, report = step_row(quicker, carry, ys[index], step)
+            state = carry.state
             settled = isinstance(quicker, Settling) and state.memory.cycle.is_settled
-            return state, (state.mean, state.cov, report.notes, settled)
+            return carry, (state.mean, state.cov, report.notes, settled)
 
         return jax.lax.scan(row, start(quicker, times, None), jnp.arange(len(ys)))[1]
 

@@ -143,7 +143,7 @@ def test_a_closed_loop_takes_no_bracket_and_no_recording():
     with pytest.raises(ValueError, match="need a model"):
         fx.monte_carlo(fx.Trajectory(np.ones((15, 2)), np.ones(15)), loop(), TS)
     with pytest.raises(TypeError, match="already taken"):
-        fx.run(loop(), TS, np.ones(15))
+        fx.forecast(loop(), TS, np.ones(15), [15.0])
 
 
 @pytest.mark.slow

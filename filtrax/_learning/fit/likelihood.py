@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._driver.forward import Job, tables
+from ..._driver.forward import RunJob, tables
 from ..._driver.setup import Data
 from ..._engine import compiled, sum_and_gradient, sum_over_paths
 from ..._verbs.sample import path_likelihood
@@ -18,7 +18,7 @@ _LONG = 50_000
 
 
 def _loss(
-    shared: tuple[Array, tuple[Parameters, Job]], path: Array, own: tuple
+    shared: tuple[Array, tuple[Parameters, RunJob]], path: Array, own: tuple
 ) -> tuple[Array, dict[str, Array]]:
     flat, (parameters, job) = shared
     data = job.data._replace(filter=parameters.at(_split(parameters, flat)))
@@ -26,7 +26,7 @@ def _loss(
     return -value, cautions
 
 
-def _tables(shared: tuple[Array, tuple[Parameters, Job]], own: tuple) -> tuple:
+def _tables(shared: tuple[Array, tuple[Parameters, RunJob]], own: tuple) -> tuple:
     _, (_, job) = shared
     return tables(job, own)
 
@@ -61,7 +61,7 @@ class Surface:
     def __init__(self, parameters: Parameters, data: Data, key: PRNGKeyArray | None):
         self.parameters = parameters
         shared, self._own = data.apart()
-        self._job = Job(shared._replace(filter=None), key)
+        self._job = RunJob(shared._replace(filter=None), key)
         self._paths = data.paths
         # Another kernel, for the value alone, pays only on many rows.
         self._is_long = data.ys.shape[0] * data.ys.shape[1] > _LONG

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks.host import to_device
-from ..._driver.loop import Scene, sweep
+from ..._driver.contest import Scene, sweep
 from ..._driver.sources import AbstractSource, Simulated
 from ..._engine import sum_and_gradient, sum_over_paths
 from ..._model.times import Step, Times, take

@@ -11,8 +11,7 @@ from ..maps import apply
 from ..priors import Gaussian
 from ..times import Step
 from .gaussian import SDE
-from .motion import Increment, Vector, entry_variances
-from .sums import dropped
+from .motion import Vector
 
 Tangent = Float[Array, " d"]
 
@@ -37,18 +36,6 @@ class Field(eqx.Module):
             return self(t, x + v) - self(t, x)
         both = (self.space.plus(x, v), x)
         return jax.jvp(self.space.minus, both, tuple(self(t, y) for y in both))[1]
-
-    def increment(self, x: Vector, parts: int = 1) -> Increment:
-        """To first order, which is enough where a step is small enough to be lost."""
-        t = self.step.t_before
-        dt = self.step.dt
-        change = dt * self(t, x)
-        variances = dt * self.density(t, x).variances
-        return Increment(
-            change,
-            parts * dropped(x, change / parts),
-            entry_variances(self.space, x, variances),
-        )
 
     def typical_spread(self) -> Tangent:
         density = self.density(self.step.t_before, self.prior.mean)

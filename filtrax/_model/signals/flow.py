@@ -20,7 +20,6 @@ from .gaussian import SDE
 from .motion import (
     AbstractMotion,
     Approximation,
-    Increment,
     Piece,
     Transition,
     Vector,
@@ -192,9 +191,6 @@ class Flow(AbstractMotion):
             lambda x: jnp.where(possible, x, jnp.nan) if eqx.is_inexact_array(x) else x,
             carry,
         )
-
-    def increment(self, x: Vector, step: Step) -> Increment:
-        return self._field(step).increment(x, self.signal.substeps or 1)
 
     def is_one_piece(self) -> bool:
         return False

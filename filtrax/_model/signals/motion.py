@@ -57,14 +57,6 @@ class Transition(NamedTuple):
     )
 
 
-class Increment(NamedTuple):
-    """One step of each entry of a state, worked out apart from the state's own size."""
-
-    change: Vector  # Roughly how far it moves without noise.
-    lost: Vector  # What rounding drops from that, on adding it.
-    variance: Vector  # Roughly that of the noise.
-
-
 class AbstractMotion(eqx.Module):
     """Subclasses give `mean`, `noise` and `propagate`. One step is then one Gaussian move."""
 
@@ -123,22 +115,9 @@ class AbstractMotion(eqx.Module):
         """How many of a stream's numbers `sample` takes for each piece."""
         return len(jax.eval_shape(self.noise, x, step).weights)
 
-    def increment(self, x: Vector, step: Step) -> Increment | None:
-        """For the account of rounding, or `None` if the step cannot be taken apart."""
-        return None
-
     def cautions(self, step: Step) -> dict[str, Array]:
         """Warnings about this step, each with a flag ()."""
         return {}
-
-
-def entry_variances(
-    space: AbstractSpace, x: Vector, variances: Float[Array, " d"]
-) -> Vector:
-    """Roughly those of the entries (n,) of x, given those of its changes (d,)."""
-    if space.angles is not None:
-        return variances
-    return space.in_entries(x, jnp.sqrt(variances)) ** 2
 
 
 def jacobian(

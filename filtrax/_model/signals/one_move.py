@@ -15,17 +15,13 @@ from ...spaces import AbstractSpace
 from ..maps import Linear, apply, is_stacked, matrix_of
 from ..priors import Gaussian
 from ..times import Step, Times, take
-from .field import Field
 from .gaussian import SDE, Discrete
 from .motion import (
     AbstractMotion,
     Approximation,
-    Increment,
     Transition,
     Vector,
-    entry_variances,
 )
-from .sums import change_by, dropped
 
 _COARSE = (
     "a step is too long for the one Euler step that a row takes under a Continuous "
@@ -69,12 +65,6 @@ class Jump(AbstractMotion):
             fit.value, fit.spread, noise.plus(fit.residual), fit.slope, fit.value
         )
 
-    def increment(self, x: Vector, step: Step) -> Increment:
-        return Increment(
-            *change_by(self.signal.at(step).transition, step.t_before, x, step.u_before),
-            entry_variances(self.space, x, self.noise(x, step).variances),
-        )
-
 
 class Euler(AbstractMotion):
     """One Euler-Maruyama step, in a flat space."""
@@ -105,9 +95,6 @@ class Euler(AbstractMotion):
             fit.slope,
             fit.value,
         )
-
-    def increment(self, x: Vector, step: Step) -> Increment:
-        return Field(self.signal.at(step), self.space, self.prior, step).increment(x)
 
     def cautions(self, step: Step) -> dict[str, Array]:
         # Traces of the slope's powers measure its rates, whatever the state's units.
@@ -165,13 +152,6 @@ class Exact(AbstractMotion):
         return Transition(
             self._moved(exact, mean, step), spread, exact.noise, exact.transition
         )
-
-    def increment(self, x: Vector, step: Step) -> Increment:
-        # The transition itself may have rounded a slow decay to one.
-        exact = self.at(step)
-        drift = self.signal.at(step).drift
-        change = matvec(exact.integral, apply(drift, step.t_before, x, step.u_before))
-        return Increment(change, dropped(x, change), exact.noise.variances)
 
 
 def _discretised(signal: SDE, size: int, dt: Array) -> LinearStep:

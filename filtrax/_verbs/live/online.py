@@ -257,7 +257,7 @@ class Online:
             return fresh
         stepper = Stepper(filter, origin.u, key=origin.key, period=origin.period)
         start = stepper.init(float(in_seconds([origin.first])[0]))
-        if state is not None:  # One of float64 has no ledger.
+        if state is not None:  # One of an earlier release, or of float64, carries less.
             carry = (*state.carry, *start.carry[len(state.carry) :])
             state = state._replace(carry=carry[: len(start.carry)])
         state = (

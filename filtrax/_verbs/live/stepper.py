@@ -8,10 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import as_key, as_positive
-from ..._checks.errors import Result
 from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_inputs, as_numbers
 from ..._data.times import in_seconds
@@ -21,19 +20,17 @@ from ..._driver.feedback import (
     as_seen_by,
     check_entrant,
     filter_of,
-    has_failed,
-    steered,
 )
 from ..._driver.reporting import warn_of
 from ..._driver.setup import check_inputs_are_used, count_readings, uses_time
-from ..._driver.step import advance, diagnose, start
+from ..._driver.step import FilterCarry, Verdict, start, step_row
 from ..._engine import compiled, one_call
 from ..._filters.base import AbstractFilter, Notes, State
 from ..._filters.gaussian.kalman import Kalman
 from ..._model.discretisation import prepare
 from ..._model.maps import stack_lengths
-from ..._model.signals.rounding import Ledger
 from ..._model.times import FIRST_STEPS, LONG_GAP, Step, Times
+from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
 
 
@@ -90,13 +87,16 @@ for _state in (StepperState, FeedbackState):
     )
 
 
-class _Carry(NamedTuple):
-    cov: Any
-    memory: Any
+class _Hidden(NamedTuple):
+    """What `StepperState.carry` holds. Files store it in this order, so add only at the end."""
+
+    cov: Array | Factor | None
+    memory: PyTree
     u: Array | None  # Of the last row.
     first_steps: Array  # The time that they took, by which a long gap is known.
-    lost: tuple[Array, Array]  # What rounding took from the time and the likelihood.
-    ledger: Ledger | None  # It comes last, since a state of float64 lacks it.
+    lost_time: Array  # What rounding took from the running totals.
+    lost_likelihood: Array
+    monitors: tuple[PyTree, ...]
 
 
 class Stepper(eqx.Module):
@@ -168,12 +168,13 @@ class Stepper(eqx.Module):
         )
         return times if u is not None else as_seen_by(self.entrant, times)
 
-    def _first(self, t: Array, u: Array | None) -> tuple[Array, _Carry]:
+    def _first(self, t: Array, u: Array | None) -> tuple[Array, _Hidden]:
         times = self._times(t, u)
         zero = jnp.zeros_like(t)
-        state = start(prepare(self.filter, times, known=False), times, self.key)
-        return state.mean, _Carry(
-            state.cov, state.memory, u, zero, (zero, zero), state.ledger
+        carry = start(prepare(self.entrant, times, known=False), times, self.key)
+        state = carry.state
+        return state.mean, _Hidden(
+            state.cov, state.memory, u, zero, zero, zero, carry.monitors
         )
 
     def init(self, t0: ArrayLike = 0.0) -> AnyState:
@@ -236,7 +237,8 @@ class Stepper(eqx.Module):
         self, state: AnyState, dt: Array, y: Array, u: Array | None
     ) -> tuple[AnyState, dict[str, Array]]:
         m = self.readings
-        (given, like) = (getattr(x, "shape", None) for x in (u, self.u))
+        given = getattr(u, "shape", None)
+        like = getattr(self.u, "shape", None)
         if y.shape not in ((m,), ()) or dt.shape or given != like:
             raise ValueError(
                 f"step takes dt (), y ({m},) and u like its example; got {dt.shape}, "
@@ -259,61 +261,60 @@ class Stepper(eqx.Module):
 
         If the row's time `t` is given, it is used in place of the running total.
         """
-        carry = _unflat(jax.eval_shape(self._first, state.t, u)[1], state.carry)
+        _, like = jax.eval_shape(self._first, state.t, u)
+        hidden = _unflat(like, state.carry)
+        times = self._times(state.t, u)
+
+        # A run has all its times at once. Here the step is made from what is known so far.
         dt = jnp.where(dt < 0, jnp.nan, dt)
-        clock = (
-            Total(state.t, carry.lost[0]).plus(dt)
-            if t is None
-            else Total(t, carry.lost[0])
-        )
+        clock = Total(state.t, hidden.lost_time).plus(dt)
+        clock = clock if t is None else Total(t, hidden.lost_time)
         earlier = jnp.clip(state.rows - 1, 0, FIRST_STEPS).astype(dt.dtype)
-        long = dt * earlier > LONG_GAP * carry.first_steps
-        first_steps = carry.first_steps + jnp.where(
-            (state.rows > 0) & (state.rows <= FIRST_STEPS), dt, 0
-        )
-        filter = prepare(self.filter, self._times(state.t, u), known=False)
-        seen = ~jnp.isnan(y) & ((dt != 0) | (not filter.model.sensor.reads_increments))
-        before = u if u is None else jnp.where(state.rows == 0, u, carry.u)  # type: ignore[arg-type]
-        step = Step(state.rows, clock.value, dt, u, state.t, before, seen, long)
+        long = dt * earlier > LONG_GAP * hidden.first_steps
+        is_early = (state.rows > 0) & (state.rows <= FIRST_STEPS)
+        before = u if u is None else jnp.where(state.rows == 0, u, hidden.u)  # type: ignore[arg-type]
+        step = Step(state.rows, clock.value, dt, u, state.t, before, ~jnp.isnan(y), long)
+
+        chosen = None
         if isinstance(state, FeedbackState):
-            like = self._times(state.t, None).input(0)
-            step = steered(step, jnp.asarray(state.u, like.dtype).reshape(like.shape))  # type: ignore[union-attr]
-        new, (_, _, notes) = advance(
-            filter,
-            State(state.mean, carry.cov, carry.memory, ledger=carry.ledger),
-            y,
-            step,
+            # The user may have put any number here, in place of the policy's.
+            usual = jnp.asarray(times.input(0))
+            chosen = jnp.asarray(state.u, usual.dtype).reshape(usual.shape)
+        carry = FilterCarry(
+            state=State(state.mean, hidden.cov, hidden.memory),
+            verdict=Verdict(state.result, state.rows),
+            u=chosen,
+            monitors=hidden.monitors,
         )
-        code = diagnose(new, notes.code, jnp.any(jnp.isinf(y) & seen))
-        code = jnp.where(jnp.isnan(dt), int(Result.NON_FINITE), code)
-        chosen = {}
-        if isinstance(entrant := self.entrant, Feedback):
-            chosen["u"] = entrant.control(clock.value, new)
-            failed = has_failed(chosen["u"], new) | has_failed(step.u, State(state.mean))  # type: ignore[arg-type]
-            code = jnp.where(failed, int(Result.POLICY_FAILED), code)
-        result = jnp.where(state.result != 0, state.result, code)
-        total = Total(state.log_likelihood, carry.lost[1])  # type: ignore[arg-type]
-        total = (
-            Total(None, carry.lost[1])  # type: ignore
-            if notes.log_likelihood is None
-            else total.plus(notes.log_likelihood)
-        )  # type: ignore[arg-type]
-        carry = _Carry(
-            new.cov, new.memory, u, first_steps, (clock.lost, total.lost), new.ledger
+        entrant = prepare(self.entrant, times, known=False)
+        carry, stepped = step_row(entrant, carry, y, step)
+
+        notes = stepped.notes
+        likelihood = Total(state.log_likelihood, hidden.lost_likelihood)  # type: ignore[arg-type]
+        if notes.log_likelihood is not None:
+            likelihood = likelihood.plus(notes.log_likelihood)
+        hidden = _Hidden(
+            cov=carry.state.cov,
+            memory=carry.state.memory,
+            u=u,
+            first_steps=hidden.first_steps + jnp.where(is_early, dt, 0),
+            lost_time=clock.lost,
+            lost_likelihood=likelihood.lost,
+            monitors=carry.monitors,
         )
-        mean = jnp.where(result != 0, jnp.nan, new.mean)
         following = state._replace(
-            mean=mean,
-            cov=new.cov_matrix,
+            mean=carry.estimate.mean,
+            cov=carry.state.cov_matrix,
             t=clock.value,
-            result=result,
+            result=carry.verdict.result,
             rows=state.rows + 1,
-            log_likelihood=total.value,
+            log_likelihood=None if notes.log_likelihood is None else likelihood.value,
             innovation=notes.innovation,
             nis=notes.nis,
-            carry=_flat(carry),
-            **chosen,
+            carry=_flat(hidden),
         )
+        if isinstance(following, FeedbackState):
+            following = following._replace(u=carry.u)
         return following, notes
 
 
@@ -344,13 +345,13 @@ def _is_key(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _flat(carry: _Carry) -> tuple[Array, ...]:
+def _flat(carry: _Hidden) -> tuple[Array, ...]:
     return tuple(
         jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(carry)
     )
 
 
-def _unflat(like: _Carry, arrays: tuple[Array, ...]) -> _Carry:
+def _unflat(like: _Hidden, arrays: tuple[Array, ...]) -> _Hidden:
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(leaves, arrays, strict=True)
     return structure.unflatten(

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from ..._model.maps import Linear, Map, apply, matrix_of
+from ..._model.signals.motion import Vector
 from ..._numerics.linalg import matvec
-from ..maps import Linear, Map, apply, matrix_of
-from .motion import Vector
 
 # These only move their operands' entries about, so what was dropped moves with them.
 _ARRANGING = {

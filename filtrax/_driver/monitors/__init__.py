@@ -1,0 +1,7 @@
+"""The monitors that watch every row of every filter."""
+
+from .base import AbstractMonitor
+from .rounding import RoundingMonitor
+
+# A stored live filter holds their memories in this order, so a new one goes last.
+MONITORS: tuple[AbstractMonitor, ...] = (RoundingMonitor(),)
