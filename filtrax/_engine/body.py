@@ -1,17 +1,26 @@
-"""A function of one path, traced once. Every route and every transformation starts here."""
+"""A function of one path, traced once. Every route and every transformation starts here.
+
+Some of a path's work depends only on what all paths share, such as a quadrature over a
+noise's density. If it is light it stays in the body, where the graph hoists it out of the
+loop over time. If it is heavy, or the kernel has no rule for it, it becomes a setup that
+runs once, and its results are further inputs of the body.
+"""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, ArrayLike
 
 from .._checks.precision import full_precision
 from .content.probes import declare
 from .content.traces import Found
-from .jaxprs.reading import ClosedJaxpr, Equation, is_literal, read, size_of
+from .jaxprs.reading import ClosedJaxpr, Equation, read, size_of, variables
 from .jaxprs.rewriting import assemble, without_dead_code
 from .limits import LIGHT_SHARED_WORK, SMALL
 from .translation.lowering import RULES
@@ -74,15 +83,15 @@ class Body:
     def __repr__(self) -> str:
         return f"<one path, in {len(self.jaxpr.eqns)} equations>"
 
-    def __call__(self, *arrays: Any) -> list[Any]:
+    def __call__(self, *arrays: ArrayLike) -> list[Array]:
         return jaxpr_as_fun(self.jaxpr)(*arrays)
 
     @property
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[ShapedArray]:
         return self.jaxpr.in_avals[:-1]
 
     @property
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[ShapedArray]:
         return self.jaxpr.out_avals
 
     @property
@@ -151,18 +160,19 @@ class Split(NamedTuple):
         program = read(self.setup)
         reached = {program.inputs[k] for k in moving}
         for equation in program.equations:
-            if any(not is_literal(x) and x in reached for x in equation.original.invars):
+            if not reached.isdisjoint(variables(equation.original.invars)):
                 reached.update(equation.results)
         first = len(self.body.inputs) - len(program.outputs)
         return [
             k
             for k, x in enumerate(program.outputs, first)
-            if x in reached and jax.dtypes.issubdtype(x.aval.dtype, np.floating)
+            if x in reached and jnp.issubdtype(x.aval.dtype, np.floating)
         ]
 
 
 def split(found: Found, options: Options) -> Split:
     """Set apart the heavy work that all paths share, such as a quadrature, to be done once."""
+    # A value and its gradient share one split.
     options = options._replace(moving=())
     return found.trace.remembered((Split, options), lambda: _split(found, options))
 
@@ -177,7 +187,9 @@ def _split(found: Found, options: Options) -> Split:
     setup = []
     kept = []
     for equation in program.equations:
-        operands = [x for x in equation.original.invars if not is_literal(x)]
+        operands = variables(equation.original.invars)
+        # Light shared work goes into both lists, as the setup and the body may each need
+        # it. Reading each as a program then drops what it does not.
         if shared.issuperset(operands):
             shared.update(equation.results)
             setup.append(equation)
@@ -186,10 +198,8 @@ def _split(found: Found, options: Options) -> Split:
                 continue
         kept.append(equation)
     rest = read(assemble(jaxpr, program.constants, program.inputs, kept, program.outputs))
-    used = {x for e in rest.equations for x in e.original.invars if not is_literal(x)}
-    used.update(x for x in program.outputs if not is_literal(x))
-    passed = [var for var in hoisted if var in used]
-    fixed = {var: x for var, x in program.constants.items() if var in used}
+    passed = [var for var in hoisted if var in rest.uses]
+    fixed = {var: x for var, x in program.constants.items() if var in rest.uses}
     body = Body(
         assemble(jaxpr, fixed, [*inputs, *passed, path], rest.equations, program.outputs),
         mapped=(False,) * len(common) + (True,) * options.own + (False,) * len(passed),
@@ -203,22 +213,21 @@ def _split(found: Found, options: Options) -> Split:
     return Split(assemble(jaxpr, program.constants, common, needed, passed), body)
 
 
-def shared_work(found: Found, options: Options) -> Callable[[Sequence[Any]], list[Any]]:
+def shared_work(
+    found: Found, options: Options
+) -> Callable[[Sequence[ArrayLike]], list[Array]]:
     """The setup, for XLA to do."""
     return found.trace.remembered(
         (shared_work, options.own), lambda: on_xla(split(found, options).setup)
     )
 
 
-def on_xla(jaxpr: ClosedJaxpr) -> Callable[[Sequence[Any]], list[Any]]:
+def on_xla(jaxpr: ClosedJaxpr) -> Callable[[Sequence[ArrayLike]], list[Array]]:
     """It is not told of the inputs that it never reads, so their shapes compile nothing."""
     program = read(jaxpr)
     if not program.outputs and not program.equations:
         return lambda inputs: []
-    read_at = {
-        x for e in program.equations for x in e.original.invars if not is_literal(x)
-    }
-    is_used = [var in read_at or var in program.uses for var in program.inputs]
+    is_used = [var in program.uses for var in program.inputs]
     function = jax.jit(lambda inputs: jaxpr_as_fun(jaxpr)(*inputs))
     return lambda inputs: function(
         [x if used else None for x, used in zip(inputs, is_used, strict=True)]
@@ -230,6 +239,7 @@ def _is_heavy(equation: Equation) -> bool:
     inner = equation.programs
     if name not in RULES or name in ("while", "host_call"):
         return True
+    # A look-up reads few entries, however large its table.
     arrays = [*equation.results, *([] if name in _LOOK_UPS else equation.operands)]
     if any(size_of(x) > SMALL for x in arrays):
         return True

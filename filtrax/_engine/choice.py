@@ -1,4 +1,9 @@
-"""Which engine the user asked for, and what they are told when they cannot have it."""
+"""Which engine the user asked for, and what they are told when they cannot have it.
+
+Work that the kernel cannot take still runs, on XLA, and gives the same answer more
+slowly. So a refusal is a warning, given once for each line of the user's code, and only
+where the work is large enough for the delay to be noticed.
+"""
 
 import os
 from collections.abc import Callable, Hashable
@@ -15,9 +20,8 @@ from .jaxprs.reading import read
 _T = TypeVar("_T")
 Name = Literal["auto", "kernel", "xla"]
 _CHOICE = jax.make_user_context(None)  # JAX's caches tell its values apart.
-_WORTH_A_WARNING = (
-    10**7
-)  # Numbers computed. XLA takes some tens of milliseconds for these.
+# Numbers computed. XLA takes some tens of milliseconds for so many.
+_WORTH_A_WARNING = 10**7
 _TOLD: set[tuple[str, tuple[str, int] | None]] = set()
 
 
@@ -56,6 +60,7 @@ def attempt(body: Body, build: Callable[..., _T], *options: Hashable) -> _T | Un
         try:
             return build(body, *options)
         except Unsupported as refusal:
+            # It is remembered, and its traceback would keep the whole graph alive.
             return refusal.with_traceback(None)
 
     return body.remembered((build, options), outcome)

@@ -71,13 +71,14 @@ class Ports(NamedTuple):
 def _shape(output: Output, rows: int) -> tuple[int, ...]:
     if not output.shape:
         return ()
+    # Only the first axis can be the rows.
     return at_length(output.shape[0], rows), *output.shape[1:]
 
 
 def _is_key(x: Any) -> bool:
-    return not isinstance(x.dtype, np.dtype) and jnp.issubdtype(
-        x.dtype, jax.dtypes.prng_key
-    )
+    if isinstance(x.dtype, np.dtype):  # The usual case, and far quicker to test.
+        return False
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 class Translated:

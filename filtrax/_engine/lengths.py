@@ -24,7 +24,7 @@ def as_integer(size: Any) -> int:
     """A size as the translator sees it. Any but `ROWS` + b is far too long to be taken."""
     if not jax.export.is_symbolic_dim(size):
         return size
-    offset = size - ROWS
+    offset: Any = size - ROWS
     return LONG**2 if jax.export.is_symbolic_dim(offset) else LONG + offset
 
 

@@ -34,6 +34,7 @@ def thread_count() -> int:
                 f"FILTRAX_THREADS must be a positive integer; got {setting!r}."
             )
         return int(setting)
+    # A container or a scheduler may allow fewer cores than the machine has.
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -59,9 +60,8 @@ def threaded_map(
             while running:
                 result = running[0].result()
                 running.popleft()
-                running.extend(
-                    pool.submit(function, x) for x in itertools.islice(waiting, 1)
-                )
+                for item in itertools.islice(waiting, 1):
+                    running.append(pool.submit(function, item))
                 yield result
         finally:
             if running:

@@ -30,6 +30,7 @@ def as_c(
     program = read(body.jaxpr)
     if body.refusals.value is not None:
         raise Unsupported(body.refusals.value)
+    # What all paths share becomes constant, and so folds into the arithmetic.
     triples = zip(program.inputs, prepared.inputs(), body.mapped, strict=False)
     known = {var: value for var, value, is_mapped in triples if not is_mapped}
     free = [var for var in program.inputs if var not in known]

@@ -1,4 +1,9 @@
-"""Print a graph as the body of a C99 function, for one path."""
+"""Print a graph as the body of a C99 function, for one path.
+
+Each node becomes one constant of C, and the C compiler is left to assign registers. The
+text must compile without a warning and have no undefined behaviour, which is why integers
+pass through unsigned types.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -32,13 +37,14 @@ def literal(value: np.generic) -> str:
     dtype = value.dtype
     if dtype.kind == "f" and not math.isfinite(number):
         text = "NAN" if math.isnan(number) else "INFINITY"
-        return f"({type_of(dtype)}){'-' * (number < 0)}{text}"
+        return f"({type_of(dtype)}){'-' if number < 0 else ''}{text}"
     if dtype.kind == "f":
         text = np.format_float_scientific(value, trim="0")  # type: ignore[arg-type]
         return (text if dtype.itemsize == 8 else f"{text}f").replace("e+00", "")
+    # C reads a negative literal as minus a positive one, which here would overflow.
     if dtype.kind == "i" and number == np.iinfo(dtype).min:  # type: ignore
         return f"{dtype.name.upper()}_MIN"
-    return f"{int(number)}{'u' * (dtype.kind == 'u')}"
+    return f"{int(number)}{'u' if dtype.kind == 'u' else ''}"
 
 
 def initialiser(values: np.ndarray, indent: str) -> str:
@@ -79,10 +85,11 @@ class CPrinter:
                 assert item.buffer is not None
                 for k, node in enumerate(item.values):
                     entry = self._entry(item.buffer, item.offset, k)
-                    yield f"{entry} {'+' * item.adds}= {self._ref(node)};"
+                    yield f"{entry} {'+=' if item.adds else '='} {self._ref(node)};"
             elif isinstance(item, HostCall):
                 raise NotImplementedError("Only a graph with has_host holds calls.")
             elif item.op == "bitcast":
+                # `memcpy` is the one way to reinterpret bits that C defines.
                 source = item.args[0]
                 name = self._ref(item)
                 yield f"const {type_of(source.dtype)} {name}_from = {self._ref(source)};"
@@ -97,6 +104,8 @@ class CPrinter:
         carries = [x for x in region.carries if x in self.live]
         for node in results:
             yield f"{type_of(node.dtype)} {self._ref(node)} = 0;"
+        # All carries change at once. So the next values wait in variables of their own,
+        # which the top of the loop reads.
         for node in carries:
             yield f"{type_of(node.dtype)} {self._ref(node)}_next = {self._ref(node.args[0])};"
         body = [*self._region(region)]
@@ -104,25 +113,25 @@ class CPrinter:
         if region.kind == "loop":
             body += [f"{self._ref(x)}_next = {self._ref(x.args[1])};" for x in carries]
             body += [f"if (!{self._ref(region.condition)}) break;"]
-        yield (
-            "for (;;) {"
-            if region.kind == "loop"
-            else f"if ({self._ref(region.condition)}) {{"
-        )
+            yield "for (;;) {"
+        else:
+            yield f"if ({self._ref(region.condition)}) {{"
         yield from (f"    {line}" for line in body)
         yield "}"
 
     def _entry(self, buffer: Buffer, base: Node, offset: int) -> str:
         if base.op == "constant":
             return f"{self.places[buffer]}[{int(base.value) + offset}]"
-        return f"{self.places[buffer]}[{self._ref(base)}{f' + {offset}' * (offset != 0)}]"
+        place = f"{self._ref(base)} + {offset}" if offset else self._ref(base)
+        return f"{self.places[buffer]}[{place}]"
 
     def _value(self, node: Node) -> str:
         if node.op == "carry":
             return f"{self._ref(node)}_next"
         if node.op == "load":
-            return self._entry(node.value[0], node.args[0], node.value[1])
+            return self._entry(node.value.buffer, node.args[0], node.value.offset)
         args = [self._ref(arg) for arg in node.args]
+        # There is one path, whose number is 0, and any of one flag is that flag.
         if node.op in ("path", "any", "convert"):
             return f"({type_of(node.dtype)}){args[0] if args else 0}"
         if node.op == "select":
@@ -135,7 +144,7 @@ def _of_floats(node: Node, args: list[str]) -> str:
     dtype = node.args[0].dtype
 
     def call(name: str, *args: str) -> str:
-        return f"{name}{'f' * (dtype.itemsize == 4)}({', '.join(args)})"
+        return f"{name}{'f' if dtype.itemsize == 4 else ''}({', '.join(args)})"
 
     if node.op == "neg":
         return f"-{args[0]}"
@@ -150,12 +159,14 @@ def _of_floats(node: Node, args: list[str]) -> str:
 
 def _of_integers(node: Node, args: list[str]) -> str:
     dtype = node.args[0].dtype
+    # Compilers warn of a value that is compared with itself.
     if node.op in (*_COMPARISONS, "min", "max") and args[0] == args[1]:
         return args[0] if node.op in ("min", "max") else str(int(node.op in ("eq", "le")))
     if node.op in ("min", "max"):
         return "{0} {2} {1} ? {0} : {1}".format(*args, "<" if node.op == "min" else ">")
     if node.op in _COMPARISONS:
         return f" {_INFIX[node.op]} ".join(args)
+    # At least 32 bits, since C would promote a narrower type to a signed int.
     if node.op in _WRAPPING or dtype.kind == "u":
         args = [f"(uint{max(8 * dtype.itemsize, 32)}_t){x}" for x in args]
     text = f"0u - {args[0]}" if node.op == "neg" else f" {_INFIX[node.op]} ".join(args)

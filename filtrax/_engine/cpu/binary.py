@@ -17,6 +17,7 @@ from ..graph.graph import Graph, Unsupported
 from ..kernel import Ports, Translated
 from ..lengths import at_length
 from ..limits import MOST_NODES, MOST_VECTORISED
+from ..llvm.layout import CACHE_LINE
 from ..threads import thread_count
 from . import native
 from .host import Callbacks
@@ -27,7 +28,6 @@ _MOST_GROUPS = 256
 _FEWEST_GROUPS = 8
 _BYTES_OF_SUMS = 2**25  # For all groups together, as long as that allows the fewest.
 _ROOMY = 2**22  # Bytes of scratch, beyond which spare lanes are worth compiling away.
-_CACHE_LINE = 64  # Bytes.
 _SHORT_ROW = 64  # Entries of an output that is no table over time.
 
 
@@ -65,10 +65,12 @@ class Binary:
     @functools.cached_property
     def address(self) -> int:
         """Of `paths`. The code stays loaded for as long as this object lives."""
+        # The class is frozen, so the owner of the code is kept in its dictionary.
         loaded = vars(self)["_loaded"] = native.Native(self.code)
         return loaded.address("paths")
 
     def __reduce__(self) -> tuple:
+        # Only the fields: an address means nothing in another process.
         return Binary, tuple(getattr(self, x.name) for x in dataclasses.fields(self))
 
     def scratch_bytes(self, rows: int = 0) -> int:
@@ -79,7 +81,8 @@ class Binary:
         size = at_length(self.scratch_per_lane, rows)
         lanes = self.lanes
         while lanes > 1 and size * lanes > _ROOMY:
-            if lanes < 2 * paths and size * lanes <= capacity() / 32:
+            is_mostly_used = lanes < 2 * paths
+            if is_mostly_used and size * lanes <= capacity() / 32:
                 break
             lanes //= 2
         return lanes
@@ -104,6 +107,7 @@ class Binary:
             max(_BYTES_OF_SUMS // max(sum_bytes, 1), _FEWEST_GROUPS),
             _MOST_GROUPS,
         )
+        # A power of two of groups, so that they divide evenly among the usual cores.
         size = self.lanes * math.ceil(blocks / 2 ** math.floor(math.log2(groups)))
         groups = math.ceil(paths / size)
         threads = 1 if groups == 1 else min(thread_count(), groups)
@@ -166,14 +170,18 @@ def _compiled(body: Body, lanes: int | None) -> Binary:
 def _best_lanes(source: Translated) -> int:
     varying = source.analysis.varying
     floats = [x.dtype.itemsize for x in varying if x.dtype.kind == "f"]
+    # Lanes are counted for the type of float that most of the work is in.
     itemsize = 8 if 2 * floats.count(8) > len(floats) else 4
     shared = source.analysis.size - len(varying)
     # A short step waits on its own results, unless several vectors are under way.
-    vectors = 4 if len(varying) < 1000 else 2 if len(varying) < 2500 else 1
-    width = native.vector_bytes() * (1 if source.graph.has_tiles else vectors)
+    if source.graph.has_tiles or len(varying) >= 2500:
+        vectors = 1
+    else:
+        vectors = 4 if len(varying) < 1000 else 2
+    width = native.vector_bytes() * vectors
     # Writing a row for each path wants as few streams as can be, unless most of the work
     # is done once for all lanes.
     writes_rows = any(x.size > _SHORT_ROW for x in source.layout.outputs)
     if writes_rows and shared < 2 * len(varying):
-        width = min(width, _CACHE_LINE)
+        width = min(width, CACHE_LINE)
     return width // itemsize

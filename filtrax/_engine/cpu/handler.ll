@@ -11,7 +11,7 @@
 %Arguments = type { i64, ptr, ptr, ptr, ptr }  ; Of a call to XLA: a header, then three words.
 
 %Entry = type { ptr, i64, ptr, i64 }  ; .0 next, .1 digest, .2 code, .3 launches under way
-%Plan = type { i64, i64, i64, i64, i64, i64, i64, [0 x i64] }  ; As `launch.Plan`.
+%Plan = type { i64, i64, i64, i64, i64, i64, i64, [0 x i64] }  ; As `launch.LaunchPlan`.
 ; The head of the working space. Each thread's scratch follows its table of arrays.
 %State = type {
   ptr,  ; .0 XLA's functions

@@ -1,4 +1,8 @@
-"""The one function through which a kernel calls Python."""
+"""The one function through which a kernel calls Python.
+
+Machine code cannot hold a Python object or pass an exception on. So it calls `dispatch`
+with the number of a function, and an error comes back as the address of its text.
+"""
 
 import collections
 import ctypes
@@ -12,6 +16,7 @@ import numpy as np
 HOST = "filtrax_host"
 _NUMBERS = itertools.count()
 _OWNERS: weakref.WeakValueDictionary[int, "Callbacks"] = weakref.WeakValueDictionary()
+# These keep the texts of errors alive until XLA has read them.
 _MESSAGES: collections.deque[ctypes.Array] = collections.deque(maxlen=1024)
 
 
@@ -33,6 +38,7 @@ class Callbacks:
 )
 def dispatch(number: int, words: ctypes.Array, control: ctypes.Array) -> None:
     """The results overwrite the arguments. An error's text goes to `control`."""
+    # The launch has already failed or been interrupted.
     if control[0]:
         return
     try:

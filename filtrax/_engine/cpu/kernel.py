@@ -56,6 +56,8 @@ class CpuKernel(AbstractKernel):
         sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in outputs]
         table_bytes = 8 * (len(arrays) + len(outputs))
         space = STATE_BYTES + table_bytes + plan.threads * plan.scratch_bytes
+        # XLA owns all memory, so even the working space is asked for as a result. Each
+        # group of paths has its own row of sums, so that threads never share one.
         results = [
             jax.ShapeDtypeStruct((space,), np.uint8),
             jax.ShapeDtypeStruct((plan.groups, ports.entries_summed), np.float64),

@@ -1,4 +1,9 @@
-"""Moving numbers between a vector's lanes and places that lie apart in memory."""
+"""Moving numbers between a vector's lanes and places that lie apart in memory.
+
+A vector holds one entry of many paths, but a result holds many entries of one path side
+by side. Scattering each entry by itself is slow. So a run of vectors is transposed in
+registers, and each path's run is written whole.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +23,7 @@ from ..llvm.values import (
 
 _RUN = 64  # Bytes of one path's row that are written together: a cache line.
 _AHEAD = 256  # Bytes. There are more streams than the processor would follow by itself.
-_FEW_RUNS = 4  # More are turned in a loop, as LLVM is very slow over long shuffles.
+_FEW_RUNS = 4  # More are transposed in a loop, as LLVM is very slow over long shuffles.
 
 
 def _every_lane(dtype: np.dtype, lanes: int) -> tuple[Value, Value]:
@@ -59,7 +64,7 @@ def _interleaved(code: FunctionBuilder, values: Sequence[Value]) -> Value:
     return code.shuffle(even, odd, [k // 2 + size * (k % 2) for k in range(2 * size)])
 
 
-def _turned(
+def _transposed(
     code: FunctionBuilder, values: Sequence[Value], dtype: np.dtype, size: int
 ) -> list[Value]:
     """Where each run of `size` values waits on the stack, with its lanes interleaved."""
@@ -95,10 +100,11 @@ def write_rows(
 ) -> None:
     """Write the first `count` lanes, each as consecutive entries, `stride` entries apart.
 
-    The values are turned in registers, a run of entries at a time, and wait on the stack.
+    The values are transposed in registers, a run of entries at a time, and wait on the stack.
     """
     entry = type_of(dtype)
     lanes = values[0].type.lanes
+    # Runs are powers of two in length, the longest first, since interleaving halves them.
     runs = []
     done = 0
     while done < len(values):
@@ -106,7 +112,7 @@ def write_rows(
         size = 2 ** (most.bit_length() - 1)
         past = len(values) - (len(values) - done) % size
         parts = values[done:past]
-        for run in _turned(code, parts, dtype, size) if lanes > 1 else parts:
+        for run in _transposed(code, parts, dtype, size) if lanes > 1 else parts:
             runs.append((done, type_of(dtype, size), run))
             done += size
     with code.counting(whole(0), count) as lane:

@@ -1,4 +1,10 @@
-"""How XLA launches a kernel: the handler, and the table in which it finds the code."""
+"""How XLA launches a kernel: the handler, and the table in which it finds the code.
+
+XLA can forget no handler once it is registered, and a program in JAX's persistent cache
+can hold no address. So there is one handler, `handler.ll`, for all kernels. A program
+names its kernel by a digest of the code, which the handler looks up in a linked list that
+this file keeps. All that the engine knows of XLA's foreign function interface is here.
+"""
 
 import contextlib
 import ctypes
@@ -107,6 +113,8 @@ def _pointer(name: str) -> ctypes.c_void_p:
 
 
 class _TableEntry(ctypes.Structure):
+    """One link of the handler's list. `under_way` counts the launches that use its code."""
+
     _fields_ = (
         ("next", ctypes.c_void_p),
         ("digest", ctypes.c_int64),
@@ -142,9 +150,8 @@ class _Loaded:
 
 
 _LOADED: dict[int, _Loaded] = {}
-_ENTRIES: list[
-    _TableEntry
-] = []  # The handler may be walking the list, so none ever leaves it.
+# The handler may be walking the list, so no entry ever leaves it.
+_ENTRIES: list[_TableEntry] = []
 for _table in (_LOADED, _ENTRIES):  # XLA may still be running while Python shuts down.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(_table))
 

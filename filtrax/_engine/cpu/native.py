@@ -11,25 +11,29 @@ from .printer import SIGNATURE, WIDE_VECTORS, CpuPrinter
 # Numbers too small for full precision count as zero, as they do in XLA. Each entry
 # declares what it uses, turns that on, and turns it back.
 _FLUSHING = {
-    "x86_64": (
-        "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
-        "%old = alloca i32\n%new = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %old)\n"
+    "x86_64": {  # The bits FTZ and DAZ of MXCSR.
+        "declare": "declare void @llvm.x86.sse.stmxcsr(ptr)\n"
+        "declare void @llvm.x86.sse.ldmxcsr(ptr)",
+        "flush": "%old = alloca i32\n%new = alloca i32\n"
+        "call void @llvm.x86.sse.stmxcsr(ptr %old)\n"
         "%mode = load i32, ptr %old\n%flush = or i32 %mode, 32832\n"
         "store i32 %flush, ptr %new\ncall void @llvm.x86.sse.ldmxcsr(ptr %new)",
-        "call void @llvm.x86.sse.ldmxcsr(ptr %old)",
-    ),
-    "aarch64": (
-        "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
-        "%mode = call i64 @llvm.aarch64.get.fpcr()\n%flush = or i64 %mode, 16777216\n"
-        "call void @llvm.aarch64.set.fpcr(i64 %flush)",
-        "call void @llvm.aarch64.set.fpcr(i64 %mode)",
-    ),
+        "restore": "call void @llvm.x86.sse.ldmxcsr(ptr %old)",
+    },
+    "aarch64": {  # The bit FZ of FPCR.
+        "declare": "declare i64 @llvm.aarch64.get.fpcr()\n"
+        "declare void @llvm.aarch64.set.fpcr(i64)",
+        "flush": "%mode = call i64 @llvm.aarch64.get.fpcr()\n"
+        "%flush = or i64 %mode, 16777216\ncall void @llvm.aarch64.set.fpcr(i64 %flush)",
+        "restore": "call void @llvm.aarch64.set.fpcr(i64 %mode)",
+    },
 }
+_NO_FLUSHING = {"declare": "", "flush": "", "restore": ""}
 _DRIVER = """
-{0}
+{declare}
 define void @paths({signature}) nounwind {{
 entry:
-{1}
+{flush}
 br label %test
 test:
 %row = phi i64 [%first, %entry], [%next, %run]
@@ -43,7 +47,7 @@ call void @block({arguments})
 %next = add i64 %row, {lanes}
 br label %test
 done:
-{2}
+{restore}
 ret void
 }}
 """
@@ -61,7 +65,7 @@ def module_text(printer: CpuPrinter, triple: str) -> str:
     probing = "" if "windows" in triple else '"probe-stack"="inline-asm"'
     head = f"define internal void @block({SIGNATURE}) noinline nounwind {WIDE_VECTORS} {probing}"
     return printer.code.text(head) + _DRIVER.format(
-        *_FLUSHING.get(family, ("", "", "")),
+        **_FLUSHING.get(family, _NO_FLUSHING),
         signature=SIGNATURE,
         arguments=SIGNATURE.replace("%first", "%row"),
         lanes=printer.lanes,
@@ -83,6 +87,9 @@ def compile_text(text: str, vectorise: bool = False) -> bytes:
     """An object file for this processor."""
     with LOCK, _machine() as machine, llvm().create_context() as context:
         with parse(text, machine, context) as module:
+            # The graph is already folded, shared and hoisted, and has a path in each
+            # lane. So LLVM's optimiser is run only to vectorise the matrices of a path
+            # that is alone.
             if vectorise:
                 optimise(module, machine, 1, vectorise=True)
             return machine.emit_object(module)

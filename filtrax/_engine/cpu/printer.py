@@ -1,8 +1,13 @@
-"""A graph as a function of a range of paths, one in each vector lane."""
+"""A graph as a function of a range of paths, one in each vector lane.
+
+No loop is vectorised here. Each node that differs between paths is simply a vector, so
+any program vectorises, however its steps depend on each other. Scratch memory is laid out
+as [entry][lane], and a vector is then one load. The arrays of the caller are
+[path][entry], and need gathers and transposes.
+"""
 
 import numpy as np
 
-from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.graph import Graph
 from ..graph.nodes import Buffer, ControlRegion, HostCall, Node, Store
@@ -12,14 +17,13 @@ from ..llvm.printer import AbstractPrinter, in_memory
 from ..llvm.values import (
     BYTE,
     DOUBLE,
-    FLAG,
     I64,
     POINTER,
     VOID,
+    WIDE,
     FunctionBuilder,
     Type,
     Value,
-    literal,
     type_of,
     whole,
     zero,
@@ -28,7 +32,6 @@ from .host import HOST, Callbacks
 from .lanes import gather, scatter, total, write_rows
 
 _WORD = np.dtype(np.uint64)
-_WIDE = np.dtype(np.float64)
 SCRATCH_ROWS = 64  # Scratch has room for a multiple of these, which keeps it aligned.
 _OUTER_LOOPS = 2  # Loops up to this depth look whether they have been cancelled.
 _ARRAYS, _SCRATCH, _SUMS, _CONTROL = (
@@ -58,6 +61,7 @@ class CpuPrinter(AbstractPrinter):
             buffer: code.load(POINTER, code.address(POINTER, _ARRAYS, k), 8)
             for k, buffer in enumerate([*layout.inputs, *layout.outputs])
         }
+        # The number of rows, if the kernel is for any length.
         self._length = whole(0)
         if graph.rows in self._starts:
             self._length = code.load(I64, self._starts[graph.rows], 8)
@@ -100,12 +104,7 @@ class CpuPrinter(AbstractPrinter):
         return self.code.binary("add", self._rows, self.code.splat(_BASE, self.lanes))
 
     def any(self, flags: Node) -> Value:
-        return self._any(self.value(flags))
-
-    def _any(self, flags: Value) -> Value:
-        if flags.type.lanes == 1:
-            return flags
-        return self.code.call(f"llvm.vector.reduce.or.{flags.type.suffix}", FLAG, flags)
+        return self.code.any_lane(self.value(flags))
 
     def goes_on(self, loop: ControlRegion, again: Value) -> Value:
         if loop.depth > _OUTER_LOOPS:
@@ -122,6 +121,7 @@ class CpuPrinter(AbstractPrinter):
             type_of(dtype, lanes), self._starts[buffer], self.value(base)
         )
         start = code.address(type_of(dtype, lanes), start, offset)
+        # Each lane has found a vector of its own, and takes its entry from that.
         if lanes > 1 and start.type.lanes > 1:
             return code.address(type_of(dtype), start, self._lanes)
         return start
@@ -169,7 +169,8 @@ class CpuPrinter(AbstractPrinter):
 
         if offset.type.lanes == 1:
             return add(offset, [self._total(node) for node in store.values])
-        terms = [self.converted(node, _WIDE) for node in store.values]
+        # Lanes may add to the same place, so they take turns.
+        terms = [self.converted(node, WIDE) for node in store.values]
         with code.counting(whole(0), self._count) as lane:
             add(code.lane(offset, lane), [code.lane(term, lane) for term in terms])
 
@@ -178,8 +179,8 @@ class CpuPrinter(AbstractPrinter):
         code = self.code
         if self.width(node) == 1:
             count = code.cast("sitofp", self._count, DOUBLE)
-            return code.binary("fmul", self.converted(node, _WIDE), count)
-        terms = self.converted(node, node.dtype if node.dtype.kind == "f" else _WIDE)
+            return code.binary("fmul", self.converted(node, WIDE), count)
+        terms = self.converted(node, node.dtype if node.dtype.kind == "f" else WIDE)
         return total(code, code.select(self._valid, terms, zero(terms.type)))
 
     def call(self, call: HostCall) -> None:
@@ -199,22 +200,12 @@ class CpuPrinter(AbstractPrinter):
                     word = code.load(I64, code.address(I64, words, k))
                     code.store(word, code.address(I64, start, k * self.lanes))
 
-    def wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
+    def reduce_angle(self, angle: Value, is_far: Value, dtype: np.dtype) -> Value:
         code = self.code
-        kind = angle.type
-        limit = literal(dtype.type(far_angle(dtype)), kind.lanes)
-        far = code.binary("fcmp ogt", code.intrinsic("fabs", angle), limit)
-        slow = code.label()
-        after = code.label()
-        name = f"wrap.{kind.suffix}"
-        before = code.jump(slow, self._any(far), after)
-        code.begin(slow)
+        name = f"wrap.{angle.type.suffix}"
         if name not in code.outside:
-            code.outside[name] = _by_the_c_library(name, kind)
-        wrapped = code.select(far, code.call(name, kind, angle), angle)
-        code.jump(after)
-        code.begin(after)
-        return code.phi(code.fresh(kind), (angle, before), (wrapped, slow))
+            code.outside[name] = _by_the_c_library(name, angle.type)
+        return code.select(is_far, code.call(name, angle.type, angle), angle)
 
 
 def _by_the_c_library(name: str, kind: Type) -> str:

@@ -36,8 +36,10 @@ def approximant(
         terms = _cosine_transform(reference((high + low + points * (high - low)) / 2))
         series = Chebyshev([terms[0] / 2, *terms[1:]], [low, high])
         sizes = np.abs(series.coef) / np.abs(series.coef[0])
+        # Two in a row, since an even or an odd function has every other term zero.
         negligible = sizes < np.finfo(dtype).eps / 2
         series = series.truncate(int(np.argmax(negligible[:-1] & negligible[1:])))
+        # Powers of x itself save a subtraction, and are well behaved only near zero.
         centre = 0.0 if max(-low, high) < 1.1 else (low + high) / 2
         shifted = series.convert([centre - 1, centre + 1], Polynomial)
         return centre, shifted.coef.tolist()
@@ -57,9 +59,10 @@ def polynomial(x: Node, terms: Sequence[float]) -> Node:
 
 
 def _horner(x: Node, terms: Sequence[float]) -> Node:
-    return functools.reduce(
-        lambda total, c: total * x + c, terms[-2::-1], x.like(terms[-1])
-    )
+    total = x.like(terms[-1])
+    for term in reversed(terms[:-1]):
+        total = total * x + term
+    return total
 
 
 def series(term: Callable[[int], float], low: float, high: float) -> Callable:
@@ -88,6 +91,8 @@ def clip(x: Node, low: float, high: float) -> Node:
 
 def _nearest(x: Node) -> tuple[Node, Node]:
     """The integer nearest to a modest x, as a float and in two's complement."""
+    # A float this large has no bits for a fraction. So adding it rounds x, and leaves the
+    # integer in the low bits of the sum.
     shift = x.like(1.5 * 2.0 ** np.finfo(x.dtype).nmant)
     # Other compilers may take the liberty of cancelling the shift.
     nearest = x.then("rint") if x.graph.has_libm else (x + shift) - shift
@@ -111,9 +116,11 @@ _EXP = series(lambda k: 1 / math.factorial(k + 2), -0.35, 0.35)
 def _exponential(x: Node) -> tuple[Node, Node, Node]:
     """eˣ = (1 + rise) a b, where a and b are powers of two that cannot overflow."""
     info = np.finfo(x.dtype)
+    # Just past where the result overflows or vanishes, as log 2 is 0.693.
     x = clip(x, -0.72 * info.maxexp, 0.72 * info.maxexp)
     k, whole = _nearest(x * (1 / math.log(2)))
     r = _less_multiple(x, k, _LN2, 2)
+    # 2ᵏ is made by writing k into the exponent's bits, half of it into each factor.
     biased = whole + 2 * (info.maxexp - 1)
     a, b = (
         (e << info.nmant).then("bitcast", x.dtype)
@@ -147,8 +154,11 @@ _LOG = series(lambda k: 2 / (2 * k + 3), 0, 0.03)
 def _logarithm(x: Node, join: Callable[[Node, Node], Node]) -> Node:
     """`join(e, log(1 + f))`. With x = 2ᵉ (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh s."""
     info = np.finfo(x.dtype)
+    # Adding to the bits carries into the exponent just where the mantissa passes √2. So 1
+    # + f lies between √½ and √2, and f is small on both sides of 1.
     root = bits(x.like(math.sqrt(0.5)))
     shifted = bits(x) + (bits(x.like(1)) - root)
+    # The exponent's bits become a float by the trick of `_nearest`, in reverse.
     unit = x.like(2.0**info.nmant)
     e = (shifted >> info.nmant | bits(unit)).then("bitcast", x.dtype)
     e = e - (unit + (info.maxexp - 1))
@@ -169,6 +179,7 @@ def log2(x: Node) -> Node:
 
 def log1p(x: Node) -> Node:
     rounded = x + 1
+    # What rounding took from 1 + x, times the logarithm's slope there.
     lost = where((rounded > 0) & (x < math.inf), (x - (rounded - 1)) / rounded, 0)
     return where(rounded.equals(1), x, log(rounded) + lost)
 
@@ -180,11 +191,8 @@ _COS = series(lambda k: (-1) ** k / math.factorial(2 * k + 4), 0, 0.62)
 def _quadrant(x: Node) -> tuple[Node, Node, Node]:
     """The sine and cosine of r, and k, where x = r + k π/2."""
     wide = x.dtype.itemsize == 8
-    x = (
-        x
-        if x.op == "constant" and abs(x.value) < far_angle(x.dtype)
-        else x.then("wrap_far")
-    )
+    if not (x.op == "constant" and abs(x.value) < far_angle(x.dtype)):
+        x = x.then("wrap_far")
     k, whole = _nearest(x * (2 / math.pi))
     return *_near_zero(_less_multiple(x, k, _HALF_PI, 3 if wide else 4)), whole
 
@@ -200,11 +208,13 @@ def far_angle(dtype: np.dtype) -> float:
 
 
 def _turned(sine: Node, cosine: Node, k: Node) -> Node:
+    """sin(r + k π/2), from the sine and cosine of r."""
     value = where((k & 1).equals(0), sine, cosine)
     return where((k & 2).equals(0), value, -value)
 
 
 def sin(x: Node) -> Node:
+    # The first case keeps the sign of -0.
     return where(x.equals(0), x, _turned(*_quadrant(x)))
 
 
@@ -240,10 +250,10 @@ def atan2(y: Node, x: Node) -> Node:
     big = where(steep, abs(y), abs(x))
     # Past π/8, measure from the diagonal instead.
     diagonal = (small > big * math.tan(math.pi / 8)) | small.equals(math.inf)
+    # Large sides are halved, so that their sum cannot overflow.
     half = where(big > 1, big.like(0.5), 1)
-    t = where(diagonal, (small - big) * half, small) / where(
-        diagonal, small * half + big * half, big
-    )
+    rise = where(diagonal, (small - big) * half, small)
+    t = rise / where(diagonal, small * half + big * half, big)
     t = where(small.equals(big), 0, t)
     angle = t + t * (t * t) * _ATAN(t * t) + where(diagonal, t.like(math.pi / 4), 0)
     angle = where(steep, math.pi / 2 - angle, angle)
@@ -251,8 +261,10 @@ def atan2(y: Node, x: Node) -> Node:
 
 
 def power(x: Node, y: Node) -> Node:
-    wide = (z.then("convert", np.float64) for z in (abs(x), y))
-    size = exp(log(next(wide)) * next(wide)).then("convert", x.dtype)
+    # The exponential magnifies the rounding of its argument, so that is taken in doubles.
+    logarithm = log(abs(x).then("convert", np.float64))
+    size = exp(logarithm * y.then("convert", np.float64)).then("convert", x.dtype)
+    # The rest are the special cases of C's `pow`.
     whole = y.then("floor").equals(y)
     odd = whole & (y * 0.5).then("floor").differs(y * 0.5)
     size = where(abs(x).equals(1) & y.equals(y), 1, size)

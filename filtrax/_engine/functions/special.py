@@ -67,6 +67,7 @@ def atanh(x: Node) -> Node:
 
 def cbrt(x: Node) -> Node:
     guess = power(abs(x), x.like(1 / 3))
+    # One step of Newton's method, since 1/3 itself was rounded.
     better = guess + (abs(x) / (guess * guess) - guess) / 3
     return with_sign(where((guess > 0) & (guess < math.inf), better, guess), x)
 
@@ -74,6 +75,7 @@ def cbrt(x: Node) -> Node:
 def _scaled_erfc(t: np.ndarray) -> np.ndarray:
     from scipy.special import erfcx
 
+    # t in [-1, 1) covers all x from 0 up, and the scaled function is nearly flat in t.
     x = 3 * (1 + t) / (1 - t)
     return (1 + 2 * x) * erfcx(x)
 
@@ -117,6 +119,7 @@ def erf_inv(x: Node) -> Node:
     def tail() -> Node:
         return where(w.equals(math.inf), w, _TAIL(w.then("sqrt")))
 
+    # About one normal draw in a thousand lies so far out.
     return x * x.graph.rarely(w > 6.25, tail, _CENTRE(w))
 
 
@@ -134,6 +137,7 @@ def lgamma(x: Node) -> Node:
     z, far, angle = _reflected(x)
     terms = [b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI)]
     value = (far - 0.5) * (log(far) - 1) + polynomial(1 / (far * far), terms) / far
+    # Γ(z + 8) is Γ(z) times this, which undoes the shift.
     rising = math.prod((z + k for k in range(1, _SHIFT)), start=z)
     value = value + (math.log(math.tau) - 1) / 2 - log(where(z < _SHIFT, rising, 1))
 

@@ -13,6 +13,7 @@ def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     a = a + schedule[0]
     b = b + schedule[1]
+    # Five groups of four rounds, with the key added in after each group.
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             a = a + b

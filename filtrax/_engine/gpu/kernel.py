@@ -1,9 +1,13 @@
-"""A function of one path as a PTX kernel, which XLA launches as a custom call."""
+"""A function of one path as a PTX kernel, which XLA launches as a custom call.
+
+XLA has a built-in call that takes PTX as text, so filtrax needs no CUDA toolkit and no
+compiled extension. That call's name and arguments are XLA's own, and are known only to
+this file.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ from ..body import Body
 from ..graph.graph import Graph, Unsupported
 from ..kernel import AbstractKernel, Translated
 from ..limits import LONGEST_GPU_PATH, MOST_NODES
-from ..xla.blocks import in_blocks
+from ..xla.blocks import even_share, in_blocks
 from .cards import why_too_old
 from .printer import BLOCK, NAME, WARP, GpuPrinter
 from .ptx import as_ptx
@@ -60,14 +64,13 @@ class GpuKernel(Translated, AbstractKernel):
     @property
     def paths_per_call(self) -> int:
         """Those of one launch."""
-        return self.threads(_MOST_THREADS) * math.ceil(
-            _WORK_PER_THREAD / max(self.analysis.work, 1)
-        )
+        each = math.ceil(_WORK_PER_THREAD / max(self.analysis.work, 1))
+        return self.threads(_MOST_THREADS) * each
 
     def __call__(
         self, span: jax.Array, *inputs: jax.Array, paths: int, is_watched: bool
     ) -> list[jax.Array]:
-        size = math.ceil(paths / math.ceil(paths / self.paths_per_call))
+        size = even_share(paths, self.paths_per_call)
         return in_blocks(self.body, self._launch, span, inputs, paths, size)
 
     def _launch(
@@ -75,24 +78,16 @@ class GpuKernel(Translated, AbstractKernel):
     ) -> list[jax.Array]:
         threads = self.threads(paths)
         warps = math.ceil(paths / WARP)
-        arrays = [
-            _by_warp(x, warps) if buffer.role == "mapped" else x
-            for buffer, x in zip(
-                self.layout.inputs, self.ports.operands(inputs), strict=True
-            )
+        pairs = zip(self.layout.inputs, self.ports.operands(inputs), strict=True)
+        arrays = [_by_warp(x, warps) if b.role == "mapped" else x for b, x in pairs]
+        # Scratch and sums belong to the warps that run at once, and outputs to all paths.
+        running = threads // WARP
+        shapes = [
+            ((max(running * self.printer.scratch_bytes, 1),), np.uint8),
+            ((running, self.layout.entries_summed), np.float64),
+            *(((warps, b.size, WARP), b.dtype) for b in self.layout.outputs),
         ]
-        results = [
-            jax.ShapeDtypeStruct(
-                (max(threads // WARP * self.printer.scratch_bytes, 1),), np.uint8
-            ),
-            jax.ShapeDtypeStruct(
-                (threads // WARP, self.layout.entries_summed), np.float64
-            ),
-            *(
-                jax.ShapeDtypeStruct((warps, b.size, WARP), b.dtype)
-                for b in self.layout.outputs
-            ),
-        ]
+        results = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in shapes]
         launch = jnp.append(span.astype(np.int64), threads)
         _, sums, *outputs = self.run([launch, *arrays], results, threads)
         stacked = [
@@ -102,7 +97,10 @@ class GpuKernel(Translated, AbstractKernel):
         return self.ports.results(sums.sum(0), stacked)
 
     def run(
-        self, operands: Sequence[Any], results: Sequence[Any], threads: int
+        self,
+        operands: Sequence[jax.Array],
+        results: Sequence[jax.ShapeDtypeStruct],
+        threads: int,
     ) -> Sequence[jax.Array]:
         """XLA passes the operands and then the results (xla/service/gpu/kernel_call.h)."""
         sizes = {"grid_x": threads // BLOCK, "block_x": BLOCK, "shared_mem_bytes": 0}

@@ -14,11 +14,9 @@ def _bits_of_a_turn() -> str:
     one = 1 << 64 * (_WORDS + 1)
 
     def arccot(x: int) -> int:
-        terms = range(one.bit_length())
-        return sum(
-            (-1) ** k * (one // x ** (2 * k + 1) // (2 * k + 1))
-            for k in terms[: len(terms) // 4]
-        )
+        # Each term is at least 25 times smaller than the last, which gains four bits.
+        powers = range(1, 2 * (one.bit_length() // 4), 2)
+        return sum((-1) ** k * (one // x**n // n) for k, n in enumerate(powers))
 
     digits = (one << 64 * (_WORDS - 2)) // (8 * (4 * arccot(5) - arccot(239)))
     words = np.frombuffer(digits.to_bytes(8 * _WORDS), ">i8")

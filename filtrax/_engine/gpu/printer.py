@@ -6,10 +6,10 @@ touch neighbouring addresses. Each warp has sums of its own, so nothing is atomi
 
 import numpy as np
 
-from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.graph import Graph
 from ..graph.nodes import Buffer, Node, Store
+from ..llvm.instructions import convert
 from ..llvm.layout import BufferLayout
 from ..llvm.printer import AbstractPrinter, in_memory
 from ..llvm.values import (
@@ -20,18 +20,18 @@ from ..llvm.values import (
     I64,
     POINTER,
     VOID,
+    WIDE,
     Type,
     Value,
-    literal,
     type_of,
     whole,
     zero,
 )
 from .library import LIBRARY
 
-WARP, BLOCK = 32, 128  # Threads.
+WARP = 32  # Threads that move in step.
+BLOCK = 128  # Threads that are launched together.
 NAME = "filtrax_paths"
-_WIDE = np.dtype(np.float64)
 
 
 class GpuPrinter(AbstractPrinter):
@@ -47,24 +47,19 @@ class GpuPrinter(AbstractPrinter):
     def __init__(self, graph: Graph, analysis: Analysis, layout: BufferLayout):
         super().__init__(analysis, 1)
         code = self.code
-        self._layout = layout
-        code.outside |= dict.fromkeys(
-            ("thread", "exchange", "vote", "meet", "wrap", "remainder"), ""
-        )
-        launch, scratch, sums = (
-            Value(POINTER, f"%{x}") for x in ("launch", "scratch", "sums")
-        )
-        arrays = {
-            b: Value(POINTER, f"%a{k}")
-            for k, b in enumerate([*layout.inputs, *layout.outputs])
-        }
+        # These are defined in text that is added later, and so need no declaration.
+        defined_later = ("thread", "exchange", "vote", "meet", "wrap", "remainder")
+        code.outside |= dict.fromkeys(defined_later, "")
+        launch = Value(POINTER, "%launch")
+        scratch = Value(POINTER, "%scratch")
+        sums = Value(POINTER, "%sums")
+        buffers = [*layout.inputs, *layout.outputs]
+        arrays = {b: Value(POINTER, f"%a{k}") for k, b in enumerate(buffers)}
+        read = [launch, *(arrays[b] for b in layout.inputs)]
         self._arguments = [
-            *(
-                f"ptr noalias readonly {x.name}"
-                for x in (launch, *(arrays[b] for b in layout.inputs))
-            ),
+            *(f"ptr noalias readonly {x.name}" for x in read),
             f"ptr noalias {scratch.name}",
-            str(sums),
+            str(sums),  # The warp's other threads write to them too.
             *(f"ptr noalias {arrays[b].name}" for b in layout.outputs),
         ]
         base, stop, threads = (
@@ -74,22 +69,20 @@ class GpuPrinter(AbstractPrinter):
         warp = code.binary("udiv", thread, WARP)
         self._lane = code.binary("urem", thread, WARP)
         offsets, self.scratch_bytes = layout.scratch_offsets(lambda _: WARP)
-        scratch = code.address(
-            BYTE, scratch, code.binary("mul", warp, self.scratch_bytes)
-        )
+        bytes_before = code.binary("mul", warp, self.scratch_bytes)
+        scratch = code.address(BYTE, scratch, bytes_before)
         sums = code.address(DOUBLE, sums, code.binary("mul", warp, layout.entries_summed))
-        self._starts = {
-            **arrays,
-            **{
-                b: self._own(b, code.address(BYTE, scratch, k), whole(0))
-                for b, k in offsets.items()
-            },
-            **{b: code.address(DOUBLE, sums, k) for b, k in layout.sums.items()},
-        }
+        self._starts = dict(arrays)
+        for b, k in offsets.items():
+            self._starts[b] = self._own(b, code.address(BYTE, scratch, k), whole(0))
+        for b, k in layout.sums.items():
+            self._starts[b] = code.address(DOUBLE, sums, k)
+        # The warp's threads clear its sums together.
         with code.counting(self._lane, whole(layout.entries_summed), WARP) as k:
             code.store(zero(DOUBLE), code.address(DOUBLE, sums, k), 8)
         code.call("meet", VOID)
         count = code.binary("sub", stop, base)
+        # There may be more paths than threads, and then each warp takes several turns.
         with code.counting(code.binary("mul", warp, WARP), count, threads) as first:
             row = code.binary("add", first, self._lane)
             self._valid = code.binary("icmp slt", row, count)
@@ -126,46 +119,25 @@ class GpuPrinter(AbstractPrinter):
         if node.op != "rem" or node.dtype.kind != "f":
             return super().compute(node)
         # LLVM's own remainder rounds on a GPU, and so is wrong for a large quotient.
-        value = self.code.call(
-            "remainder", DOUBLE, *(self.converted(x, _WIDE) for x in node.args)
-        )
-        return self._narrowed(value, node.dtype)
+        args = [self.converted(x, WIDE) for x in node.args]
+        value = self.code.call("remainder", DOUBLE, *args)
+        return convert(self.code, value, WIDE, node.dtype)
 
-    def _narrowed(self, value: Value, dtype: np.dtype) -> Value:
-        return (
-            value if dtype == _WIDE else self.code.cast("fptrunc", value, type_of(dtype))
-        )
-
-    def wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
-        code = self.code
-        far = code.binary(
-            "fcmp ogt",
-            code.intrinsic("fabs", angle),
-            literal(dtype.type(far_angle(dtype))),
-        )
-        slow = code.label()
-        after = code.label()
-        before = code.jump(slow, far, after)
-        code.begin(slow)
-        wide = angle if dtype == _WIDE else code.cast("fpext", angle, DOUBLE)
-        wrapped = self._narrowed(code.call("wrap", DOUBLE, wide), dtype)
-        code.jump(after)
-        code.begin(after)
-        return code.phi(code.fresh(angle.type), (angle, before), (wrapped, slow))
+    def reduce_angle(self, angle: Value, is_far: Value, dtype: np.dtype) -> Value:
+        wide = convert(self.code, angle, dtype, WIDE)
+        return convert(self.code, self.code.call("wrap", DOUBLE, wide), WIDE, dtype)
 
     def _address(self, buffer: Buffer, base: Node, offset: int) -> Value:
         entry = DOUBLE if buffer.role == "sum" else type_of(in_memory(buffer.dtype))
         is_shared = buffer.role in ("input", "table", "sum")
         kind = entry if is_shared else Type(f"[{WARP} x {entry}]")
-        return self.code.address(
-            kind, self.code.address(kind, self._starts[buffer], self.value(base)), offset
-        )
+        start = self.code.address(kind, self._starts[buffer], self.value(base))
+        return self.code.address(kind, start, offset)
 
     def load(self, buffer: Buffer, base: Node, offset: int) -> Value:
         dtype = in_memory(buffer.dtype)
-        return self.code.load(
-            type_of(dtype), self._address(buffer, base, offset), dtype.itemsize
-        )
+        address = self._address(buffer, base, offset)
+        return self.code.load(type_of(dtype), address, dtype.itemsize)
 
     def store(self, store: Store, buffer: Buffer) -> None:
         if buffer.role == "sum":
@@ -176,18 +148,16 @@ class GpuPrinter(AbstractPrinter):
             value = self.converted(node, dtype)
             address = self._address(buffer, store.offset, k)
             if store.adds:
-                value = code.binary(
-                    "fadd", code.load(value.type, address, dtype.itemsize), value
-                )
+                old = code.load(value.type, address, dtype.itemsize)
+                value = code.binary("fadd", old, value)
             code.store(value, address, dtype.itemsize)
 
     def _add_to_sum(self, store: Store, buffer: Buffer) -> None:
         code = self.code
 
         def add(turn: Value, terms: list[Value]) -> None:
-            with code.when(
-                code.binary("and", code.binary("icmp eq", self._lane, turn), self._valid)
-            ):
+            is_my_turn = code.binary("icmp eq", self._lane, turn)
+            with code.when(code.binary("and", is_my_turn, self._valid)):
                 for k, term in enumerate(terms):
                     at = self._address(buffer, store.offset, k)
                     code.store(code.binary("fadd", code.load(DOUBLE, at, 8), term), at, 8)
@@ -195,15 +165,16 @@ class GpuPrinter(AbstractPrinter):
 
         if store.offset not in self.varying:
             return add(whole(0), [self._total(node) for node in store.values])
-        terms = [self.converted(node, _WIDE) for node in store.values]
+        terms = [self.converted(node, WIDE) for node in store.values]
         with code.counting(whole(0), whole(WARP)) as turn:  # Their places may coincide.
             add(turn, terms)
 
     def _total(self, node: Node) -> Value:
         """Over the threads that hold a path, in a fixed order, as a double."""
         code = self.code
-        term = self.converted(node, node.dtype if node.dtype.kind == "f" else _WIDE)
+        term = self.converted(node, node.dtype if node.dtype.kind == "f" else WIDE)
         term = code.select(self._valid, term, zero(term.type))
+        # A butterfly: after five exchanges every thread holds the whole sum.
         for distance in (16, 8, 4, 2, 1):
             term = code.binary("fadd", term, self._exchanged(term, distance))
         return term if term.type == DOUBLE else code.cast("fpext", term, DOUBLE)
@@ -214,12 +185,10 @@ class GpuPrinter(AbstractPrinter):
         kind = Type("i32", 2 if value.type == DOUBLE else 1)
         words = code.emit(kind, f"bitcast {value} to {kind}")
         for k in range(kind.lanes):
-            word = code.call(
-                "exchange", I32, code.lane(words, whole(k)), whole(distance, I32)
-            )
-            words = (
-                word
-                if kind == I32
-                else code.emit(kind, f"insertelement {words}, {word}, i32 {k}")
-            )
+            own = code.lane(words, whole(k))
+            word = code.call("exchange", I32, own, whole(distance, I32))
+            if kind == I32:
+                words = word
+            else:
+                words = code.emit(kind, f"insertelement {words}, {word}, i32 {k}")
         return code.emit(value.type, f"bitcast {words} to {value.type}")

@@ -1,4 +1,9 @@
-"""Which parts of a graph the results need, and which differ from path to path."""
+"""Which parts of a graph the results need, and which differ from path to path.
+
+The translator builds freely, and leaves dead nodes and abandoned loops behind. Printers
+write only what is live. A value that all paths share is computed once, as a scalar, and
+only one that varies takes a vector.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -32,7 +37,8 @@ def analyse(graph: Graph) -> Analysis:
 
 def _needs(item: Item) -> list[Item]:
     if isinstance(item, Node):
-        return [*item.args, item.region, *(item.value[:1] if item.op == "load" else ())]
+        read = [item.value.buffer] if item.op == "load" else []
+        return [*item.args, item.region, *read]
     if isinstance(item, Store):
         return [item.offset, *item.values, item.region]
     if isinstance(item, HostCall):
@@ -43,19 +49,21 @@ def _needs(item: Item) -> list[Item]:
 
 
 def _is_kept(region: ControlRegion) -> bool:
-    return region.parent is None or (
-        region.condition is not None and _is_kept(region.parent)
-    )
+    """Whether neither it nor any region around it was thrown away."""
+    if region.parent is None:
+        return True
+    return region.condition is not None and _is_kept(region.parent)
 
 
 def _in_order(
     region: ControlRegion, live: set[Item], trips: int
 ) -> Iterator[tuple[Node | Store | HostCall, int]]:
-    for item in region.items:
-        if item in live and isinstance(item, ControlRegion):
+    """Each live item, and how often one path runs it."""
+    for item in (x for x in region.items if x in live):
+        if isinstance(item, ControlRegion):
             yield from _in_order(item, live, trips * item.trips)
             yield from ((node, 0) for node in item.results.values() if node in live)
-        elif item in live and not isinstance(item, ControlRegion):
+        else:
             yield item, trips
 
 
@@ -67,11 +75,14 @@ def _varying(items: list[Node | Store | HostCall]) -> set[Node | Buffer]:
             if isinstance(item, HostCall):
                 varying.add(item.buffer)
             elif isinstance(item, Store):
+                # Paths that write to different places each need a copy. A sum has only
+                # one.
                 scattered = item.offset in varying and item.buffer.role != "sum"  # type: ignore[union-attr]
                 if scattered or not varying.isdisjoint(item.values):
                     varying.add(item.buffer)
             elif item.op == "path" or (item.op == "load" and _differs(item, varying)):
                 varying.add(item)
+            # "any" looks across the lanes, so all of them get one answer.
             elif item.op != "any" and not varying.isdisjoint(item.args):
                 varying.add(item)
         if len(varying) == before:
@@ -79,4 +90,4 @@ def _varying(items: list[Node | Store | HostCall]) -> set[Node | Buffer]:
 
 
 def _differs(load: Node, varying: set) -> bool:
-    return load.value[0] in varying or load.value[0].role == "mapped"
+    return load.value.buffer in varying or load.value.buffer.role == "mapped"

@@ -1,4 +1,9 @@
-"""Operations that need no code: the zeros and ones of Jacobians and factors vanish."""
+"""Operations that need no code: the zeros and ones of Jacobians and factors vanish.
+
+A product with a constant zero is taken to be zero, although 0 × NaN is NaN. That is what
+makes a sparse Jacobian cheap. Where it would hide a NaN that XLA shows, as with a zero
+that the user wrote, a rule asks for `exactly` instead.
+"""
 
 import operator
 from collections.abc import Callable
@@ -13,6 +18,7 @@ COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
 
 
 def _quotient(a: Any, b: Any) -> Any:
+    # Integers divide towards zero, where NumPy's `//` would round down.
     return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
@@ -62,7 +68,9 @@ def _mul(a: Node, b: Node) -> Node | None:
 
 
 def _and(a: Node, b: Node) -> Node | None:
-    return a if a is b else _mul(a, b) if a.dtype == BOOL else None
+    if a is b:
+        return a
+    return _mul(a, b) if a.dtype == BOOL else None
 
 
 def _or(a: Node, b: Node) -> Node | None:
@@ -71,8 +79,11 @@ def _or(a: Node, b: Node) -> Node | None:
 
 
 def _select(condition: Node, yes: Node, no: Node) -> Node | None:
-    if condition.op == "constant" or yes is no:
-        return yes if condition.value or yes is no else no
+    if yes is no:
+        return yes
+    if condition.op == "constant":
+        return yes if condition.value else no
+    # Inside one side of a select, another on the same condition is already decided.
     if yes.op == "select" and yes.args[0] is condition:
         return condition.graph.apply("select", condition, yes.args[1], no)
     if no.op == "select" and no.args[0] is condition:
@@ -83,8 +94,8 @@ def _select(condition: Node, yes: Node, no: Node) -> Node | None:
 def _less(a: Node, b: Node) -> Node | None:
     if a.dtype.kind not in "iu":
         return None
-    (a_low, a_high) = limits(a)
-    (b_low, b_high) = limits(b)
+    a_low, a_high = limits(a)
+    b_low, b_high = limits(b)
     if a_high < b_low or a_low >= b_high:
         return a.graph.constant(a_high < b_low, np.dtype(bool))
     return None
@@ -145,6 +156,7 @@ def simplify(op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
         return first
     if op in _IDENTITIES and (simpler := _IDENTITIES[op](*args)) is not None:
         return simpler
+    # In one order, a + b and b + a are found to be the same node.
     if op in _COMMUTATIVE and first.number > last.number:
         return first.graph.intern(op, (last, first), dtype)
     return None
@@ -161,19 +173,23 @@ _MONOTONE: dict[str, Callable[[int, int], int]] = {
 
 
 def limits(node: Node, depth: int = 8) -> tuple[int, int]:
-    """The least and the greatest value of an integer, as far as is plain to see."""
+    """The least and the greatest value of an integer, as far as is plain to see.
+
+    This removes the clamp from an index that a loop's counter keeps in range.
+    """
     if node.op == "constant":
         return int(node.value), int(node.value)
+    if node.op == "load" and node.value.buffer is node.graph.rows:
+        return 1, MOST_ROWS
     if node.op == "carry" and node.value is not None:
         return node.value
-    if node.op == "load" and node.value[0] is node.graph.rows:
-        return 1, MOST_ROWS
     bits = 8 * node.dtype.itemsize - (node.dtype.kind == "i")
     whole = (-(2**bits) if node.dtype.kind == "i" else 0, 2**bits - 1)
     if not depth or node.op not in _MONOTONE or node.args[0].dtype.kind not in "iu":
         return whole
     first = limits(node.args[0], depth - 1)
     last = limits(node.args[-1], depth - 1)
+    # These operations take their extremes where both arguments are at theirs.
     corners = [_MONOTONE[node.op](a, b) for a in first for b in last]
     wraps = min(corners) < whole[0] or max(corners) > whole[1]
     return whole if wraps else (min(corners), max(corners))

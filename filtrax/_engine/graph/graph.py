@@ -13,7 +13,17 @@ import numpy as np
 
 from ..lengths import MOST_ROWS, at_length, is_long, terms_of
 from .folding import COMPARISONS, simplify
-from .nodes import BOOL, INDEX, Buffer, ControlRegion, HostCall, Node, Store
+from .nodes import (
+    BOOL,
+    INDEX,
+    Address,
+    Buffer,
+    ControlRegion,
+    HostCall,
+    Node,
+    Role,
+    Store,
+)
 
 
 class Unsupported(Exception):
@@ -47,14 +57,15 @@ class Graph:
         self.calls: list[HostCall] = []
         self.size = 0
         self.has_tiles = False  # Whether it has dense algebra on large matrices.
-        self.changing: dict[Any, list[np.ndarray]] = {}  # Of each loop's carries.
-        self.routines: dict[Any, Any] = {}  # Each program, as the translator runs it.
+        # What the translator has learnt: which entries of each loop's carries change, and
+        # the rules that each program takes.
+        self.changing: dict[Any, list[np.ndarray]] = {}
+        self.routines: dict[Any, Any] = {}
         self._shared: dict[tuple, Node] = {}
         self._numbers: dict[tuple[np.dtype, float], Node] = {}
         self.active = self.constant(True, BOOL)  # The lanes that are on this branch.
-        self.rows = self.buffer(
-            1, INDEX, "input"
-        )  # Holds their number, if it is unknown.
+        # Holds the number of rows, for a kernel that is told it only when it runs.
+        self.rows = self.buffer(1, INDEX, "input")
 
     def extent(self, size: int) -> Node:
         """A size or a place, which may depend on the number of rows."""
@@ -64,9 +75,8 @@ class Graph:
         zero = self.constant(0, INDEX)
         key = ("rows", self.rows)
         if key not in self._shared:  # It is read once, before all else.
-            self._shared[key] = Node(
-                self, "load", (zero,), INDEX, (self.rows, 0), self.root
-            )
+            address = Address(self.rows, 0)
+            self._shared[key] = Node(self, "load", (zero,), INDEX, address, self.root)
             self.root.items.insert(0, self._shared[key])
         return self._shared[key] * per_row + rest
 
@@ -105,6 +115,7 @@ class Graph:
         """As `apply`, with no simplification."""
         key = (op, dtype.char, value, *args)
         node = self._shared.get(key)
+        # An equal node in a region that has closed is out of scope, and is made again.
         if node is None or not node.region.is_open:
             node = Node(self, op, args, dtype, value, self.home(args))
             self._shared[key] = self._place(node)
@@ -112,11 +123,13 @@ class Graph:
 
     def home(self, args: Sequence[Node]) -> ControlRegion:
         """Work leaves any loop that it does not vary in, but stays inside its branch."""
+        # Every node passes through here, and a plain loop is quicker than `max`.
         depth = 0
         for arg in args:
             if arg.region.depth > depth:
                 depth = arg.region.depth
         stack = self.stack
+        # Moved out of a branch, it would be paid for even when the branch is skipped.
         while depth + 1 < len(stack) and stack[depth + 1].kind == "branch":
             depth += 1
         return stack[depth]
@@ -135,7 +148,7 @@ class Graph:
         """A node with no arguments, pinned to the innermost open region."""
         return self._place(Node(self, op, (), dtype, value, self.stack[-1]))
 
-    def buffer(self, size: int, dtype: np.dtype, role: Any = "scratch") -> Buffer:
+    def buffer(self, size: int, dtype: np.dtype, role: Role = "scratch") -> Buffer:
         self.buffers.append(Buffer(size, dtype, role, self.stack[-1]))
         return self.buffers[-1]
 
@@ -161,6 +174,7 @@ class Graph:
         call = HostCall(function, self.active, tuple(values), results, self.stack[-1])
         call.region.items.append(call)
         results.stores.append(call)
+        # No result need depend on it, so this list is what keeps it alive.
         if not is_pure:
             self.calls.append(call)
 

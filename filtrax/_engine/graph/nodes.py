@@ -1,12 +1,22 @@
-"""What a scalar graph is made of: nodes, memory, stores, and regions that hold them."""
+"""What a scalar graph is made of: nodes, memory, stores, and regions that hold them.
+
+The graph is in static single assignment form. A node is defined once, in one region, and
+regions nest as loops and branches do. Only memory changes, and only by a `Store`. So a
+printer walks the regions in order, and writes about one instruction for each item.
+"""
 
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+if TYPE_CHECKING:
+    from .graph import Graph
+
+Role = Literal["input", "mapped", "table", "scratch", "rows", "output", "sum"]
 BOOL = np.dtype(bool)
 INDEX = np.dtype(np.int64)
 _NUMBERS = itertools.count()
@@ -16,6 +26,7 @@ def _operator(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]
     def method(self: "Node", other: Any) -> "Node":
         if not isinstance(other, Node):
             if isinstance(other, np.ndarray):
+                # NumPy then applies the operator to each entry of its array.
                 return NotImplemented
             other = self.like(other)
         if swapped:
@@ -29,13 +40,18 @@ class Node:
     """One number, the same on all paths or else one per vector lane.
 
     Python's operators build more nodes. `==` is identity: use `equals`.
+
+    Attributes:
+        op: The operation, such as "add", "select", "load", "carry" or "constant".
+        value: A constant's number, a load's `Address`, or the range of a loop's counter.
+        number: Rises with each node made, which puts the arguments of a sum in one order.
     """
 
     __slots__ = ("graph", "op", "args", "dtype", "value", "region", "number")
 
     def __init__(
         self,
-        graph: Any,
+        graph: "Graph",
         op: str,
         args: tuple["Node", ...],
         dtype: np.dtype,
@@ -54,9 +70,11 @@ class Node:
         """A constant of this node's type."""
         return self.graph.constant(value, self.dtype)
 
-    def then(self, op: str, dtype: Any = None) -> "Node":
+    def then(self, op: str, dtype: DTypeLike | None = None) -> "Node":
         """An operation with this node as its one argument."""
-        return self.graph.apply(op, self, dtype=dtype and np.dtype(dtype))
+        return self.graph.apply(
+            op, self, dtype=None if dtype is None else np.dtype(dtype)
+        )
 
     def __neg__(self) -> "Node":
         return self.then("neg")
@@ -75,7 +93,9 @@ class Node:
     __rmul__ = _operator("mul", True)
     __truediv__ = _operator("div")
     __rtruediv__ = _operator("div", True)
-    __floordiv__, __mod__ = _operator("div"), _operator("rem")  # Both towards zero.
+    # Both round towards zero, as in C and unlike in Python.
+    __floordiv__ = _operator("div")
+    __mod__ = _operator("rem")
     __and__ = _operator("and")
     __rand__ = _operator("and", True)
     __or__ = _operator("or")
@@ -88,7 +108,9 @@ class Node:
     __ge__ = _operator("le", True)
     equals = _operator("eq")
     differs = _operator("ne")
-    at_most, at_least = _operator("min"), _operator("max")  # Of integers.
+    # For integers only. Floats must pass NaN on, which `rules.elementwise` sees to.
+    at_most = _operator("min")
+    at_least = _operator("max")
 
 
 def where(condition: Node, yes: Any, no: Any) -> Node:
@@ -111,13 +133,13 @@ class ControlRegion:
     def __post_init__(self) -> None:
         self.depth: int = 0 if self.parent is None else self.parent.depth + 1
         self.items: list[Node | Store | HostCall | ControlRegion] = []
+        # For a node inside, the node by which it is known after the region.
         self.results: dict[Node, Node] = {}
         self.condition: Node | None = None
         self.is_open = True
         self.is_counted = False  # Whether it is a loop of exactly `trips` rounds.
-        self.is_over_entries = (
-            False  # Whether it stands for an operation on a large array.
-        )
+        # Whether it stands for one operation on a large array, and not for time passing.
+        self.is_over_entries = False
 
     @property
     def carries(self) -> list[Node]:
@@ -134,11 +156,18 @@ class Buffer:
 
     size: int
     dtype: np.dtype
-    role: Literal["input", "mapped", "table", "scratch", "rows", "output", "sum"]
+    role: Role
     region: ControlRegion
     contents: np.ndarray | None = None  # Of a table.
     is_read: bool = False
     stores: list["Store | HostCall"] = dataclasses.field(default_factory=list)
+
+
+class Address(NamedTuple):
+    """What a load reads. Its first argument is added to the offset when it runs."""
+
+    buffer: Buffer
+    offset: int
 
 
 @dataclasses.dataclass(eq=False)

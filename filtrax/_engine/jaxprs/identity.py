@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.core
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import (
     Var,
@@ -22,10 +23,8 @@ from ..._checks.errors import is_in_a_library
 from .reading import ClosedJaxpr, Equation
 from .rewriting import assemble
 
-_CUSTOM = {
-    "custom_jvp_call": "jvp_jaxpr_fun",
-    "custom_vjp_call": "bwd",
-}  # And their rules.
+# The primitives that carry a derivative rule, and the parameter that holds it.
+_CUSTOM = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 # Parameters that hold a rule for a transformation, or follow from another parameter.
 _INCIDENTAL = {
     "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "effect", "ctx_mesh",
@@ -72,6 +71,7 @@ def has_users_rule(equation: Equation) -> bool:
 def derivative_of(equation: Equation) -> ClosedJaxpr:
     """The trace of an equation's own derivative rule."""
     original = equation.original
+    # An operand may be a literal or appear twice, and a jaxpr's inputs may not.
     variables = [Var(x.aval) for x in original.invars]
     alone = equation._replace(original=original.replace(invars=variables))
     like = original.params["call_jaxpr"]
@@ -88,5 +88,5 @@ def derivative_of(equation: Equation) -> ClosedJaxpr:
 
 
 def _cotangent_like(x: Any) -> Any:
-    is_float = jax.dtypes.issubdtype(x.dtype, np.inexact)
+    is_float = jnp.issubdtype(x.dtype, np.inexact)
     return x if is_float else np.zeros(x.shape, jax.dtypes.float0)

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.core
 import jax.extend.core
+import numpy as np
+from jax.extend.core import Primitive
 from jax.interpreters import partial_eval
+from jax.interpreters.mlir import LoweringRuleContext
 
 
 def on_no_device(aval: Any) -> Any:
@@ -17,7 +20,7 @@ def on_no_device(aval: Any) -> Any:
     return aval.update(manual_axis_type=same)
 
 
-def on_pruning(primitive: Any, keeping: Callable[..., dict[str, Any]]) -> None:
+def on_pruning(primitive: Primitive, keeping: Callable[..., dict[str, Any]]) -> None:
     """Let JAX drop outputs that nothing reads. `keeping(numbers, **params)` gives new params."""
 
     def rule(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -27,19 +30,18 @@ def on_pruning(primitive: Any, keeping: Callable[..., dict[str, Any]]) -> None:
         kept = tuple(k for k, is_used in enumerate(used) if is_used)
         params = equation.params if all(used) else keeping(kept, **equation.params)
         results = [equation.outvars[k] for k in kept]
-        return [True] * len(equation.invars), equation.replace(
-            outvars=results, params=params
-        )
+        pruned = equation.replace(outvars=results, params=params)
+        return [True] * len(equation.invars), pruned
 
     partial_eval.dce_rules[primitive] = rule
 
 
-def is_exporting(context: Any) -> bool:
+def is_exporting(context: LoweringRuleContext) -> bool:
     """Whether a lowering rule was called by `jax.export`."""
     return context.module_context.lowering_parameters.for_export
 
 
-def on_one_device(context: Any) -> Any:
+def on_one_device(context: LoweringRuleContext) -> Any:
     """A lowering rule's context, whose types no longer say which devices they differ on."""
     return context.replace(
         avals_in=[*map(on_no_device, context.avals_in)],
@@ -47,7 +49,7 @@ def on_one_device(context: Any) -> Any:
     )
 
 
-def keep_alive(context: Any, owner: object) -> None:
+def keep_alive(context: LoweringRuleContext, owner: object) -> None:
     """Tie an object's life to that of the program being lowered."""
     context.module_context.add_keepalive(owner)
 
@@ -62,7 +64,7 @@ def varying_alike(*values: Any) -> Sequence[Any]:
     return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs]
 
 
-def array_type(shape: Sequence[int], dtype: Any, like: Any) -> jax.core.ShapedArray:
+def array_type(shape: Sequence[int], dtype: np.dtype, like: Any) -> jax.core.ShapedArray:
     """The type of an array that varies along the same axes as the type `like`."""
     whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
     return jax.core.ShapedArray(

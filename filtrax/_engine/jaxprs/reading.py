@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
@@ -80,6 +80,8 @@ _PRINTS = {"debug_print", "debug_callback"}
 
 
 class Equation(NamedTuple):
+    """Under a name and parameters that no version changes. `original` is JAX's own."""
+
     name: str
     operands: Sequence[Atom]
     results: Sequence[Var]
@@ -140,6 +142,11 @@ def is_literal(atom: Atom) -> bool:
     return isinstance(atom, Literal)
 
 
+def variables(atoms: Iterable[Atom]) -> list[Var]:
+    """Without the literals, which have no hash."""
+    return [x for x in atoms if not isinstance(x, Literal)]
+
+
 def is_jaxpr(value: object) -> bool:
     return isinstance(value, ClosedJaxpr | Jaxpr)
 
@@ -164,13 +171,15 @@ def read(closed: ClosedJaxpr | Jaxpr) -> Program:
     if closed not in _READ:
         jaxpr: Any = getattr(closed, "jaxpr", closed)
         values = getattr(closed, "consts", ())
-        uses = collections.Counter(x for x in jaxpr.outvars if not is_literal(x))
+        uses = collections.Counter(variables(jaxpr.outvars))
         equations = []
+        # Backwards, so that all readers of a result are known when its equation is
+        # reached.
         for equation in reversed(jaxpr.eqns):
             if equation.effects or any(var in uses for var in equation.outvars):
                 equations.append(_stable(equation))
                 # Not its stable form's operands: a derivative may need all of them.
-                uses.update(x for x in equation.invars if not is_literal(x))
+                uses.update(variables(equation.invars))
         constants = dict(zip(jaxpr.constvars, values, strict=False))
         _READ[closed] = Program(
             jaxpr.invars, constants, equations[::-1], jaxpr.outvars, uses
@@ -194,10 +203,12 @@ def _stable(equation: Any) -> Equation:
     if name in _COPIES:
         name = "copy"
         params = {}
-    elif name in _CALLS and len(inner := _jaxprs_among(given)) == 1:
+    elif name in _CALLS and len(inner := [*filter(is_jaxpr, given.values())]) == 1:
         name = "call"
         params = {"program": read(inner[0])}
     elif name == "custom_linear_solve" and given.keys() == {"const_lengths", "jaxprs"}:
+        # Its operands are the constants of four jaxprs, and then the right-hand side.
+        # Only the third jaxpr, the solver, is needed for the value.
         _, _, start, stop, end = itertools.accumulate(given["const_lengths"], initial=0)
         operands = [*operands[start:stop], *operands[end:]]
         name = "call"
@@ -214,17 +225,14 @@ def _stable(equation: Any) -> Equation:
     elif name.startswith("scatter"):
         params.pop("update_consts", None)
         update: Any = params.pop("update_jaxpr", None)
-        name += "_apply" * bool(name == "scatter" and update and update.eqns)
+        # `x.at[i].apply(f)` is a scatter with a program inside, which no rule takes.
+        if name == "scatter" and update and update.eqns:
+            name = "scatter_apply"
     return Equation(name, operands, equation.outvars, params, equation)
 
 
-def _jaxprs_among(params: dict[str, Any]) -> list[Any]:
-    return [x for x in params.values() if is_jaxpr(x)]
-
-
 def _with_programs(params: dict[str, Any]) -> dict[str, Any]:
-    inner = _jaxprs_among(params)
-    return {k: read(x) if any(x is y for y in inner) else x for k, x in params.items()}
+    return {k: read(x) if is_jaxpr(x) else x for k, x in params.items()}
 
 
 def _scan(params: dict[str, Any]) -> dict[str, Any]:

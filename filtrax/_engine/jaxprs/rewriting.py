@@ -59,6 +59,7 @@ def without_dead_code(closed: ClosedJaxpr, kept: Sequence[bool]) -> ClosedJaxpr:
     """With only the outputs that are kept. Inputs stay, even if nothing reads them."""
     program = read(closed)
     inputs = [*program.constants, *program.inputs]
+    # JAX prunes only a jaxpr without constants, so for a moment they are inputs.
     opened = assemble(closed, {}, inputs, program.equations, program.outputs)
     pruned: Any = partial_eval.dce_jaxpr(opened.jaxpr, list(kept), instantiate=True)[0]
     count = len(program.constants)
@@ -102,7 +103,7 @@ def closure_converted(function: Callable, *example: Any) -> jax.tree_util.Partia
 
 
 def with_constants_as_inputs(
-    closed: ClosedJaxpr, is_chosen: Callable[[Any], bool]
+    closed: ClosedJaxpr, is_chosen: Callable[[object], bool]
 ) -> tuple[ClosedJaxpr, list[Any]]:
     """A jaxpr whose first inputs are the chosen constants, and their values."""
     program = read(closed)
@@ -183,17 +184,18 @@ def without_conditionals(closed: Any) -> Any:
             k: _map_jaxprs(without_conditionals, x) for k, x in original.params.items()
         }
         inner = (e for program in equation.programs for e, _ in program.walk())
-        if equation.name != "cond" or any(e.name == "host_call" for e in inner):
+        calls_python = any(e.name == "host_call" for e in inner)
+        # JAX drops the branches for other platforms by itself.
+        is_by_platform = original.params.get("branches_platforms") is not None
+        if equation.name != "cond" or calls_python or is_by_platform:
             return equation._replace(original=original.replace(params=params))
 
         @jax.jit
-        def every(which: Any, *operands: Any) -> list[Any]:
+        def every(which: jax.Array, *operands: jax.Array) -> list[jax.Array]:
             results = (jaxpr_as_fun(branch)(*operands) for branch in params["branches"])
             return [jax.lax.select_n(which, *xs) for xs in zip(*results, strict=True)]
 
-        is_constant = original.params.get("branches_platforms") is not None
-        if is_constant:  # JAX drops the other platforms' branches by itself.
-            return equation._replace(original=original.replace(params=params))
+        # Under `jit` the selects are one equation, which can take this one's place.
         (call,) = jax.make_jaxpr(every)(*(x.aval for x in original.invars)).eqns
         return equation._replace(
             original=call.replace(invars=original.invars, outvars=original.outvars)

@@ -36,10 +36,14 @@ _INTRINSIC = {
 
 
 def _conversion(source: np.dtype, target: np.dtype) -> str:
-    sign = "s" if "i" in (source.kind, target.kind * (source.kind == "f")) else "u"
+    # The integer's type says whether there is a sign. Between two, the source's does.
+    integer = target if source.kind == "f" else source
+    sign = "s" if integer.kind == "i" else "u"
     wider = target.itemsize > source.itemsize or source == BOOL
+    if source.kind == target.kind == "f":
+        return "fpext" if wider else "fptrunc"
     if source.kind == "f":
-        return f"fpto{sign}i" if target.kind != "f" else "fpext" if wider else "fptrunc"
+        return f"fpto{sign}i"
     if target.kind == "f":
         return f"{sign}itofp"
     if wider:
@@ -63,6 +67,7 @@ def instruction(
     target: np.dtype,
 ) -> Value:
     """`source` is the type of the last argument, and `target` that of the result."""
+    # A flag is not found, and -1 picks the last column, that of unsigned integers.
     kind = "fiu".find(source.kind)
     if op in _BINARY:
         return code.binary(_BINARY[op][kind], *args)

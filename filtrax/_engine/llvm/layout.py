@@ -8,7 +8,7 @@ from ..graph.analysis import Analysis
 from ..graph.nodes import Buffer
 from ..translation.lowering import Translation
 
-_CACHE_LINE = 64  # Bytes.
+CACHE_LINE = 64  # Bytes.
 
 
 @dataclasses.dataclass
@@ -32,7 +32,7 @@ class BufferLayout:
         start = 0
         for buffer in live("sum"):
             sums[buffer] = start
-            start = start + buffer.size
+            start += buffer.size
         return cls(
             live("input", "mapped", "table"),
             live("output"),
@@ -53,5 +53,5 @@ class BufferLayout:
         for buffer in self.scratch:
             size = buffer.size * buffer.dtype.itemsize * copies(buffer)
             offsets[buffer] = start
-            start += _CACHE_LINE * math.ceil(size / _CACHE_LINE)
+            start += CACHE_LINE * math.ceil(size / CACHE_LINE)
         return offsets, start

@@ -8,6 +8,7 @@ import abc
 
 import numpy as np
 
+from ..functions.elementary import far_angle
 from ..graph.analysis import Analysis
 from ..graph.nodes import BOOL, Buffer, ControlRegion, HostCall, Node, Store
 from .instructions import convert, instruction
@@ -44,8 +45,8 @@ class AbstractPrinter(abc.ABC):
     def store(self, store: Store, buffer: Buffer) -> None: ...
 
     @abc.abstractmethod
-    def wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
-        """The angle, less whole turns if it is beyond `far_angle`."""
+    def reduce_angle(self, angle: Value, is_far: Value, dtype: np.dtype) -> Value:
+        """The angle, less whole turns where it `is_far`. It is seldom needed."""
 
     def call(self, call: HostCall) -> None:
         raise NotImplementedError("Only a graph with has_host holds calls.")
@@ -87,12 +88,25 @@ class AbstractPrinter(abc.ABC):
         if node.op == "any":
             return self.any(node.args[0])
         if node.op == "load":
-            value = self.load(node.value[0], node.args[0], node.value[1])
+            value = self.load(node.value.buffer, node.args[0], node.value.offset)
             return self.code.binary("icmp ne", value, 0) if node.dtype == BOOL else value
         args = [self.value(arg, self.width(node)) for arg in node.args]
         if node.op == "wrap_far":
-            return self.wrap_far(args[0], node.dtype)
+            return self._wrap_far(args[0], node.dtype)
         return instruction(self.code, node.op, args, node.args[-1].dtype, node.dtype)
+
+    def _wrap_far(self, angle: Value, dtype: np.dtype) -> Value:
+        code = self.code
+        limit = literal(dtype.type(far_angle(dtype)), angle.type.lanes)
+        is_far = code.binary("fcmp ogt", code.intrinsic("fabs", angle), limit)
+        slow = code.label()
+        after = code.label()
+        before = code.jump(slow, code.any_lane(is_far), after)
+        code.begin(slow)
+        wrapped = self.reduce_angle(angle, is_far, dtype)
+        code.jump(after)
+        code.begin(after)
+        return code.phi(code.fresh(angle.type), (angle, before), (wrapped, slow))
 
     def _shared_operands(self) -> set[Node]:
         """Nodes that all paths share, and that meet one which they do not."""
@@ -106,6 +120,8 @@ class AbstractPrinter(abc.ABC):
 
     def _define(self, node: Node, value: Value) -> None:
         self._values[node] = value
+        # It is spread over the lanes where it is defined, which may be outside the loop
+        # that uses it, and is in scope wherever it is used.
         if node in self._meet_lanes:
             self._spread[node] = self.code.splat(value, self.lanes)
 
@@ -121,6 +137,8 @@ class AbstractPrinter(abc.ABC):
         code.begin(body)
         top = len(code.lines) - 1
         carries = [x for x in loop.carries if x in self.live]
+        # A carry gets its name now. Its definition needs its next value, and so is put in
+        # at the top once the body has been printed.
         for node in carries:
             self._define(node, self._fresh(node))
         self.region(loop)
@@ -147,8 +165,9 @@ class AbstractPrinter(abc.ABC):
         results = {x: self._fresh(x) for x in region.results.values() if x in self.live}
         for node, value in results.items():
             sources = [(self.value(node.args[0], value.type.lanes), last)]
-            self.code.phi(
-                value, *sources, *[(zero(value.type), skipped)] if skipped else ()
-            )
+            if skipped is not None:
+                sources.append((zero(value.type), skipped))
+            self.code.phi(value, *sources)
+        # LLVM wants every phi at the head of its block, before anything is spread.
         for node, value in results.items():
             self._define(node, value)

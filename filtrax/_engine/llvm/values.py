@@ -1,11 +1,15 @@
-"""Values that carry their types, and the function that they are written into."""
+"""Values that carry their types, and the function that they are written into.
+
+The text is written directly, as plain strings. A kernel has tens of thousands of
+instructions, and llvmlite's own builder would make several objects for each.
+"""
 
 import contextlib
 import functools
 import itertools
 import struct
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +33,7 @@ class Type(NamedTuple):
 VOID = Type("void")
 POINTER = Type("ptr")
 FLAG, BYTE, I32, I64, DOUBLE = map(Type, ("i1", "i8", "i32", "i64", "double"))
+WIDE = np.dtype(np.float64)  # Sums over paths are kept in it, whatever their terms are.
 
 
 class Value(NamedTuple):
@@ -48,6 +53,7 @@ def type_of(dtype: np.dtype, lanes: int = 1) -> Type:
 
 def literal(number: np.generic, lanes: int = 1) -> Value:
     if number.dtype.kind == "f":
+        # LLVM spells a float of either width by the bits of the double that equals it.
         text = f"0x{struct.unpack('Q', struct.pack('d', number))[0]:016X}"
     else:
         text = str(number.astype(f"i{number.dtype.itemsize}"))
@@ -56,9 +62,8 @@ def literal(number: np.generic, lanes: int = 1) -> Value:
 
 
 def whole(number: int, kind: Type = I64) -> Value:
-    return Value(
-        kind, f"splat ({kind.entry} {number})" if kind.lanes > 1 else str(number)
-    )
+    text = f"splat ({kind.entry} {number})" if kind.lanes > 1 else str(number)
+    return Value(kind, text)
 
 
 def zero(kind: Type) -> Value:
@@ -83,9 +88,8 @@ class FunctionBuilder:
 
     def emit(self, kind: Type, instruction: str) -> Value:
         value = self.fresh(kind)
-        self.lines.append(
-            instruction if kind == VOID else f"{value.name} = {instruction}"
-        )
+        line = instruction if kind == VOID else f"{value.name} = {instruction}"
+        self.lines.append(line)
         return value
 
     def binary(self, op: str, a: Value, b: Value | int) -> Value:
@@ -109,9 +113,8 @@ class FunctionBuilder:
 
     def shuffle(self, a: Value, b: Value, order: Sequence[int]) -> Value:
         picks = f"<{len(order)} x i32> <{', '.join(f'i32 {k}' for k in order)}>"
-        return self.emit(
-            Type(a.type.entry, len(order)), f"shufflevector {a}, {b}, {picks}"
-        )
+        kind = Type(a.type.entry, len(order))
+        return self.emit(kind, f"shufflevector {a}, {b}, {picks}")
 
     def lane(self, value: Value, lane: Value) -> Value:
         if value.type.lanes == 1:
@@ -122,9 +125,13 @@ class FunctionBuilder:
         if name not in self.outside:
             kinds = ", ".join(str(x.type) for x in args)
             self.outside[name] = f"declare {result} @{name}({kinds})"
-        return self.emit(
-            result, f"call {flags} {result} @{name}({', '.join(map(str, args))})"
-        )
+        listed = ", ".join(map(str, args))
+        return self.emit(result, f"call {flags} {result} @{name}({listed})")
+
+    def any_lane(self, flags: Value) -> Value:
+        if flags.type.lanes == 1:
+            return flags
+        return self.call(f"llvm.vector.reduce.or.{flags.type.suffix}", FLAG, flags)
 
     def intrinsic(self, name: str, *args: Value) -> Value:
         """One whose result has the type of its arguments."""
@@ -163,7 +170,9 @@ class FunctionBuilder:
         self.lines.append(f"{label[1:]}:")
         self.block = label
 
-    def phi(self, value: Value, *sources: tuple[Value, str], at: Any = None) -> Value:
+    def phi(
+        self, value: Value, *sources: tuple[Value, str], at: int | None = None
+    ) -> Value:
         """Define a fresh value by the block that control came from. `at` is a line."""
         pairs = ", ".join(f"[{x.name}, {block}]" for x, block in sources)
         line = f"{value.name} = phi {value.type} {pairs}"
@@ -197,5 +206,7 @@ class FunctionBuilder:
         yield i
         following = self.binary("add", i, step)
         last = self.jump(body, self.binary("icmp slt", following, stop), after)
+        # The counter is defined at the top of the loop, but its next value is known only
+        # now.
         self.phi(i, (start, before), (following, last), at=top)
         self.begin(after)

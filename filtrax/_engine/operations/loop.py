@@ -2,11 +2,15 @@
 
 Its gradient stores nothing. It reaches each step again from an anchor, and anchors lie
 sqrt(steps) apart, so a loop that stops early costs only the steps that it took.
+
+JAX's own `while_loop` has no reverse mode, and a scan of the greatest length would pay
+for every step that it might take. The kernel translates this primitive as a plain
+`while`.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +21,19 @@ from jaxtyping import Array
 from ..jaxprs.primitives import varying_alike
 from ..jaxprs.reading import LOOP, ClosedJaxpr
 from ..jaxprs.rewriting import trace_closure
-from ..linear import LinearMap, apply, is_float, linear_p, nonzero, of_some, with_zeros
+from ..linear import (
+    Arrays,
+    LinearMap,
+    Numbers,
+    apply,
+    batch_first,
+    batch_size,
+    is_float,
+    linear_p,
+    nonzero,
+    of_some,
+    with_zeros,
+)
 from ..translation.interpreter import ResultSpec, expand, rule
 from .rows import select
 
@@ -68,31 +84,30 @@ def bounded_while(
 
 
 class _Parts:
+    """The primitive's operands and parameters, as a loop that can be stepped."""
+
     def __init__(
         self,
-        operands: Sequence[Any],
+        operands: Arrays,
         cond_jaxpr: ClosedJaxpr,
         body_jaxpr: ClosedJaxpr,
         cond_nconsts: int,
         body_nconsts: int,
     ):
-        self.first = (
-            cond_nconsts + body_nconsts
-        )  # The operand at which the carries begin.
+        self.first = cond_nconsts + body_nconsts  # Where the carries begin.
         self.fixed = list(operands[: self.first])
         self.start = list(operands[self.first :])
-        self._jaxprs = (cond_jaxpr, body_jaxpr)
+        self._test = jaxpr_as_fun(cond_jaxpr)
+        self._step = jaxpr_as_fun(body_jaxpr)
         self._split = cond_nconsts
 
-    def test(self, fixed: Sequence[Any], carry: Sequence[Any]) -> Array:
-        return jaxpr_as_fun(self._jaxprs[0])(*fixed[: self._split], *carry)[0]
+    def test(self, fixed: Arrays, carry: Arrays) -> Array:
+        return self._test(*fixed[: self._split], *carry)[0]
 
-    def step(self, fixed: Sequence[Any], carry: Sequence[Any]) -> list[Any]:
-        return jaxpr_as_fun(self._jaxprs[1])(*fixed[self._split :], *carry)
+    def step(self, fixed: Arrays, carry: Arrays) -> list[Array]:
+        return self._step(*fixed[self._split :], *carry)
 
-    def of_floats(
-        self, carry: Sequence[Any], moving: Sequence[int]
-    ) -> tuple[Callable, list]:
+    def of_floats(self, carry: Arrays, moving: Sequence[int]) -> tuple[Callable, list]:
         """One step as a function of the moving constants and the floats carried, and those."""
         arrays = [*self.fixed, *carry]
         floats = [k for k, x in enumerate(carry) if is_float(x)]
@@ -101,105 +116,124 @@ class _Parts:
             *(self.first + k for k in floats),
         ]
 
-        def step(*arrays: Any) -> tuple[list[Any], list[Any]]:
+        def step(*arrays: Array) -> tuple[list[Array], list[Array]]:
             following = self.step(arrays[: self.first], arrays[self.first :])
             return [following[k] for k in floats], following
 
         return of_some(step, arrays, moving), [arrays[k] for k in moving]
 
 
-def _run(*operands: Any, **params: Any) -> list[Any]:
+def _run(*operands: Array, **params: Any) -> list[Array]:
     loop = _Parts(operands, **params)
-    test, step = (functools.partial(f, loop.fixed) for f in (loop.test, loop.step))
+    test = functools.partial(loop.test, loop.fixed)
+    step = functools.partial(loop.step, loop.fixed)
     return list(jax.lax.while_loop(test, step, loop.start))
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple:
+def _batch(operands: Arrays, axes: Sequence[int | None], **params: Any) -> tuple:
     """It runs until every member is done. A member that is done keeps its values."""
     loop = _Parts(operands, **params)
-    size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    start = [
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if a is None else jnp.moveaxis(x, a, 0)
-        for x, a in zip(loop.start, axes[loop.first :], strict=True)
-    ]
+    start = batch_first(loop.start, axes[loop.first :], batch_size(operands, axes))
 
     def together(function: Callable) -> Callable:
-        return functools.partial(
-            jax.vmap(function, (list(axes[: loop.first]), 0)), loop.fixed
-        )
+        batched = jax.vmap(function, (list(axes[: loop.first]), 0))
+        return functools.partial(batched, loop.fixed)
 
     step = together(lambda fixed, x: select(loop.test(fixed, x), loop.step(fixed, x), x))
-    return bounded_while(lambda x: together(loop.test)(x).any(), step, start), [0] * len(
-        start
-    )
+    ends = bounded_while(lambda x: together(loop.test)(x).any(), step, start)
+    return ends, [0] * len(start)
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple:
+def _count(carry: Arrays) -> Array:
+    """How many steps the loop has taken to reach this carry."""
+    return carry[0]
+
+
+class _Pushed(NamedTuple):
+    carry: Arrays
+    tangents: Arrays  # Of its floats.
+
+
+class _Retraced(NamedTuple):
+    carry: Arrays
+    anchor: Arrays  # An earlier carry, from which the next steps back are reached.
+
+
+class _Pulled(NamedTuple):
+    steps: Array  # Those that are still to be gone back through.
+    anchor: Arrays
+    totals: Arrays  # The cotangents of the moving constants, so far.
+    cotangents: Arrays  # Of the floats carried.
+
+
+def _jvp(operands: Arrays, tangents: Arrays, **params: Any) -> tuple:
     ends = _loop_p.bind(*operands, **params)
     first = _Parts(operands, **params).first
     moving = [k for k in nonzero(tangents) if k >= params["cond_nconsts"]]
     floats = [k for k, x in enumerate(ends) if is_float(x)]
     constants = sum(k < first for k in moving)
 
-    def forward(point: Sequence[Any], changes: Sequence[Any], wanted: tuple) -> list[Any]:
-        loop = _Parts(point[1:], **params)
+    # The point is the number of steps taken, and then the operands. So neither pass
+    # needs the loop's test, or its derivative.
+    def forward(point: Arrays, changes: Arrays, wanted: Numbers) -> list[Array]:
+        steps, *operands = point
+        loop = _Parts(operands, **params)
         given = dict(zip(moving, changes, strict=True))
 
-        def step(both: tuple) -> tuple:
-            function, at = loop.of_floats(both[0], moving)
-            return jax.jvp(function, at, [*changes[:constants], *both[1]], has_aux=True)[
-                :0:-1
-            ]
+        def step(now: _Pushed) -> _Pushed:
+            function, at = loop.of_floats(now.carry, moving)
+            along = [*changes[:constants], *now.tangents]
+            _, tangents, carry = jax.jvp(function, at, along, has_aux=True)
+            return _Pushed(carry, tangents)
 
         carried = [given.get(first + k, jnp.zeros_like(loop.start[k])) for k in floats]
-        last = bounded_while(
-            lambda both: both[0][0] < point[0], step, (loop.start, carried)
-        )
-        return [last[1][floats.index(k)] for k in wanted]
+        start = _Pushed(loop.start, carried)
+        last = bounded_while(lambda now: _count(now.carry) < steps, step, start)
+        return [last.tangents[floats.index(k)] for k in wanted]
 
-    def backward(point: Sequence[Any], cotangents: dict[int, Any]) -> list[Any]:
-        loop = _Parts(point[1:], **params)
+    def backward(point: Arrays, cotangents: dict[int, Array]) -> list[Array]:
+        steps, *operands = point
+        loop = _Parts(operands, **params)
         last = [cotangents.get(k, jnp.zeros_like(loop.start[k])) for k in floats]
-        totals, carried = _replay(loop, point[0], moving, last)
-        return [*totals, *(carried[floats.index(k - first)] for k in moving[constants:])]
+        pulled = _replay(loop, steps, moving, last)
+        places = [floats.index(k - first) for k in moving[constants:]]
+        return [*pulled.totals, *(pulled.cotangents[k] for k in places)]
 
     outputs = {k: jax.typeof(ends[k]) for k in floats if moving}
     linear = LinearMap(forward, backward, 1 + len(operands), outputs)
-    return ends, with_zeros(
-        ends, linear([ends[0], *operands], [tangents[k] for k in moving])
-    )
+    changes = linear([_count(ends), *operands], [tangents[k] for k in moving])
+    return ends, with_zeros(ends, changes)
 
 
 def _replay(
-    loop: _Parts, steps: Array, moving: Sequence[int], cotangents: list[Any]
-) -> tuple[list[Any], list[Any]]:
-    """The cotangents of the moving constants, and of the floats that the loop starts with."""
+    loop: _Parts, steps: Array, moving: Sequence[int], cotangents: Arrays
+) -> _Pulled:
+    """Go back through every step, from the cotangents of the floats at the end."""
     spacing = jnp.sqrt(steps.astype(jnp.float32)).astype(steps.dtype)
 
-    def back(carry: tuple) -> tuple:
-        k, anchor, totals, cotangents = carry
+    def back(now: _Pulled) -> _Pulled:
+        k = now.steps
 
-        def again(both: tuple) -> tuple:
-            state = loop.step(loop.fixed, both[0])
-            return state, select(state[0] + spacing <= k, state, both[1])
+        def again(so_far: _Retraced) -> _Retraced:
+            carry = loop.step(loop.fixed, so_far.carry)
+            # The anchor follows until it is `spacing` steps short of step k.
+            is_early = _count(carry) + spacing <= k
+            return _Retraced(carry, select(is_early, carry, so_far.anchor))
 
-        anchor = select(anchor[0] < k, anchor, loop.start)
-        state, anchor = bounded_while(
-            lambda both: both[0][0] < k - 1, again, (anchor, anchor)
-        )
-        function, at = loop.of_floats(state, moving)
-        pulled = jax.vjp(function, *at, has_aux=True)[1](cotangents)
-        return (
-            k - 1,
-            anchor,
-            list(map(jnp.add, totals, pulled)),
-            list(pulled[len(totals) :]),
-        )
+        # Once the steps back have passed the anchor, a new one is found from the start.
+        anchor = select(_count(now.anchor) < k, now.anchor, loop.start)
+        start = _Retraced(anchor, anchor)
+        before = bounded_while(lambda x: _count(x.carry) < k - 1, again, start)
+        function, at = loop.of_floats(before.carry, moving)
+        _, pull, _ = jax.vjp(function, *at, has_aux=True)
+        pulled = list(pull(now.cotangents))
+        left = k - 1
+        totals = list(map(jnp.add, now.totals, pulled))
+        return _Pulled(left, before.anchor, totals, pulled[len(totals) :])
 
     zeros = [jnp.zeros_like(loop.fixed[k]) for k in moving if k < loop.first]
-    return bounded_while(
-        lambda x: x[0] > 0, back, (steps, loop.start, zeros, cotangents)
-    )[2:]
+    end = _Pulled(steps, loop.start, zeros, cotangents)
+    return bounded_while(lambda now: now.steps > 0, back, end)
 
 
 @_loop_p.def_effectful_abstract_eval
@@ -210,10 +244,9 @@ def _(
 
 
 @rule(linear_p.name)
-def _(out: ResultSpec, *operands: Any, map: LinearMap) -> list[Any]:
-    return expand(
-        out.graph, functools.partial(apply, map=map), operands, out.operand_avals
-    )
+def _(out: ResultSpec, *operands: Any, map: LinearMap) -> list:
+    forward = functools.partial(apply, map=map)
+    return expand(out.graph, forward, operands, out.operand_avals)
 
 
 _loop_p.def_impl(_run)

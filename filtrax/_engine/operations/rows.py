@@ -35,9 +35,8 @@ def scan_rows(
     the last row. `stores` says that every row is returned. Checkpoints would then save no
     memory, so they are skipped.
     """
-    step = jax.checkpoint(
-        step, prevent_cse=False
-    )  # Working it out again beats storing it.
+    # For a gradient, working a step out again is quicker than storing all that it computed.
+    step = jax.checkpoint(step, prevent_cse=False)
     if stores or is_rows(rows) or rows <= ROWS_IN_CACHE:
         return _straight(step, start, rows)
     start = jax.tree.map(jnp.asarray, start)
@@ -58,11 +57,11 @@ def _in_stretches(step: Callable, start: _T, rows: int) -> tuple[_T, PyTree]:
 
     firsts = length * jnp.arange(stretches, dtype=jnp.int32)
     end, kept = jax.lax.scan(jax.checkpoint(stretch, prevent_cse=False), start, firsts)
-    return end, jax.tree.map(
-        lambda x: x.reshape(stretches * length, *x.shape[2:])[:rows], kept
-    )
+    padded = stretches * length
+    return end, jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:rows], kept)
 
 
+# The value runs straight through. Only a derivative pays for the stretches.
 _long = eqx.filter_custom_jvp(_straight)
 _long.def_jvp(lambda primals, tangents: eqx.filter_jvp(_in_stretches, primals, tangents))
 

@@ -1,4 +1,9 @@
-"""The primitive over a mesh, and as a plain call that shows progress and hears Ctrl-C."""
+"""The primitive over a mesh, and as a plain call that shows progress and hears Ctrl-C.
+
+Python hears Ctrl-C only between calls of compiled code. So long work is cut into pieces,
+and a piece that is long by itself runs on another thread while this one waits and can be
+interrupted.
+"""
 
 import dataclasses
 import functools
@@ -12,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
 
 from ..._display.progress import progress
 from ..body import Body
@@ -19,9 +25,10 @@ from ..content.compiling import jitted
 from ..cpu.kernel import CpuKernel
 from ..cpu.launch import watching
 from ..jaxprs.reading import calls_back
+from ..linear import Arrays
 from ..threads import default_platform, thread_count, threaded_map
-from ..xla.blocks import Blocks
-from .paths import over_paths, paths_p
+from ..xla.blocks import Blocks, even_share
+from .paths import Span, over_paths, paths_p
 from .routes import route
 
 
@@ -34,7 +41,7 @@ class Call:
     is_watched: bool = False  # Whether Ctrl-C ends it.
 
 
-def _piece(call: Call, span: Any, offset: Any, inputs: Sequence[Any]) -> list[Any]:
+def _piece(call: Call, span: Array, offset: Array, inputs: Arrays) -> list[Array]:
     """The paths whose mapped inputs begin at row `offset`."""
     body = call.body
     paths = call.paths
@@ -51,7 +58,8 @@ def _piece(call: Call, span: Any, offset: Any, inputs: Sequence[Any]) -> list[An
     axes = mesh.axis_names
     same = PartitionSpec()
 
-    def on_device(span: Any, inputs: Sequence[Any]) -> list[Any]:
+    # Paths are known by their numbers, so a device needs only a span of its own.
+    def on_device(span: Array, inputs: Arrays) -> list[Array]:
         first = span[0] + jax.lax.axis_index(axes).astype(np.uint32) * share
         own = jnp.minimum(jnp.stack([first, first + share]), span[1])
         results = zip(over_paths(body, share, own, inputs), body.summed, strict=True)
@@ -76,8 +84,8 @@ def piece(call: Call, may_raise: bool = False) -> Any:
 
 
 def run_now(
-    call: Call, span: Any, inputs: Sequence[Any], label: str | None = None
-) -> list[Any]:
+    call: Call, span: Span, inputs: Sequence[Any], label: str | None = None
+) -> list[Array]:
     """It returns once the work is done. Long work is cut into pieces of about a second."""
     body = call.body
     paths = call.paths
@@ -91,7 +99,7 @@ def run_now(
         size = min(size, math.ceil(paths / thread_count()))
     if isinstance(code, CpuKernel) and not any(body.summed):
         size = paths  # Pieces would have to be copied together.
-    size = math.ceil(paths / math.ceil(paths / size))
+    size = even_share(paths, size)
     is_watched = (
         is_free
         and isinstance(code, CpuKernel)
@@ -100,6 +108,7 @@ def run_now(
     )
     call = Call(body, size, mesh, call.is_alone, is_watched)
     function = piece(call, may_raise)
+    # Every piece reads them, so they are copied to the device only once.
     if size < paths and mesh is None:
         inputs = jax.device_put(inputs)
     if is_watched or (is_shared_out and size < paths):
@@ -107,13 +116,13 @@ def run_now(
         function = function.lower(span, np.uint32(0), inputs).compile()
     is_wide = jax.enable_x64.value
 
-    def finished(span: Any, offset: int) -> list[Any]:
+    def finished(span: Span, offset: int) -> list[Array]:
         with jax.enable_x64(is_wide):  # Or that thread might round NumPy's inputs.
             return jax.block_until_ready(
                 function(span, np.array(offset, np.uint32), inputs)
             )
 
-    def run(span: Any, offset: int) -> list[Any]:
+    def run(span: Span, offset: int) -> list[Array]:
         if not is_watched:
             return finished(span, offset)
         with ThreadPoolExecutor(1) as pool, watching():
@@ -121,18 +130,18 @@ def run_now(
 
     if size == paths:
         return run(span, 0)
-    (first, stop) = np.asarray(span, np.int64)
+    first, stop = np.asarray(span, np.int64)
+
+    def part(offset: int) -> list[Array]:
+        ends = np.minimum([first + offset, first + offset + size], stop)
+        return run(ends.astype(np.uint32), offset)
+
     offsets = range(0, paths, size)
-    parts = (threaded_map if is_shared_out else map)(
-        lambda k: run(
-            np.minimum([first + k, first + k + size], stop).astype(np.uint32), k
-        ),
-        offsets,
-    )
+    parts = threaded_map(part, offsets) if is_shared_out else map(part, offsets)
     return _joined(body, paths, progress(parts, len(offsets), label))
 
 
-def _joined(body: Body, paths: int, parts: Iterable[list[Any]]) -> list[Any]:
+def _joined(body: Body, paths: int, parts: Iterable[list[Array]]) -> list[Array]:
     """Sums are added in float64, in the order of the paths."""
     pairs = list(zip(body.outputs, body.summed, strict=True))
     done = 0
@@ -150,15 +159,13 @@ def _joined(body: Body, paths: int, parts: Iterable[list[Any]]) -> list[Any]:
                     rows = min(len(x), paths - done)
                     whole[done : done + rows] = np.asarray(x)[:rows]
             done += rows
-        return jax.device_put(
-            [
-                x.astype(like.dtype, copy=False)
-                for x, (like, _) in zip(wholes, pairs, strict=True)
-            ]
-        )
+        typed = zip(wholes, body.outputs, strict=True)
+        return jax.device_put([x.astype(like.dtype, copy=False) for x, like in typed])
 
 
 @paths_p.def_impl
-def _(span: Any, *inputs: Any, body: Body, paths: int, is_watched: bool) -> list[Any]:
+def _(
+    span: Span, *inputs: Array, body: Body, paths: int, is_watched: bool
+) -> list[Array]:
     with jax.disable_jit(False):
         return run_now(Call(body, paths), span, list(inputs))

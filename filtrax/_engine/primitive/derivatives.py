@@ -4,29 +4,28 @@ So nothing is stored between the two passes, and a gradient's memory is flat in 
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad
+from jaxtyping import Array
 
 from ..._checks.precision import full_precision
 from ..body import Body, Refusals
 from ..jaxprs.reading import ClosedJaxpr
 from ..jaxprs.rewriting import without_dead_code
 from ..limits import MOST_SLOPES
-from ..linear import LinearMap, is_float, nonzero, of_some, with_zeros
+from ..linear import Arrays, LinearMap, Numbers, is_float, nonzero, of_some, with_zeros
 from .paths import over_paths, paths_p
-
-Numbers = tuple[int, ...]
 
 
 def _derived(
     body: Body,
-    function: Any,
-    more: Sequence[Any],
+    function: Callable,
+    more: Sequence[ShapedArray],
     mapped: Sequence[bool],
     summed: Sequence[bool],
 ) -> Body:
@@ -48,7 +47,7 @@ def _pushed(body: Body, moving: Numbers) -> Body:
     """From the inputs and the moving ones' tangents, to the outputs' tangents."""
     count = len(body.inputs)
 
-    def one(*arrays: Any) -> list[Any]:
+    def one(*arrays: Array) -> list[Array]:
         function = of_some(body, [*arrays[:count], arrays[-1]], moving)
         return jax.jvp(function, [arrays[k] for k in moving], list(arrays[count:-1]))[1]
 
@@ -61,10 +60,12 @@ def _pulled(body: Body, moving: Numbers) -> Body:
     """From the inputs and the outputs' cotangents, to the moving inputs' cotangents."""
     count = len(body.inputs)
 
-    def one(*arrays: Any) -> Sequence[Any]:
+    def one(*arrays: Array) -> Arrays:
         function = of_some(body, [*arrays[:count], arrays[-1]], moving)
         return jax.vjp(function, *(arrays[k] for k in moving))[1](list(arrays[count:-1]))
 
+    # An input that all paths share gets the sum of their cotangents. In turn, the
+    # cotangent of a sum is shared by all paths.
     summed = [not body.mapped[k] for k in moving]
     return _derived(body, one, body.outputs, [not x for x in body.summed], summed)
 
@@ -76,14 +77,15 @@ def with_slopes(body: Body, moving: Numbers) -> Body | None:
     `value_and_grad` a second one. Under `jit`, slopes that nothing reads are pruned.
     """
 
-    def one(*arrays: Any) -> list[Any]:
-        def losses(*values: Any) -> tuple[list[Any], list[Any]]:
+    def one(*arrays: Array) -> list[Array]:
+        def losses(*values: Array) -> tuple[list[Array], list[Array]]:
             outputs = of_some(body, arrays, moving)(*values)
             return [outputs[k] for k in body.losses], outputs
 
         values, pull, outputs = jax.vjp(
             losses, *(arrays[k] for k in moving), has_aux=True
         )
+        # One cotangent for each loss, which is 1 for that loss and 0 for the others.
         units = [[jnp.full_like(x, x is y) for x in values] for y in values]
         return [*outputs, *(slope for unit in units for slope in pull(unit))]
 
@@ -105,8 +107,8 @@ def pulled_through(
     the outputs that those have reached.
     """
 
-    def whole(inputs: list[Any], own: list[Any], passed: list[Any]) -> list[Any]:
-        def outputs(*values: Any) -> list[Any]:
+    def whole(inputs: list[Array], own: list[Array], passed: list[Array]) -> list[Array]:
+        def outputs(*values: Array) -> list[Array]:
             results = of_some(jaxpr_as_fun(setup), inputs, moving)(*values)
             return [results[k] for k in reached]
 
@@ -119,14 +121,14 @@ def pulled_through(
 
 
 def _jvp(
-    operands: Sequence[Any],
-    tangents: Sequence[Any],
+    operands: Arrays,
+    tangents: Arrays,
     *,
     body: Body,
     paths: int,
     is_watched: bool,
-) -> tuple[list[Any], list[Any]]:
-    (span, *inputs) = operands
+) -> tuple[list[Array], list[Array | ad.Zero]]:
+    span, *inputs = operands
     count = len(body.outputs)
     moving = nonzero(tangents[1:])
     changes = [tangents[1 + k] for k in moving]
@@ -139,28 +141,26 @@ def _jvp(
     outputs = results[:count]
     slopes = iter(results[count:])
     found = {}
+    # A loss whose gradient is known has a tangent that JAX can transpose by itself.
     for k in body.losses if fused else ():
-        terms = (
-            next(slopes) * change[(None,) * (not body.summed[k] and not body.mapped[i])]
-            for i, change in zip(moving, changes, strict=True)
-        )
-        found[k] = sum(
-            x.reshape(*outputs[k].shape, -1).sum(-1).astype(outputs[k].dtype)
-            for x in terms
-        )
+        found[k] = 0
+        for i, change in zip(moving, changes, strict=True):
+            if not body.summed[k] and not body.mapped[i]:
+                change = change[None]  # Each path has a slope in this shared input.
+            products = (next(slopes) * change).reshape(*outputs[k].shape, -1)
+            found[k] += products.sum(-1).astype(outputs[k].dtype)
 
-    def forward(
-        point: Sequence[Any], changes: Sequence[Any], wanted: Numbers
-    ) -> list[Any]:
+    def forward(point: Arrays, changes: Arrays, wanted: Numbers) -> list[Array]:
         kept = body.keeping(wanted)
         pushed = kept.remembered(("pushed", moving), lambda: _pushed(kept, moving))
         return over_paths(pushed, paths, point[0], [*point[1:], *changes])
 
-    def backward(point: Sequence[Any], cotangents: dict[int, Any]) -> list[Any]:
+    def backward(point: Arrays, cotangents: dict[int, Array]) -> list[Array]:
         kept = body.keeping(tuple(cotangents))
         pulled = kept.remembered(("pulled", moving), lambda: _pulled(kept, moving))
         return over_paths(pulled, paths, point[0], [*point[1:], *cotangents.values()])
 
+    # Any other output takes a second run, in whichever mode is asked for.
     others = {
         k: jax.typeof(x)
         for k, x in enumerate(outputs)

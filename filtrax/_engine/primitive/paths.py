@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jaxtyping import Array
 
 from ..body import Body
 from ..cpu.kernel import CpuKernel
@@ -26,17 +28,19 @@ from ..jaxprs.primitives import (
     varying_alike,
 )
 from ..kernel import AbstractKernel
+from ..linear import Arrays
 from .routes import route
 
 paths_p = Primitive("filtrax_paths")
 paths_p.multiple_results = True
+Span = Array | np.ndarray  # Two numbers of type uint32.
 MOST_PATHS = 2**31 - 1
 _FILLS_THE_LANES = 64  # Paths. With fewer, a batch of sums shares the lanes out.
 
 
 def over_paths(
-    body: Body, paths: int, span: Any, inputs: Sequence[Any], is_watched: bool = False
-) -> list[Any]:
+    body: Body, paths: int, span: Span, inputs: Arrays, is_watched: bool = False
+) -> list[Array]:
     if not body.summed and not body.jaxpr.effects:
         return []
     return paths_p.bind(
@@ -44,7 +48,7 @@ def over_paths(
     )
 
 
-def result_types(body: Body, paths: int, like: Any) -> list[Any]:
+def result_types(body: Body, paths: int, like: ShapedArray) -> list[ShapedArray]:
     return [
         array_type(x.shape if is_summed else (paths, *x.shape), x.dtype, like)
         for x, is_summed in zip(body.outputs, body.summed, strict=True)
@@ -52,7 +56,9 @@ def result_types(body: Body, paths: int, like: Any) -> list[Any]:
 
 
 @paths_p.def_effectful_abstract_eval
-def _(span: Any, *inputs: Any, body: Body, paths: int, is_watched: bool) -> tuple:
+def _(
+    span: ShapedArray, *inputs: ShapedArray, body: Body, paths: int, is_watched: bool
+) -> tuple:
     return result_types(body, paths, span), body.jaxpr.effects
 
 
@@ -60,10 +66,10 @@ def _lower(platform: str, context: Any, *operands: Any, body: Body, **params: An
     code = route(body, params["paths"], platform, is_exporting(context))
     if isinstance(code, CpuKernel):
         keep_alive(context, code)
+    # A kernel's sums and sizes have 64 bits, whatever the user's setting.
     with jax.enable_x64(isinstance(code, AbstractKernel) or jax.enable_x64.value):
-        return mlir.lower_fun(functools.partial(code, **params))(
-            on_one_device(context), *operands
-        )
+        lower = mlir.lower_fun(functools.partial(code, **params))
+        return lower(on_one_device(context), *operands)
 
 
 mlir.register_lowering(paths_p, functools.partial(_lower, "other"))
@@ -76,24 +82,26 @@ on_pruning(paths_p, lambda kept, body, **rest: {"body": body.keeping(kept), **re
 
 
 def _batch(
-    operands: Sequence[Any],
+    operands: Arrays,
     axes: Sequence[int | None],
     *,
     body: Body,
     paths: int,
     is_watched: bool,
-) -> tuple[list[Any], list[int]]:
+) -> tuple[list[Array], list[int]]:
     """A batch of B runs is B times as many paths, so it fills the lanes even of one track."""
     batched = {
         k: jnp.moveaxis(operands[k], a, 0) for k, a in enumerate(axes) if a is not None
     }
     size = len(next(iter(batched.values())))
 
-    def member(own: dict[int, Any]) -> list[Any]:
+    def member(own: dict[int, Array]) -> list[Array]:
         span, *inputs = (own.get(k, x) for k, x in enumerate(operands))
         return over_paths(body, paths, span, inputs)
 
     is_wide = any(body.summed) and paths >= _FILLS_THE_LANES
+    # Members run one after another if their spans differ, or if folding them would store
+    # a result for each path where a sum already fills the lanes.
     if 0 in batched or is_wide or not 0 < size * paths <= MOST_PATHS:
         return jax.lax.map(member, batched), [0] * len(body.summed)
     span, *inputs = (dict(enumerate(operands)) | batched).values()
@@ -109,14 +117,13 @@ def _batch(
         folded, size * paths, np.array([0, size * paths], np.uint32), [*inputs, span]
     )
 
-    def unfolded(x: Any, is_summed: bool) -> Any:
+    def unfolded(x: Array, is_summed: bool) -> Array:
         x = x.reshape(size, paths, *x.shape[1:])
         if not is_summed:
             return x
         counts = span[0] + jnp.arange(paths, dtype=np.uint32) < span[1]
-        return jnp.where(counts.reshape(1, -1, *[1] * (x.ndim - 2)), x, 0).sum(
-            1, dtype=x.dtype
-        )
+        counted = jnp.where(counts.reshape(1, -1, *[1] * (x.ndim - 2)), x, 0)
+        return counted.sum(1, dtype=x.dtype)
 
     return list(map(unfolded, outputs, body.summed)), [0] * len(outputs)
 
@@ -129,25 +136,20 @@ def _folded(body: Body, members: tuple[bool, ...], size: int, paths: int) -> Bod
         for by_member, by_path in zip(members, body.mapped, strict=True)
     ]
 
-    def one(*arrays: Any) -> list[Any]:
+    def one(*arrays: Array) -> list[Array]:
         *inputs, span, number = arrays
         places = (number // np.uint32(paths), number % np.uint32(paths))
-        own = (
-            x
-            if axis is None
-            else jax.lax.dynamic_index_in_dim(x, places[axis], keepdims=False)
-            for x, axis in zip(inputs, axes, strict=True)
-        )
-        return body(*own, span[0] + places[1])
+        for k, axis in enumerate(axes):
+            if axis is not None:
+                place = places[axis]
+                inputs[k] = jax.lax.dynamic_index_in_dim(inputs[k], place, keepdims=False)
+        return body(*inputs, span[0] + places[1])
 
-    inputs = [
-        x
-        if axis is None
-        else jax.ShapeDtypeStruct(
-            ((size, paths)[axis], *x.shape), x.dtype, weak_type=x.weak_type
-        )
-        for x, axis in zip(body.inputs, axes, strict=True)
-    ]
+    inputs = list(body.inputs)
+    for k, axis in enumerate(axes):
+        if axis is not None:
+            x = inputs[k]
+            inputs[k] = ShapedArray(((size, paths)[axis], *x.shape), x.dtype, x.weak_type)
     mapped = [own and axis is None for own, axis in zip(members, axes, strict=True)]
     return body.rewritten(
         one,

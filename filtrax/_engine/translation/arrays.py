@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..graph.graph import Graph, Unsupported
-from ..graph.nodes import INDEX, Buffer, ControlRegion, Node, where
+from ..graph.nodes import INDEX, Address, Buffer, Node, where
 from ..lengths import LONG, is_long
 from ..limits import FEW_CHOICES, MEDIUM, MOST_WRITTEN_OUT, SMALL, WIDEST_ROW
 
@@ -94,8 +94,9 @@ class Array:
             is_computed=self.is_computed,
             filler=self.filler,
         )
-        ready = self.entries is not None and size <= max(SMALL, self.size)
-        if ready or (self.is_computed and size <= SMALL):
+        # Entries that exist cost nothing to list, and few computed ones are best kept.
+        is_at_hand = self.entries is not None and size <= max(SMALL, self.size)
+        if is_at_hand or (self.is_computed and size <= SMALL):
             seen = dense(self.graph, seen.nodes, self.dtype)
         seen.is_written = self.is_written
         return seen
@@ -118,7 +119,7 @@ def _clipped(index: np.ndarray, highest: int) -> np.ndarray:
     return np.minimum(np.maximum(index, 0), highest)
 
 
-def clamp(index: Any, highest: int) -> Any:
+def clamp(index: Any, highest: int) -> np.ndarray:
     """An index, or an array of them, brought into [0, highest]."""
     index = _settled(index)
     if not highest:
@@ -144,25 +145,28 @@ def swap(condition: Nodes, nodes: Nodes, i: int | slice, j: int | slice) -> None
     nodes[j] = second[()]
 
 
-def at_least(index: Any, lowest: int) -> Any:
+def at_least(index: Any, lowest: int) -> np.ndarray:
     """`index >= lowest`, which NumPy would try to decide for nodes."""
     index = _settled(index)
-    return (
-        each(lambda i: i >= lowest, index) if index.dtype == object else index >= lowest
-    )
+    if index.dtype == object:
+        return each(lambda i: i >= lowest, index)
+    return index >= lowest
 
 
 def dense(graph: Graph, nodes: Any, dtype: np.dtype) -> Array:
+    """An array that is held entry by entry."""
     nodes = np.asarray(nodes, object)
-    spilled: list[tuple[ControlRegion, Array]] = []
+    spilled: Array | None = None
 
     def rule(index: Index) -> Nodes:
+        nonlocal spilled
         moving = [axis for axis, i in enumerate(index) if i.dtype == object]
         if math.prod(nodes.shape[axis] for axis in moving) <= FEW_CHOICES:
             return _select(nodes, list(index))
-        if not spilled or not spilled[-1][0].is_open:
-            spilled.append(_spill(graph, nodes, dtype))
-        return spilled[-1][1].read(index)
+        # Registers cannot be indexed, so the entries are copied to memory, once.
+        if spilled is None or spilled.ready is None or not spilled.ready.region.is_open:
+            spilled = _spill(graph, nodes, dtype)
+        return spilled.read(index)
 
     return Array(graph, nodes.shape, dtype, rule, nodes)
 
@@ -182,16 +186,17 @@ def _select(nodes: Nodes, index: list[np.ndarray]) -> Nodes:
     return np.asarray(nodes[tuple(inside)], object)
 
 
-def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> tuple[ControlRegion, Array]:
+def _spill(graph: Graph, nodes: Nodes, dtype: np.dtype) -> Array:
     flat = list(nodes.flat)
     if all(node.op == "constant" for node in flat):
         values = np.array([node.value for node in flat], dtype)
-        return graph.root, table(graph, values.reshape(nodes.shape))
+        return table(graph, values.reshape(nodes.shape))
+    # The copy is made as soon as all entries exist, which may be outside this loop.
     region = graph.home(flat)
     buffer = graph.buffer(len(flat), dtype)
     graph.store(buffer, 0, flat, region)
     ready = Node(graph, "ready", (), INDEX, None, region)
-    return region, in_memory(graph, buffer, nodes.shape, ready)
+    return in_memory(graph, buffer, nodes.shape, ready)
 
 
 def constants(graph: Graph, values: np.ndarray) -> Array:
@@ -204,6 +209,11 @@ def constants(graph: Graph, values: np.ndarray) -> Array:
     array.filler = nodes[0] if values.size == 1 else None
     array.is_written = True
     return array
+
+
+def zeros(graph: Graph, shape: Sequence[int], dtype: np.dtype) -> Array:
+    """Of any size, for the price of one node."""
+    return constants(graph, np.zeros((), dtype)).view(shape, lambda _: [])
 
 
 def table(graph: Graph, values: np.ndarray) -> Array:
@@ -221,7 +231,11 @@ def in_memory(
     zero = graph.constant(0, INDEX)
 
     def load(base: Node, offset: int) -> Node:
-        return graph.intern("load", (base, ready), buffer.dtype, (buffer, int(offset)))
+        # With `ready` among its arguments, a load is not shared with one from before the
+        # buffer last changed.
+        return graph.intern(
+            "load", (base, ready), buffer.dtype, Address(buffer, int(offset))
+        )
 
     def rule(index: Index) -> Nodes:
         buffer.is_read = True
@@ -233,14 +247,16 @@ def in_memory(
                     lambda k: graph.constant(k, INDEX).at_most(graph.extent(LONG - 1)), i
                 )
             i = clamp(i, n - 1)
+            # Known indices go into a fixed offset, so that a row's loads share one base.
             if i.dtype == object:
                 base = base + i * stride
             else:
                 offset = offset + i * stride
         return each(load, base, offset)
 
-    bulky = buffer.size > SMALL
-    return Array(graph, tuple(shape), buffer.dtype, rule, None, buffer, ready, bulky)
+    array = Array(graph, tuple(shape), buffer.dtype, rule, buffer=buffer, ready=ready)
+    array.is_bulky = buffer.size > SMALL
+    return array
 
 
 def computed(
@@ -260,7 +276,7 @@ def write(array: Array, buffer: Buffer, offset: Node | int = 0) -> None:
     """Copy an array into a buffer, in loops if it is large."""
     graph = array.graph
 
-    def part(index: list[Any], offset: Any) -> None:
+    def part(index: list[Any], offset: Node | int) -> None:
         rest = array.shape[len(index) :]
         size = math.prod(rest)
         if size <= WIDEST_ROW or (not index and not array.is_bulky and size <= SMALL):

@@ -1,4 +1,10 @@
-"""What a loop carries: in registers if small, in memory if large, or as a sparse sum."""
+"""What a loop carries: in registers if small, in memory if large, or as a sparse sum.
+
+A filter's factor is triangular at every step, but the jaxpr does not say so. So a loop is
+first translated on the guess that the constant entries of its carries never change. An
+entry that does change is made a variable, and the loop is translated again. What remains
+constant at the end is proved so, and costs no code.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -6,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..graph.graph import Graph
-from ..graph.nodes import ControlRegion
-from ..jaxprs.reading import Atom, Program, is_literal
+from ..graph.nodes import ControlRegion, Node
+from ..jaxprs.reading import Atom, Program, variables
 from ..limits import MEDIUM, SMALL
 from .arrays import Array, dense, each, in_memory, stored, write
 from .sparse_gradients import SparseSum, is_large_zero, merge, readable
@@ -15,13 +21,12 @@ from .sparse_gradients import SparseSum, is_large_zero, merge, readable
 
 def accumulators(program: Program, first: int, count: int) -> list[bool]:
     """Which of a loop body's carries are only ever added to."""
-    following = {
-        x: e.results[0]
-        for e in program.equations
-        if e.name in ("add", "scatter_add")
-        for x in e.operands[: 2 if e.name == "add" else 1]
-        if not is_literal(x)
-    }
+    # For each variable that something is added to, the variable that holds the sum.
+    following = {}
+    for equation in program.equations:
+        if equation.name in ("add", "scatter_add"):
+            added_to = equation.operands[: 2 if equation.name == "add" else 1]
+            following.update(dict.fromkeys(variables(added_to), equation.results[0]))
 
     def is_only_added_to(var: Atom, end: Atom) -> bool:
         while program.uses[var] == 1 and var in following:
@@ -30,9 +35,8 @@ def accumulators(program: Program, first: int, count: int) -> list[bool]:
                 return program.uses[var] == 1
         return False
 
-    return list(
-        map(is_only_added_to, program.inputs[first : first + count], program.outputs)
-    )
+    carries = program.inputs[first : first + count]
+    return list(map(is_only_added_to, carries, program.outputs))
 
 
 def unchanged(program: Program, first: int, count: int) -> list[bool]:
@@ -41,6 +45,8 @@ def unchanged(program: Program, first: int, count: int) -> list[bool]:
 
 
 class Carries:
+    """`open`, translate the loop's body, and `close`, until that holds. Then `results`."""
+
     def __init__(
         self,
         graph: Graph,
@@ -75,15 +81,16 @@ class Carries:
         self.inside = []
         for x, changing in zip(self.start, self.changing, strict=True):
             if x.entries is not None:
-                free = each(
-                    lambda n, c: self.graph.carry(n) if c else n, x.entries, changing
-                )
+                free = each(self._variable_if, changing, x.entries)
                 self.inside.append(dense(self.graph, free, x.dtype))
             elif x.buffer is not None:
                 self.inside.append(in_memory(self.graph, x.buffer, x.shape))
             else:
                 self.inside.append(SparseSum(x))
         return list(self.inside)
+
+    def _variable_if(self, is_changing: bool, first: Node) -> Node:
+        return self.graph.carry(first) if is_changing else first
 
     def close(self, following: Sequence[Array]) -> bool:
         """Tie the loop, unless an entry changed that was supposed not to."""
@@ -95,30 +102,26 @@ class Carries:
         for k, (before, after) in enumerate(zip(self.inside, following, strict=True)):
             if before.entries is not None:
                 self.following[k] = after = dense(self.graph, after.nodes, after.dtype)
-                moved = each(lambda a, b: a is not b, before.entries, after.entries)
-                held &= not np.any(moved.astype(bool) & ~self.changing[k])
-                self.changing[k] = self.changing[k] | moved.astype(bool)
+                moved = each(operator.is_not, before.entries, after.entries).astype(bool)
+                held &= not np.any(moved & ~self.changing[k])
+                self.changing[k] = self.changing[k] | moved
         if held:
             self._tie()
         return held
 
     def _tie(self) -> None:
         copies = []
-        for before, after, changing in zip(
-            self.inside, self.following, self.changing, strict=True
-        ):
+        carried = [x.buffer for x in self.start]
+        triples = zip(self.inside, self.following, self.changing, strict=True)
+        for before, after, changing in triples:
             if before.entries is not None:
-                for node, value, free in zip(
-                    before.entries.flat, after.nodes.flat, np.ravel(changing), strict=True
-                ):
-                    if free:
-                        node.args += (value,)
+                pairs = zip(before.entries[changing], after.nodes[changing], strict=True)
+                for variable, next_value in pairs:
+                    variable.args += (next_value,)
             elif before.buffer is not None and after is not before:
                 # Every new value is worked out before any old one is overwritten.
-                fresh = after.buffer and all(
-                    after.buffer is not x.buffer for x in self.start
-                )
-                copies.append((after if fresh else stored(after), before.buffer))
+                is_apart = after.buffer is not None and after.buffer not in carried
+                copies.append((after if is_apart else stored(after), before.buffer))
         for after, buffer in copies:
             write(after, buffer)
 

@@ -43,7 +43,7 @@ _R = TypeVar("_R", bound=Callable)
 def rule(*names: str) -> Callable[[_R], _R]:
     """Register `function(out, *operands, **params)` for the named primitives.
 
-    Its keyword-only arguments must be exactly the parameters that `jaxprs.read` leaves.
+    Its keyword-only arguments must be exactly the parameters that `reading.read` leaves.
     """
 
     def register(function: _R) -> _R:
@@ -58,6 +58,7 @@ def expand(
 ) -> list[Array]:
     """Apply a function that is written in JAX. It needs `avals` to be given keys."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals or operands]
+    # The caller may have 64-bit types turned off, and JAX would then narrow these.
     wide = any(x.dtype in (np.float64, np.int64, np.uint64) for x in shapes)
     with jax.enable_x64(jax.enable_x64.value or wide):
         jaxpr = jax.make_jaxpr(function)(*shapes)
@@ -65,18 +66,16 @@ def expand(
 
 
 def dtype_of(aval: Any) -> np.dtype:
+    """The type in which the kernel holds the entries of an array of this JAX type."""
     dtype = getattr(aval, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.char in "fd?":
+    if not isinstance(dtype, np.dtype):
+        if str(dtype) == "key<fry>":
+            return KEY
+    elif dtype.char in "fd" or dtype.kind in "biu":
         return dtype
-    if dtype is not None and not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>":
-        return KEY
-    if dtype == jax.dtypes.float0:
+    elif dtype == jax.dtypes.float0:  # The tangent of an integer, which is never read.
         return np.dtype(bool)
-    if not isinstance(dtype, np.dtype) or (
-        dtype.kind not in "biu" and dtype not in (np.float32, np.float64)
-    ):
-        raise Unsupported(f"it computes with the type {dtype or aval}")
-    return dtype
+    raise Unsupported(f"it computes with the type {dtype or aval}")
 
 
 def on_host(value: Any, dtype: np.dtype) -> np.ndarray:
@@ -86,11 +85,9 @@ def on_host(value: Any, dtype: np.dtype) -> np.ndarray:
             words = np.array(jax.random.key_data(value), order="C")
         return words.view(KEY)[..., 0]
     value = np.asarray(value)
-    return (
-        np.zeros(value.shape, bool)
-        if value.dtype.kind == "V"
-        else np.asarray(value, dtype)
-    )
+    if value.dtype.kind == "V":  # JAX's float0, which holds no bytes.
+        return np.zeros(value.shape, bool)
+    return np.asarray(value, dtype)
 
 
 class _Instruction(NamedTuple):
@@ -134,6 +131,7 @@ def evaluate(graph: Graph, program: Program, operands: Sequence[Array]) -> list[
         if isinstance(results, Array):
             results = [results]
         for array, is_shared in zip(results, shared, strict=True):
+            # A large array is computed as it is read, so two readers would do it twice.
             if is_shared and array.entries is None:
                 array = stored(array) if array.is_computed else readable(array)
             values.append(array)

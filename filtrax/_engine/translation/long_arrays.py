@@ -32,6 +32,7 @@ def has_rows(program: Program) -> bool:
 
 def _suits(equation: Equation) -> bool:
     if equation.name == "dim_as_value":
+        # The number of rows, plus or minus a constant, but no multiple of it.
         return equation.params["dim"] < 2 * LONG
     long = [x for x in (*equation.operands, *equation.results) if _has_rows(x)]
     if not long:

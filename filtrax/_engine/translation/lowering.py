@@ -33,7 +33,7 @@ def translate(
     A `mapped` input differs from path to path. A `summed` output is added up over them.
     """
     *avals, number = jaxpr.in_avals
-    if any(dtype_of(x) == KEY != x.dtype for x in jaxpr.out_avals):
+    if any(dtype_of(x) == KEY and x.dtype != KEY for x in jaxpr.out_avals):
         raise Unsupported("it returns random keys")
     inputs = []
     arrays = []
@@ -60,6 +60,7 @@ def translate(
 
 
 def _deliver(graph: Graph, array: Array, is_summed: bool) -> Buffer:
+    """The buffer in which the caller finds this result."""
     own = array.buffer
     role = "sum" if is_summed else "output"
     if own and own.role == "rows" and own.region is graph.root and not own.is_read:

@@ -2,6 +2,10 @@
 
 JAX writes it as a sum of arrays that are zero but for one slice. Here each slice is
 added straight into the result, so that a step's cost does not grow with the table.
+
+Such a sum is held as a list of stores that have no buffer yet. They stand in the graph
+where their values were computed, and are pointed at a buffer once it is known where the
+total is wanted.
 """
 
 import math
@@ -14,10 +18,10 @@ from ..graph.folding import is_constant
 from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import Buffer, Node, Store, where
 from ..limits import SMALL
-from .arrays import Array, constants, in_memory, write
+from .arrays import Array, in_memory, write, zeros
 
 
-def _refuse(_: Any = None) -> NoReturn:
+def _refuse(_: object = None) -> NoReturn:
     raise Unsupported("its step changes entries of a large array")
 
 
@@ -30,6 +34,7 @@ class SparseSum(Array):
 
     def add_into(self, buffer: Buffer) -> None:
         for store in self.terms:
+            # A store has one target, so a term cannot be part of two totals.
             if store.buffer is not None:
                 _refuse()
             store.into(buffer).adds = True
@@ -41,6 +46,7 @@ def is_large_zero(array: Array) -> bool:
 
 
 def sparse_term(graph: Graph, offset: Node | int, values: Sequence[Node]) -> Store:
+    """Consecutive entries to add. They are zero on the paths that are not on this branch."""
     return graph.store(None, offset, [where(graph.active, x, 0) for x in values])
 
 
@@ -70,10 +76,8 @@ def readable(array: Array) -> Array:
     items = array.graph.stack[-1].items
     buffer = graph.buffer(array.size, array.dtype)
     before = len(items)
-    zero = constants(graph, np.zeros((), array.dtype))
-    write(zero.view([array.size], lambda _: []), buffer)
-    items[:] = (
-        items[before:] + items[:before]
-    )  # It must be cleared before any sparse_term.
+    write(zeros(graph, [array.size], array.dtype), buffer)
+    # The stores of its terms are already in place, so the clearing moves ahead of them.
+    items[:] = items[before:] + items[:before]
     array.add_into(buffer)
     return in_memory(graph, buffer, array.shape)

@@ -1,12 +1,18 @@
-"""Choose how many paths XLA moves together, by looking at the traced program."""
+"""Choose how many paths XLA moves together, by looking at the traced program.
+
+On a CPU, a block should fill the vector registers and still fit in the cache. On a GPU it
+should be as large as memory allows. Either depends on the largest array that a step
+touches, which a trace at a telltale batch size shows.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._checks.memory import capacity, check_fits
-from ..jaxprs.reading import ClosedJaxpr, read, shape_of
+from ..jaxprs.reading import Atom, ClosedJaxpr, read, shape_of
 
 TRIAL = 37  # A batch size to trace with. An array with such an axis is per path.
+_IN_CACHE = 2**17  # Bytes of a block's largest array, on a CPU.
 _KEPT_ON_CPU = 2**26  # Bytes that a block's loops may write.
 # XLA's CPU backend hands a reduction of this many elements to a library that is several
 # times slower on short rows. One that is long on every path does well there.
@@ -36,11 +42,12 @@ class Footprint(NamedTuple):
         )
 
 
-def _per_path(variable: Any) -> int:
+def _per_path(variable: Atom) -> int:
+    """Its bytes for each path, or 0 if all paths share it."""
     shape = shape_of(variable)
-    return (
-        math.prod(shape) // TRIAL * variable.aval.dtype.itemsize if TRIAL in shape else 0
-    )
+    if TRIAL not in shape:
+        return 0
+    return math.prod(shape) // TRIAL * variable.aval.dtype.itemsize
 
 
 def footprint_of(jaxpr: ClosedJaxpr, on_cpu: bool) -> Footprint:
@@ -58,6 +65,7 @@ def footprint_of(jaxpr: ClosedJaxpr, on_cpu: bool) -> Footprint:
         for variable in equation.operands:
             shape = shape_of(variable)
             safe &= name not in _LAPACK or math.prod(shape[:-2]) == 1
+            # Only what a loop touches at every step needs to stay in the cache.
             if trips > 1 and TRIAL in shape and not equation.programs:
                 if name not in _LOOK_UPS:
                     largest = max(largest, _per_path(variable))
@@ -65,7 +73,7 @@ def footprint_of(jaxpr: ClosedJaxpr, on_cpu: bool) -> Footprint:
                     reduction = max(reduction, math.prod(shape) // TRIAL)
     memory = kept + 4 * largest
     if on_cpu:
-        in_cache = max(2**17 // largest, 4 if largest < 2**17 else 1)
+        in_cache = max(_IN_CACHE // largest, 4 if largest < _IN_CACHE else 1)
         block = min(in_cache, (_FUSED_REDUCTION - 1) // reduction, 2048)
         block = min(block, max(_KEPT_ON_CPU // memory, 8))
     else:  # A GPU wants as many paths as its memory allows.

@@ -1,9 +1,12 @@
-"""A body under `vmap`, a block of paths at a time."""
+"""A body under `vmap`, a block of paths at a time.
+
+One `vmap` over all paths would need memory for all of them, and would leave the cache at
+every operation. Blocks keep memory flat in the number of paths.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ import numpy as np
 
 from ..body import Body
 from ..jaxprs.rewriting import without_conditionals
+from ..linear import Arrays
 from .block_size import TRIAL, even_block, footprint_of
 
 _WORK_PER_CALL = 2**25  # Bytes that the steps of all its paths pass over.
@@ -37,39 +41,37 @@ class Blocks:
     def paths_per_call(self) -> int:
         return self._most * math.ceil(_WORK_PER_CALL / self._footprint.work / self._most)
 
-    def _together(self, inputs: Sequence[Any], numbers: jax.Array) -> list[jax.Array]:
+    def _together(self, inputs: Arrays, numbers: jax.Array) -> list[jax.Array]:
         mapped = (*self.body.mapped, True)
+        arrays = [*inputs, numbers]
         if len(numbers) > 1:
-            return jax.vmap(self.body, [0 if own else None for own in mapped])(
-                *inputs, numbers
-            )
-        alone = (
-            x[0] if own else x for x, own in zip([*inputs, numbers], mapped, strict=True)
-        )
+            return jax.vmap(self.body, [0 if own else None for own in mapped])(*arrays)
+        # Without `vmap`, a `cond` stays a branch and does not work out both sides.
+        alone = (x[0] if own else x for x, own in zip(arrays, mapped, strict=True))
         return [jnp.asarray(x)[None] for x in self.body(*alone)]
 
     def __call__(
         self, span: jax.Array, *inputs: jax.Array, paths: int, is_watched: bool
     ) -> list[jax.Array]:
-        size = (
-            min(self._most, paths) if self.body.block else even_block(paths, self._most)
-        )
+        most = self._most
+        size = min(most, paths) if self.body.block else even_block(paths, most)
         self._footprint.check_fits(size)
         return in_blocks(self.body, self._block, span, inputs, paths, size)
 
-    def _block(
-        self, span: jax.Array, inputs: Sequence[Any], paths: int
-    ) -> list[jax.Array]:
+    def _block(self, span: jax.Array, inputs: Arrays, paths: int) -> list[jax.Array]:
         numbers, counts = numbers_of(span, paths)
 
         def total(x: jax.Array) -> jax.Array:
-            kept = jnp.where(
-                counts.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.zeros((), x.dtype)
-            )
-            return kept.sum(0).astype(x.dtype)
+            mask = counts.reshape(-1, *[1] * (x.ndim - 1))
+            return jnp.where(mask, x, jnp.zeros((), x.dtype)).sum(0).astype(x.dtype)
 
         pairs = zip(self._together(inputs, numbers), self.body.summed, strict=True)
         return [total(x) if is_summed else x for x, is_summed in pairs]
+
+
+def even_share(paths: int, most: int) -> int:
+    """The size of the fewest equal pieces that each hold at most so many paths."""
+    return math.ceil(paths / math.ceil(paths / most))
 
 
 def numbers_of(span: jax.Array, paths: int) -> tuple[jax.Array, jax.Array]:
@@ -80,31 +82,29 @@ def numbers_of(span: jax.Array, paths: int) -> tuple[jax.Array, jax.Array]:
 
 def in_blocks(
     body: Body,
-    block: Callable[[jax.Array, Sequence[Any], int], list[jax.Array]],
+    block: Callable[[jax.Array, Arrays, int], list[jax.Array]],
     span: jax.Array,
-    inputs: Sequence[Any],
+    inputs: Arrays,
     paths: int,
     size: int,
 ) -> list[jax.Array]:
     """Join up `block(span, inputs, size)`. The last block's span may hold fewer paths."""
 
-    def one(first: Any) -> list[jax.Array]:
+    def one(first: jax.Array) -> list[jax.Array]:
         rows = first + jnp.arange(size, dtype=np.uint32)
         own = [
             x.at[rows].get(mode="clip") if is_mapped else x
             for x, is_mapped in zip(inputs, body.mapped, strict=True)
         ]
-        return block(
-            jnp.minimum(span[0] + first + np.array([0, size], np.uint32), span[1]),
-            own,
-            size,
-        )
+        ends = span[0] + first + np.array([0, size], np.uint32)
+        return block(jnp.minimum(ends, span[1]), own, size)
 
     if size == paths:
         return block(span, inputs, size)
     summed = {k for k, is_summed in enumerate(body.summed) if is_summed}
 
-    def step(sums: dict[int, Any], first: jax.Array) -> tuple[dict, dict]:
+    # Sums are carried and the other results are stacked, each under its number.
+    def step(sums: dict[int, jax.Array], first: jax.Array) -> tuple[dict, dict]:
         results = dict(enumerate(one(first)))
         return {k: x + results.pop(k) for k, x in sums.items()}, results
 

@@ -18,10 +18,11 @@ from ..graph.graph import Graph, Unsupported
 from ..graph.nodes import ControlRegion
 from ..kernel import AbstractKernel, Translated
 from ..limits import MOST_FUSED_NODES
-from .blocks import in_blocks, numbers_of
+from .blocks import even_share, in_blocks, numbers_of
 from .evaluation import Evaluation
 
-_MOST_PATHS, _SHARE_OF_MEMORY = 2**20, 1 / 16  # For one block.
+_MOST_PATHS = 2**20  # In one block.
+_SHARE_OF_MEMORY = 1 / 16  # For one block.
 _WORK_PER_CALL = 2**38  # Operations, between two steps of a progress bar.
 
 
@@ -32,25 +33,20 @@ class Entries(Translated, AbstractKernel):
             raise Unsupported("its step loops over the entries of a large array")
         kept = [*self.layout.scratch, *self.layout.outputs]
         # Rows are gathered and then put in place, so they are held twice.
-        self._bytes = 8 * self.analysis.size + 2 * sum(
-            b.size * b.dtype.itemsize for b in kept
-        )
-        self._most = min(
-            max(int(capacity() * _SHARE_OF_MEMORY / max(self._bytes, 1)), 1), _MOST_PATHS
-        )
+        stored = 2 * sum(b.size * b.dtype.itemsize for b in kept)
+        self._bytes = 8 * self.analysis.size + stored
+        fitting = int(capacity() * _SHARE_OF_MEMORY / max(self._bytes, 1))
+        self._most = min(max(fitting, 1), _MOST_PATHS)
 
     @property
     def paths_per_call(self) -> int:
-        return self._most * math.ceil(
-            _WORK_PER_CALL / self._most / max(self.analysis.work, 1)
-        )
+        blocks = math.ceil(_WORK_PER_CALL / self._most / max(self.analysis.work, 1))
+        return self._most * blocks
 
     def __call__(
         self, span: jax.Array, *inputs: jax.Array, paths: int, is_watched: bool
     ) -> list[jax.Array]:
-        size = min(
-            self.body.block or math.ceil(paths / math.ceil(paths / self._most)), paths
-        )
+        size = min(self.body.block or even_share(paths, self._most), paths)
         check_fits(
             size * self._bytes,
             f"Moving {size:,} paths at a time",
@@ -62,17 +58,13 @@ class Entries(Translated, AbstractKernel):
         self, span: jax.Array, inputs: Sequence[jax.Array], paths: int
     ) -> list[jax.Array]:
         run = Evaluation(self.analysis, *numbers_of(span, paths))
-        for buffer, x in zip(
-            self.layout.inputs, self.ports.operands(inputs), strict=True
-        ):
-            x = (
-                jnp.asarray(x)
-                if x.dtype == buffer.dtype
-                else jax.lax.bitcast_convert_type(x, buffer.dtype)
-            )
-            run.memory[buffer] = (
-                x.reshape(paths, -1).T if buffer.role == "mapped" else x.ravel()
-            )
+        operands = self.ports.operands(inputs)
+        for buffer, x in zip(self.layout.inputs, operands, strict=True):
+            if x.dtype != buffer.dtype:  # The two words of a key become one entry.
+                x = jax.lax.bitcast_convert_type(x, buffer.dtype)
+            x = jnp.asarray(x)
+            is_mapped = buffer.role == "mapped"
+            run.memory[buffer] = x.reshape(paths, -1).T if is_mapped else x.ravel()
         run.write(run.region(self.graph.root))
         outputs = zip(self.layout.outputs, self.ports.stacked(paths), strict=True)
         sums = [run.contents(b).astype(np.float64) for b in self.layout.sums]

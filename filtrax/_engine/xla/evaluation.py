@@ -2,17 +2,22 @@
 
 A node is a number, or a vector if it differs from path to path. Likewise a buffer is held
 as (size,) or as (size, paths).
+
+Each write to a buffer would cost a GPU a kernel of its own at every step. So a store that
+nothing reads inside its loop is put off: the scan returns its values as rows, and one
+scatter makes all such stores afterwards.
 """
 
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import ArrayLike
 
 from ..graph.analysis import Analysis
 from ..graph.nodes import INDEX, Buffer, ControlRegion, Node, Store
@@ -41,6 +46,13 @@ class Batch:
     values: jax.Array  # (..., entries), or (..., entries, paths)
 
 
+class _LoopState(NamedTuple):
+    carries: list[jax.Array]
+    results: list[jax.Array]  # Other nodes whose last values are wanted after the loop.
+    buffers: list[jax.Array]
+    goes_on: ArrayLike | None  # `None` in a loop whose rounds are counted.
+
+
 def _target(store: Store) -> Buffer:
     assert store.buffer is not None
     return store.buffer
@@ -57,7 +69,7 @@ class Evaluation:
 
     def _shape(self, item: Node | Buffer) -> tuple[int, ...]:
         is_result = isinstance(item, Buffer) and item.role in ("output", "sum")
-        return self._numbers.shape * (is_result or item in self._varying)
+        return self._numbers.shape if is_result or item in self._varying else ()
 
     def _value(self, node: Node, like: Node | Buffer | None = None) -> Any:
         value = node.value if node.op == "constant" else self._values[node]
@@ -92,14 +104,16 @@ class Evaluation:
         if node.op == "path":
             return self._numbers.astype(INDEX)
         if node.op == "load":
-            return self._load(node.value[0], self._value(node.args[0]) + node.value[1])
+            return self._load(
+                node.value.buffer, self._value(node.args[0]) + node.value.offset
+            )
         if node.op == "convert":
             return lax.convert_element_type(args[0], node.dtype)
         if node.op == "bitcast":
             return lax.bitcast_convert_type(args[0], node.dtype)
         return (_OPERATIONS.get(node.op) or getattr(lax, node.op))(*args)
 
-    def _load(self, buffer: Buffer, place: Any) -> jax.Array:
+    def _load(self, buffer: Buffer, place: jax.Array) -> jax.Array:
         array = self.contents(buffer)
         if not jnp.ndim(place):
             return lax.dynamic_index_in_dim(
@@ -127,11 +141,12 @@ class Evaluation:
         if buffer.role == "sum":
             values = self._counted(buffer, values)
         if not jnp.ndim(offset):
-            values += (
+            old = (
                 lax.dynamic_slice_in_dim(array, offset, len(values)) if store.adds else 0
             )
+            values = (values + old).astype(array.dtype)
             self.memory[buffer] = lax.dynamic_update_slice_in_dim(
-                array, values.astype(array.dtype), offset, 0
+                array, values, offset, 0
             )
             return
         at = array.at[self._places(array, offset + np.arange(len(values))[:, None])]
@@ -147,9 +162,8 @@ class Evaluation:
         for alike in kinds.values():
             buffer = _target(alike[0])
             values = self._entries(alike)
-            values = (
-                self._counted(buffer, values).sum(-1) if buffer.role == "sum" else values
-            )
+            if buffer.role == "sum":
+                values = self._counted(buffer, values).sum(-1)
             offsets = jnp.stack([self._value(store.offset) for store in alike])
             batches.append(Batch(tuple(alike), offsets, values))
         return batches
@@ -163,11 +177,10 @@ class Evaluation:
                 buffer = _target(store)
                 places = batch.offsets[..., k, None] + np.arange(len(store.values))
                 at = self.contents(buffer).at[places]
-                self.memory[buffer] = (
-                    at.add(values)
-                    if buffer.role == "sum"
-                    else at.set(values, unique_indices=True)
-                )
+                if buffer.role == "sum":
+                    self.memory[buffer] = at.add(values)
+                else:
+                    self.memory[buffer] = at.set(values, unique_indices=True)
 
     def _branch(self, branch: ControlRegion) -> list[Batch]:
         """What it adds to a sum is already zero on the paths that do not take it."""
@@ -188,48 +201,42 @@ class Evaluation:
 
     def _loop(self, loop: ControlRegion) -> list[Batch]:
         carries = [x for x in loop.carries if x in self._live]
-        following = {x.args[1]: x for x in carries}
+        following = [x.args[1] for x in carries]
         results = {x: y for x, y in loop.results.items() if y in self._live}
         extra = [x for x in results if x not in following]
-        buffers = [
-            b
-            for b in dict.fromkeys(self._written(loop, False))
-            if b.region.depth < loop.depth
-        ]
+        # A buffer that is made inside the loop starts afresh in each round.
+        written = dict.fromkeys(self._written(loop, False))
+        buffers = [b for b in written if b.region.depth < loop.depth]
         outside = self.memory
         condition = loop.condition
         assert condition is not None
 
-        def step(state: tuple) -> tuple[tuple, list[Batch]]:
-            self._values |= zip(carries, state[0], strict=True)
-            self.memory = outside | dict(zip(buffers, state[2], strict=True))
+        def step(state: _LoopState, _: None = None) -> tuple[_LoopState, list[Batch]]:
+            self._values |= zip(carries, state.carries, strict=True)
+            self.memory = outside | dict(zip(buffers, state.buffers, strict=True))
             batches = self.region(loop)
             if not loop.is_counted:  # It could not return a row for each round.
                 self.write(batches)
-            return (
+            return _LoopState(
                 [self._value(x.args[1], x) for x in carries],
                 [self._value(x, x) for x in extra],
                 [self.contents(b) for b in buffers],
                 None if loop.is_counted else self._value(condition),
             ), batches
 
-        state = (
+        state = _LoopState(
             [self._value(x.args[0], x) for x in carries],
             [jnp.zeros(self._shape(x), x.dtype) for x in extra],
             [self.contents(b) for b in buffers],
             None if loop.is_counted else np.True_,
         )
         if loop.is_counted:
-            state, batches = lax.scan(
-                lambda state, _: step(state), state, length=loop.trips
-            )
+            state, batches = lax.scan(step, state, length=loop.trips)
         else:
-            state = lax.while_loop(lambda x: x[3], lambda x: step(x)[0], state)
+            state = lax.while_loop(lambda x: x.goes_on, lambda x: step(x)[0], state)
             batches = []
-        self.memory = outside | dict(zip(buffers, state[2], strict=True))
-        last = dict(
-            zip([*(x.args[1] for x in carries), *extra], state[0] + state[1], strict=True)
-        )
+        self.memory = outside | dict(zip(buffers, state.buffers, strict=True))
+        last = dict(zip(following + extra, state.carries + state.results, strict=True))
         # A carry may differ by path at its start alone, and then any entry is the result.
         self._values |= {
             y: last[x] if self._shape(y) or not last[x].ndim else last[x][0]

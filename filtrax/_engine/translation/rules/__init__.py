@@ -1,6 +1,6 @@
 """One small rule for each primitive. Importing a file here registers its rules."""
 
-from . import (
+from . import (  # noqa: F401
     algebra,
     composite,
     control,
@@ -12,16 +12,3 @@ from . import (
     random,
     reductions,
 )
-
-__all__ = [
-    "algebra",
-    "composite",
-    "control",
-    "draws",
-    "elementwise",
-    "host",
-    "indexing",
-    "layout",
-    "random",
-    "reductions",
-]

@@ -1,12 +1,17 @@
-"""Products, factorisations and solves."""
+"""Products, factorisations and solves.
+
+Small matrices are written out entry by entry, by the textbook's algorithm on NumPy arrays
+of nodes. Their zeros then fold away. Lanes cannot branch apart, so pivoting is done by
+selects. Large matrices go to `blocked`.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.lax import DotDimensionNumbers
 
 from ...graph.folding import exactly, is_constant
 from ...graph.graph import Unsupported
@@ -26,7 +31,7 @@ _over = functools.partial(exactly, "div")
 
 def _long_sums(out: ResultSpec, a: Array, b: Array) -> Array:
     graph = out.graph
-    (batch, i, j) = np.indices((*a.shape[:2], b.shape[1]), sparse=True)
+    batch, i, j = np.indices((*a.shape[:2], b.shape[1]), sparse=True)
 
     def add_term(k: Node, sums: list[Node]) -> list[Node]:
         terms = each(operator.mul, a.read([batch, i, k]), b.read([batch, j, k]))
@@ -38,7 +43,9 @@ def _long_sums(out: ResultSpec, a: Array, b: Array) -> Array:
 
 
 @rule("dot_general")
-def _product(out: ResultSpec, a: Array, b: Array, *, dimension_numbers: Any) -> Array:
+def _product(
+    out: ResultSpec, a: Array, b: Array, *, dimension_numbers: DotDimensionNumbers
+) -> Array:
     def as_stack(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
         """Of shape (batch, free, summed)."""
         free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
@@ -55,26 +62,24 @@ def _product(out: ResultSpec, a: Array, b: Array, *, dimension_numbers: Any) -> 
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a = as_stack(a, a_summed, a_batch)
     b = as_stack(b, b_summed, b_batch)
-    slim = a.shape[2] > (
-        LONGEST_SUM if min(a.shape[1], b.shape[1]) > 1 else LONGEST_SUM // 4
-    )
-    if (a.is_bulky or b.is_bulky) and slim and math.prod(out.shape) <= SMALL:
-        return _long_sums(out, a, b)
-    large = a.size * b.shape[1] > MOST_MULTIPLICATIONS or math.prod(out.shape) > SMALL
-    if large and (a.is_bulky or b.is_bulky):
-        return reshape(blocked.product(a, b), out.shape)
+    if a.is_bulky or b.is_bulky:
+        _, rows, depth = a.shape
+        columns = b.shape[1]
+        is_small = math.prod(out.shape) <= SMALL
+        longest = LONGEST_SUM if min(rows, columns) > 1 else LONGEST_SUM // 4
+        if is_small and depth > longest:
+            return _long_sums(out, a, b)
+        if not is_small or a.size * columns > MOST_MULTIPLICATIONS:
+            return reshape(blocked.product(a, b), out.shape)
     left = a.nodes[:, :, None]
     right = b.nodes[:, None]
     terms = each(operator.mul, left, right)
-    for zeros, axis in ((left, 1), (right, 2)):
+    for operand, entries, axis in ((a, left, 1), (b, right, 2)):
         # An entry that meets nothing but zeros must still show its NaN.
-        unseen = (
-            each(lambda x: is_constant(x, 0), zeros).astype(bool).all(axis, keepdims=True)
-        )
-        if unseen.any() and (a, b)[axis - 1].is_written:
-            terms = np.where(
-                unseen, each(lambda x, y: exactly("mul", x, y), left, right), terms
-            )
+        is_zero = each(lambda x: is_constant(x, 0), entries).astype(bool)
+        unseen = is_zero.all(axis, keepdims=True)
+        if unseen.any() and operand.is_written:
+            terms = np.where(unseen, each(_times, left, right), terms)
     sums = total(terms, out.graph.constant(0, out.dtype), always=True)
     return dense(out.graph, sums.reshape(out.shape), out.dtype)
 
@@ -84,7 +89,9 @@ def _matrices(x: Array) -> Nodes:
     return np.array(np.moveaxis(x.nodes, (-2, -1), (0, 1)))
 
 
-def _restored(out: ResultSpec, nodes: Nodes, axes: int = 2, dtype: Any = None) -> Array:
+def _restored(
+    out: ResultSpec, nodes: Nodes, axes: int = 2, dtype: np.dtype | None = None
+) -> Array:
     moved = np.moveaxis(nodes, range(axes), range(-axes, 0))
     return dense(out.graph, moved, dtype or out.dtype)
 
@@ -101,9 +108,9 @@ def _(out: ResultSpec, x: Array) -> Array:
         a[j + 1 :, j] = a[j + 1 :, j] / root[None]
         a[j, j] = root[()]
         a[:j, j] = out.graph.constant(0, out.dtype)
-    sound = functools.reduce(
-        operator.and_, (each(lambda x: x > 0, a[j, j])[None] for j in range(n))
-    )
+    # As in JAX, one pivot that is not positive makes the whole factor NaN.
+    is_positive = (each(lambda x: x > 0, a[j, j])[None] for j in range(n))
+    sound = functools.reduce(operator.and_, is_positive)
     return _restored(out, each(where, sound[None], a, math.nan))
 
 
@@ -120,6 +127,7 @@ def _(
 ) -> Array:
     matrix = _matrices(a)
     x = _matrices(b)
+    # X A = B is Aᵀ Xᵀ = Bᵀ, so all four cases become one substitution, by rows.
     if transpose_a == left_side:
         matrix = matrix.swapaxes(0, 1)
         lower = not lower
@@ -137,9 +145,10 @@ def _(
 def _(out: ResultSpec, x: Array) -> list[Array]:
     """With partial pivoting, in which rows change places by selects."""
     a = _matrices(x)
-    (m, n) = x.shape[-2:]
+    m, n = x.shape[-2:]
     whole = np.dtype(np.int32)
     numbers = each(lambda i: out.graph.constant(i, whole), np.indices(a.shape)[0][:, :1])
+    # The rows' numbers ride along as a last column, and end as the permutation.
     a = np.concatenate([a, numbers], axis=1)
     pivots = []
     for j in range(min(m, n)):
@@ -178,9 +187,10 @@ def _(out: ResultSpec, x: Array, *, pivoting: bool, full_matrices: bool) -> list
     if pivoting:
         raise Unsupported("it takes a QR factorisation with pivoting")
     r = _matrices(x)
-    (m, n) = x.shape[-2:]
+    m, n = x.shape[-2:]
     rows, columns = np.indices((m, m, *r.shape[2:]))[:2]
     eye = each(lambda one: out.graph.constant(one, out.dtype), rows == columns)
+    # The reflections that turn A into R turn the identity beside it into Qᵀ.
     both = np.concatenate([r, eye], axis=1)
 
     def length(head: Node, tail: Node) -> Node:
@@ -193,9 +203,8 @@ def _(out: ResultSpec, x: Array, *, pivoting: bool, full_matrices: bool) -> list
         beta = each(length, v[0], tail)
         v[0] = (v[0] - beta) if v.ndim > 1 else v[0] - beta.item()
         scale = each(lambda t, b, v: where(t.equals(0), 0, 1 / (b * v)), tail, beta, v[0])
-        both[j:, j:] += (
-            v[:, None] * ((v[:, None] * both[j:, j:]).sum(0) * scale[None])[None]
-        )
+        projection = (v[:, None] * both[j:, j:]).sum(0) * scale[None]
+        both[j:, j:] += v[:, None] * projection[None]
         both[j + 1 :, j] = out.graph.constant(0, out.dtype)
     kept = both if full_matrices else both[: min(m, n)]
     return [_restored(out, kept[:, n:].swapaxes(0, 1)), _restored(out, kept[:, :n])]

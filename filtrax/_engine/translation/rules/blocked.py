@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...graph.nodes import Node, where
+from ...graph.nodes import BOOL, Node, where
 from ..arrays import (
     Array,
     Index,
@@ -33,7 +33,7 @@ def _packed(x: Array, width: int) -> Array:
 
     The last strip overlaps the one before, so that all have one shape.
     """
-    (count, rows, depth) = x.shape
+    count, rows, depth = x.shape
     strips = math.ceil(x.shape[1] / width)
 
     def source(at: Index) -> Index:
@@ -45,10 +45,11 @@ def _packed(x: Array, width: int) -> Array:
 def product(a: Array, b: Array) -> Array:
     """Of stacks (count, rows, depth) and (count, columns, depth)."""
     graph = a.graph
-    (count, rows, depth) = a.shape
+    count, rows, depth = a.shape
     columns = b.shape[1]
     graph.has_tiles = True
-    high, wide = map(min, (_HIGH, graph.tile_width), (rows, columns))
+    high = min(_HIGH, rows)
+    wide = min(graph.tile_width, columns)
     a = _packed(a, high)
     b = _packed(b, wide)
     buffer = graph.buffer(count * rows * columns, a.dtype)
@@ -60,6 +61,7 @@ def product(a: Array, b: Array) -> Array:
             return list(np.array(sums) + np.outer(left, right).ravel())
 
         sums = graph.repeat(depth, add_term, [graph.constant(0, a.dtype)] * (high * wide))
+        # The last tile overlaps the one before, and writes the same values there again.
         top = (i * high).at_most(rows - high)
         left = (j * wide).at_most(columns - wide)
         for r in range(high):
@@ -88,9 +90,9 @@ def cholesky(x: Array) -> Array:
     high = _HIGH
     wide = graph.tile_width
     size = _rounded_up(n, high)  # It is padded with the identity.
-    stride = (
-        _rounded_up(size + wide, 2 * _HIGH) + _HIGH
-    )  # A power of two would crowd the cache.
+    # A row has room for a tile that hangs over its end. Its length is an odd multiple of
+    # the tile's height, as rows a power of two apart would crowd the cache.
+    stride = _rounded_up(size + wide, 2 * _HIGH) + _HIGH
     upper = graph.buffer((size + 1) * stride, x.dtype)
     zero = np.asarray(graph.constant(0, x.dtype))
     places = np.arange(stride)
@@ -109,7 +111,7 @@ def cholesky(x: Array) -> Array:
     def panel(p: Node, carried: list[Node]) -> list[Node]:
         top = p * high
         rows = np.arange(high)
-        sound = carried[0]
+        (sound,) = carried
         own = np.asarray(rows + top)
 
         def reduced(columns: np.ndarray) -> np.ndarray:
@@ -117,16 +119,15 @@ def cholesky(x: Array) -> Array:
             above = now()
 
             def take_off(k: Node, rest: list[Node]) -> list[Node]:
-                k = (
-                    where(k < top, k, size).at_least(0).at_most(size)
-                )  # That row is zeros.
+                # A loop runs at least once, and the first panel has no row above it. So
+                # it reads the spare last row, which is zeros in the matrix's columns.
+                k = where(k < top, k, size).at_least(0).at_most(size)
                 shares = np.outer(above.read([k, own]), above.read([k, columns]))
                 return list(np.array(rest) - shares.ravel())
 
             start = list(above.read([own[:, None], columns]).ravel())
-            return np.array(graph.repeat(size, take_off, start, stop=top)).reshape(
-                high, -1
-            )
+            rest = graph.repeat(size, take_off, start, stop=top)
+            return np.array(rest).reshape(high, -1)
 
         def settle(tile: np.ndarray, j: int, corner: np.ndarray, scale: Node) -> None:
             tile[j] = tile[j] * scale
@@ -136,7 +137,7 @@ def cholesky(x: Array) -> Array:
         scales = []
         for j in range(high):
             sound = sound & (corner[j, j] > 0)
-            scales = [*scales, 1 / corner[j, j].then("sqrt")]
+            scales.append(1 / corner[j, j].then("sqrt"))
             settle(corner, j, corner, scales[j])
 
         def beside(t: Node, _: list[Node]) -> None:
@@ -146,20 +147,18 @@ def cholesky(x: Array) -> Array:
                 settle(tile, j, corner, scales[j])
                 graph.store(upper, (top + j) * stride + first, list(tile[j]))
 
-        graph.repeat(
-            math.ceil(size / wide), beside, stop=(size - top - high + wide - 1) // wide
-        )
+        tiles_beside = (size - top - high + wide - 1) // wide
+        graph.repeat(math.ceil(size / wide), beside, stop=tiles_beside)
         for j in rows:
             graph.store(upper, (top + j) * stride + top, list(corner[j]))
         return [sound]
 
-    sound = graph.repeat(size // high, panel, [graph.constant(True, np.dtype(bool))])
+    (sound,) = graph.repeat(size // high, panel, [graph.constant(True, BOOL)])
     done = now()
 
     def read(index: Index) -> np.ndarray:
         i, j = index
-        return each(
-            where, sound[0], choose(at_least(i - j, 0), done.read([j, i]), zero), math.nan
-        )
+        lower = choose(at_least(i - j, 0), done.read([j, i]), zero)
+        return each(where, sound, lower, math.nan)
 
     return computed([done], x.shape, x.dtype, read)

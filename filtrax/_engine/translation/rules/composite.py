@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +23,12 @@ def _(
     padding: Sequence[tuple[int, int]],
     lhs_dilation: Sequence[int],
     rhs_dilation: Sequence[int],
-    dimension_numbers: Any,
+    dimension_numbers: lax.ConvDimensionNumbers,
     feature_group_count: int,
     batch_group_count: int,
 ) -> list[Array]:
     """One shifted copy of the signal for each tap, and then one product."""
-    if batch_group_count != 1 != feature_group_count:
+    if batch_group_count != 1 and feature_group_count != 1:
         raise Unsupported("it convolves in groups of both batches and features")
     signal_axes, tap_axes, out_axes = dimension_numbers
     batch, _, *sizes = (out.shape[axis] for axis in out_axes)
@@ -68,6 +67,7 @@ def _(out: ResultSpec, x: Array, *, axis: int) -> list[Array]:
             word = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
             order = jnp.where(word < 0, word ^ np.iinfo(word.dtype).max, word)
         places = lax.broadcasted_iota(np.int32, x.shape, axis % x.ndim)
+        # The sort rises and is stable, so inverted bits put the first largest first.
         _, *ranked = lax.sort([~order, x, places], axis)
         return [lax.slice_in_dim(y, 0, out.shape[axis], axis=axis) for y in ranked]
 

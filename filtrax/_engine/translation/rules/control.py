@@ -1,10 +1,15 @@
-"""Calls, conditions and loops."""
+"""Calls, conditions and loops.
+
+All lanes of a vector follow one path through the code. So a branch is entered if any lane
+needs it, and a loop goes on until every lane is done. A select then gives each lane its
+own answer. `graph.active` says which lanes are really on the current branch, for what
+cannot be selected away afterwards: a print, or a term of a sum.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +17,14 @@ from ...graph.graph import Graph
 from ...graph.nodes import BOOL, ControlRegion, Node, where
 from ...jaxprs.reading import Program, shape_of, size_of
 from ...limits import CHEAP_BRANCH, LONG_MAP, MOST_UNROLLED, SMALL
-from ..arrays import Array, Nodes, constants, dense, each, in_memory, stored, write
+from ..arrays import Array, Nodes, constants, dense, each, in_memory, stored, write, zeros
 from ..carries import Carries, accumulators, unchanged
 from ..interpreter import ResultSpec, dtype_of, evaluate, rule
 from ..sparse_gradients import SparseSum, as_sparse_sum, merge, readable
 from .elementwise import entrywise
 from .layout import concatenate, reshape
+
+_USUAL_ROUNDS = 4  # Of a `while`. It is only a guess, for estimating a kernel's work.
 
 
 @rule("call")
@@ -26,10 +33,10 @@ def _(out: ResultSpec, *operands: Array, program: Program) -> list[Array]:
 
 
 @rule("platform_index")
-def _(out: ResultSpec, *, platforms: Sequence[Any]) -> Array:
-    index = next(
-        i for i, names in enumerate(platforms) if names is None or "cpu" in names
-    )
+def _(out: ResultSpec, *, platforms: Sequence[Sequence[str] | None]) -> Array:
+    # `None` marks the default branch. The kernel is written as for a CPU on any device.
+    suits = [names is None or "cpu" in names for names in platforms]
+    index = suits.index(True)
     return constants(out.graph, np.asarray(index, out.dtype))
 
 
@@ -44,10 +51,11 @@ def _(out: ResultSpec, which: Array, *operands: Array, branches: list[Program]) 
     index = which.nodes.item()
     if index.op == "constant":
         return evaluate(graph, branches[int(index.value)], operands)
-    flag = (
-        index.args[0] if index.op == "convert" and index.args[0].dtype == BOOL else None
-    )
-    tests = [~flag, flag] if flag else [index.equals(k) for k in range(len(branches))]
+    if index.op == "convert" and index.args[0].dtype == BOOL:
+        flag = index.args[0]  # JAX made an integer of it, which need not be compared.
+        tests = [~flag, flag]
+    else:
+        tests = [index.equals(k) for k in range(len(branches))]
     chosen, *others = (
         _branch(graph, test, branch, operands)
         for test, branch in zip(tests, branches, strict=False)
@@ -65,6 +73,7 @@ def _branch(
     if simple and program.weight <= CHEAP_BRANCH and max(sizes, default=0) <= SMALL:
         return evaluate(graph, program, operands)
 
+    # An array that is computed as it is read must be computed before the branch ends.
     def settled(x: Array) -> Array:
         if (
             any(x is operand for operand in operands)
@@ -94,8 +103,8 @@ def _either(test: Node, yes: Array, no: Array) -> Array:
     if yes is no:
         return yes
     if isinstance(yes, SparseSum) or isinstance(no, SparseSum):
-        # Each sparse_term was masked in its own branch. A plain array has not been.
-        zero = constants(yes.graph, np.zeros((), yes.dtype)).view(yes.shape, lambda _: [])
+        # Each term was masked in its own branch. A plain array has not been.
+        zero = zeros(yes.graph, yes.shape, yes.dtype)
         plain = [zero if isinstance(x, SparseSum) else x for x in (yes, no)]
         sums = [x for x in (yes, no) if isinstance(x, SparseSum)]
         return merge(*sums, as_sparse_sum(_either(test, *plain)))
@@ -123,6 +132,7 @@ def _loop(
         if carries.close(following):
             graph.leave(again)
             return carries.results(region)
+        # The guess was wrong. This attempt is thrown away, and costs no budget.
         graph.leave(None)
         graph.size = size
 
@@ -140,11 +150,9 @@ def _(
 ) -> list[Array]:
     graph = out.graph
     split = num_consts + num_carry
-    fixed = operands[:num_consts]
+    fixed = [*map(readable, operands[:num_consts])]
     start = operands[num_consts:split]
-    xs = operands[split:]
-    fixed = [*map(readable, fixed)]
-    xs = [*map(readable, xs)]
+    xs = [*map(readable, operands[split:])]
     kinds = [(shape_of(x), dtype_of(x.aval)) for x in jaxpr.outputs[num_carry:]]
 
     def step(carry: Sequence[Array], i: Node | int) -> tuple[list[Array], list[Array]]:
@@ -152,18 +160,17 @@ def _(
         results = evaluate(graph, jaxpr, [*fixed, *carry, *rows])
         return results[:num_carry], [*map(readable, results[num_carry:])]
 
-    if length <= max(unroll, 1) or unroll == 0 or length * jaxpr.weight <= MOST_UNROLLED:
+    is_asked_for = unroll == 0 or length <= max(unroll, 1)
+    if is_asked_for or length * jaxpr.weight <= MOST_UNROLLED:
         carry = list(start)
         rows = {}
         for i in range(length)[:: -1 if reverse else 1]:
             carry, rows[i] = step(carry, i)
-        return carry + [
-            _stack(
-                ResultSpec(graph, (length, *shape), dtype),
-                [rows[i][k] for i in range(length)],
-            )
-            for k, (shape, dtype) in enumerate(kinds)
-        ]
+        stacks = []
+        for k, (shape, dtype) in enumerate(kinds):
+            stacked = ResultSpec(graph, (length, *shape), dtype)
+            stacks.append(_stack(stacked, [rows[i][k] for i in range(length)]))
+        return carry + stacks
 
     xs = [stored(x) if x.is_computed else x for x in xs]
     buffers = [
@@ -252,16 +259,16 @@ def _(
     first = unfinished(start)
     if first.op == "constant" and not first.value:
         return start
+    # A loop in the graph runs at least once, so it stands in a branch. One more carry
+    # says which lanes are still running.
     with graph.only_where(first) as region:
         running = dense(graph, graph.active, BOOL)
         passed_on = unchanged(body_jaxpr, body_nconsts, len(start))
         carries = Carries(
             graph, body_jaxpr, [*start, running], [*summed, False], [*passed_on, False]
         )
-        *ends, _ = _loop(graph, carries, 4, body)
-    return [
-        end
-        if isinstance(end, SparseSum)
-        else _either(first, _outside(graph, region, end), x)
-        for end, x in zip(ends, start, strict=True)
-    ]
+        *ends, _ = _loop(graph, carries, _USUAL_ROUNDS, body)
+    for k, (end, x) in enumerate(zip(ends, start, strict=True)):
+        if not isinstance(end, SparseSum):
+            ends[k] = _either(first, _outside(graph, region, end), x)
+    return ends

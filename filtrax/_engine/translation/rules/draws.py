@@ -1,9 +1,13 @@
-"""Draws by rejection. Each splits its key as JAX does, so both engines draw the same."""
+"""Draws by rejection. Each splits its key as JAX does, so both engines draw the same.
+
+JAX keeps these samplers as single primitives, and writes them out only when it lowers to
+XLA. So they are written again here, in JAX, and translated like any other program.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +19,31 @@ from ..interpreter import RULES, ResultSpec, expand, rule
 
 _FEW_EVENTS = 10  # Below this rate, a Poisson draw counts events one by one.
 _MOST_TERMS = 2000
+
+
+class _Trial(NamedTuple):
+    key: jax.Array
+    value: jax.Array
+    is_rejected: jax.Array | bool
+
+
+class _Arrivals(NamedTuple):
+    key: jax.Array
+    events: jax.Array
+    minus_time: jax.Array
+
+
+class _Candidates(NamedTuple):
+    key: jax.Array
+    events: jax.Array
+    is_accepted: jax.Array
+
+
+class _Series(NamedTuple):
+    k: jax.Array  # The number of the next term.
+    state: tuple  # The total, and then what the recurrence needs.
+    slopes: tuple  # Their derivatives.
+    is_moving: jax.Array | bool
 
 
 def _for_each_key(
@@ -38,21 +67,26 @@ def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
     d = jnp.where(is_small, shape + 1, shape) - 1 / 3
     spread = 1 / 3 / jnp.sqrt(d)
 
-    def redraw(at: tuple) -> tuple:
-        rest, own = random.split(at[0])
+    def redraw(last: tuple) -> tuple:
+        key, _ = last
+        rest, own = random.split(key)
         return rest, random.normal(own, dtype=dtype)
 
-    def attempt(at: tuple) -> tuple:
-        rest, for_normal, for_uniform = random.split(at[0], 3)
-        first = redraw((for_normal,))
-        z = lax.while_loop(lambda at: 1 + at[1] * spread <= 0, redraw, first)[1]
+    def is_negative(last: tuple) -> jax.Array:
+        _, z = last
+        return 1 + z * spread <= 0
+
+    def attempt(at: _Trial) -> _Trial:
+        rest, for_normal, for_uniform = random.split(at.key, 3)
+        _, z = lax.while_loop(is_negative, redraw, redraw((for_normal, None)))
         cube = (1 + z * spread) ** 3
         u = random.uniform(for_uniform, dtype=dtype)
         exact = jnp.log(u) >= z**2 / 2 + d * (1 - cube + jnp.log(cube))
-        return rest, cube, (u >= 1 - 0.0331 * z**4) & exact
+        return _Trial(rest, cube, (u >= 1 - 0.0331 * z**4) & exact)
 
     key, for_small = random.split(key)
-    cube = lax.while_loop(lambda at: at[2], attempt, (key, jnp.ones_like(d), True))[1]
+    start = _Trial(key, jnp.ones_like(d), is_rejected=True)
+    cube = lax.while_loop(lambda at: at.is_rejected, attempt, start).value
     if in_logs:
         fall = random.exponential(for_small, dtype=dtype)
         return jnp.log(d * cube) - jnp.where(is_small & (fall != 0), fall / shape, 0)
@@ -64,24 +98,9 @@ def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
 def _(out: ResultSpec, keys: Array, shapes: Array, *, log_space: bool) -> list[Array]:
     def draw(key: jax.Array, shapes: jax.Array) -> jax.Array:
         pairs = (random.split(key, shapes.size), shapes.ravel())
-        return lax.map(lambda pair: _gamma(pair[0], pair[1], log_space), pairs)
+        return lax.map(lambda pair: _gamma(*pair, in_logs=log_space), pairs)
 
     return _for_each_key(out, draw, keys, shapes)
-
-
-def _sum_until_settled(step: Callable[[jax.Array, tuple], tuple], start: tuple) -> Any:
-    """Repeat a step until the state's first entry, and its derivative, stop moving."""
-
-    def advance(at: tuple) -> tuple:
-        k, state, _ = at
-        new = step(k, state)
-        old, now = (jnp.stack([x[0][0], x[1][0]]) for x in (state, new))
-        moved = jnp.abs(now - old) > 2 * jnp.finfo(now.dtype).eps * jnp.abs(now)
-        return k + 1, new, moved.any() & (k < _MOST_TERMS)
-
-    first = (jnp.ones_like(start[0][0]), start, True)
-    values, slopes = lax.while_loop(lambda at: at[2], advance, first)[1]
-    return values[0], slopes[0]
 
 
 def _gamma_slope(a: jax.Array, x: jax.Array) -> jax.Array:
@@ -90,22 +109,34 @@ def _gamma_slope(a: jax.Array, x: jax.Array) -> jax.Array:
     P(a, x) is a series, or past the mode a continued fraction (Lentz's form).
     """
 
-    def settled(step: Callable, start: Callable) -> Any:
-        def both(k: jax.Array, state: tuple) -> tuple:
-            return jax.jvp(functools.partial(step, k), (a, state[0]), (one, state[1]))
+    def settled(step: Callable, start: Callable) -> tuple[jax.Array, jax.Array]:
+        """The total and its derivative in a, once neither moves any more."""
 
-        return _sum_until_settled(both, jax.jvp(start, (a,), (one,)))
+        def advance(at: _Series) -> _Series:
+            following = functools.partial(step, at.k)
+            state, slopes = jax.jvp(following, (a, at.state), (one, at.slopes))
+            old = jnp.stack([at.state[0], at.slopes[0]])
+            now = jnp.stack([state[0], slopes[0]])
+            moved = jnp.abs(now - old) > 2 * jnp.finfo(now.dtype).eps * jnp.abs(now)
+            return _Series(at.k + 1, state, slopes, moved.any() & (at.k < _MOST_TERMS))
+
+        state, slopes = jax.jvp(start, (a,), (one,))
+        first = _Series(jnp.ones_like(state[0]), state, slopes, is_moving=True)
+        last = lax.while_loop(lambda at: at.is_moving, advance, first)
+        return last.state[0], last.slopes[0]
 
     def term(k: jax.Array, a: jax.Array, state: tuple) -> tuple:
-        following = state[1] * x / (a + k)
-        return state[0] + following, following
+        total, last = state
+        following = last * x / (a + k)
+        return total + following, following
 
     def level(k: jax.Array, a: jax.Array, state: tuple) -> tuple:
+        total, upper, lower = state
         top = k * (a - k)
         bottom = x + 1 - a + 2 * k
-        upper = 1 / (bottom + top * state[1])
-        lower = 1 / (bottom + top * state[2])
-        return state[0] * lower / upper, upper, lower
+        upper = 1 / (bottom + top * upper)
+        lower = 1 / (bottom + top * lower)
+        return total * lower / upper, upper, lower
 
     def below() -> jax.Array:
         total, slope = settled(term, lambda a: (1 / a, 1 / a))
@@ -133,13 +164,14 @@ def _(out: ResultSpec, shapes: Array, draws: Array) -> list[Array]:
 def _count_events(key: jax.Array, rate: jax.Array) -> jax.Array:
     """Knuth's method: how many exponential waits fit into the rate."""
 
-    def wait(at: tuple) -> tuple:
-        key, own = random.split(at[0])
+    def wait(at: _Arrivals) -> _Arrivals:
+        key, own = random.split(at.key)
         step = jnp.log(random.uniform(own, rate.shape, np.float32))
-        return key, at[1] + (at[2] > -rate), at[2] + step
+        return _Arrivals(key, at.events + (at.minus_time > -rate), at.minus_time + step)
 
-    start = (key, jnp.full(rate.shape, -1, np.int32), jnp.zeros(rate.shape, np.float32))
-    return lax.while_loop(lambda at: jnp.any(at[2] > -rate), wait, start)[1]
+    none = jnp.full(rate.shape, -1, np.int32)  # The wait that overshoots is counted too.
+    start = _Arrivals(key, none, jnp.zeros(rate.shape, np.float32))
+    return lax.while_loop(lambda at: jnp.any(at.minus_time > -rate), wait, start).events
 
 
 def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
@@ -148,8 +180,8 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
     a = 0.02483 * b - 0.059
     scale = 1.1239 + 1.1328 / (b - 3.4)
 
-    def attempt(at: tuple) -> tuple:
-        key, *own = random.split(at[0], 3)
+    def attempt(at: _Candidates) -> _Candidates:
+        key, *own = random.split(at.key, 3)
         u, v = (random.uniform(x, rate.shape, rate.dtype) for x in own)
         margin = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / margin + b) * (u - 0.5) + rate + 0.43)
@@ -157,10 +189,11 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
         possibly = (k >= 0) & ((margin >= 0.013) | (v <= margin))
         log_mass = -rate + k * jnp.log(rate) - lax.lgamma(k + 1)
         fits = jnp.log(v * scale / (a / margin**2 + b)) <= log_mass
-        return key, jnp.where(at[2], at[1], k), at[2] | surely | (possibly & fits)
+        events = jnp.where(at.is_accepted, at.events, k)
+        return _Candidates(key, events, at.is_accepted | surely | (possibly & fits))
 
-    start = (key, jnp.full_like(rate, -1), jnp.zeros(rate.shape, bool))
-    return lax.while_loop(lambda at: ~jnp.all(at[2]), attempt, start)[1]
+    start = _Candidates(key, jnp.full_like(rate, -1), jnp.zeros(rate.shape, bool))
+    return lax.while_loop(lambda at: ~jnp.all(at.is_accepted), attempt, start).events
 
 
 @rule("random_poisson")
@@ -168,6 +201,7 @@ def _(out: ResultSpec, keys: Array, rates: Array) -> list[Array]:
     def draw(key: jax.Array, rate: jax.Array) -> jax.Array:
         few = rate < _FEW_EVENTS
         many = (rate >= _FEW_EVENTS) & (rate < math.inf)
+        # Each method is given a harmless rate where the other applies, so that it ends.
         small = _count_events(key, jnp.where(few, rate, 0)).astype(out.dtype)
         large = lax.cond(
             jnp.any(many),

@@ -1,12 +1,17 @@
-"""Primitives that act entry by entry, with XLA's answers at the edges."""
+"""Primitives that act entry by entry, with XLA's answers at the edges.
+
+LLVM leaves several cases undefined that XLA defines: a division by zero, a shift past the
+width, a float too large for its integer. Each is decided here by selects, so that both
+engines agree and no kernel can trap.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax.lax import RoundingMethod
 
 from ...functions import elementary, special
 from ...graph.folding import exactly
@@ -38,18 +43,23 @@ def entrywise(function: Callable[..., Node], out: ResultSpec, *operands: Array) 
     return computed(operands, out.shape, out.dtype, read)
 
 
+def _extreme(beats: Callable[[Node, Node], Node], a: Node, b: Node) -> Node:
+    """Of two floats, or NaN if either is. A constant goes first, where its test folds."""
+    if b.op == "constant":
+        a, b = b, a
+    return where(beats(a, b) | a.differs(a), a, b)
+
+
 def maximum(a: Node, b: Node) -> Node:
-    if a.dtype.kind != "f":
-        return a | b if a.dtype == BOOL else a.at_least(b)
-    a, b = (b, a) if b.op == "constant" else (a, b)
-    return where((a > b) | a.differs(a), a, b)
+    if a.dtype.kind == "f":
+        return _extreme(operator.gt, a, b)
+    return a | b if a.dtype == BOOL else a.at_least(b)
 
 
 def minimum(a: Node, b: Node) -> Node:
-    if a.dtype.kind != "f":
-        return a & b if a.dtype == BOOL else a.at_most(b)
-    a, b = (b, a) if b.op == "constant" else (a, b)
-    return where((a < b) | a.differs(a), a, b)
+    if a.dtype.kind == "f":
+        return _extreme(operator.lt, a, b)
+    return a & b if a.dtype == BOOL else a.at_most(b)
 
 
 def _whole_division(op: str, a: Node, b: Node) -> Node:
@@ -67,9 +77,9 @@ def _shift(kind: str, shift: Callable, a: Node, count: Node) -> Node:
     x = a.then("bitcast", f"{kind}{a.dtype.itemsize}")
     count = count.then("bitcast", f"u{a.dtype.itemsize}")
     moved = shift(x, count.at_most(width - 1).then("bitcast", x.dtype))
-    return (moved if kind == "i" else where(count < width, moved, 0)).then(
-        "bitcast", a.dtype
-    )
+    if kind == "u":  # A signed shift has by then filled every bit with the sign.
+        moved = where(count < width, moved, 0)
+    return moved.then("bitcast", a.dtype)
 
 
 def _sign(x: Node) -> Node:
@@ -110,6 +120,7 @@ def _ordered(x: Node) -> Node:
 
 def _next_after(x: Node, towards: Node) -> Node:
     word = elementary.bits(x)
+    # Floats of one sign are ordered as their bits are, so a neighbour is one away.
     shrinks = (x < towards) ^ (x > 0)
     moved = where(shrinks, word - 1, word + 1).then("bitcast", x.dtype)
     least = elementary.with_sign(word.like(1).then("bitcast", x.dtype), towards)
@@ -117,7 +128,7 @@ def _next_after(x: Node, towards: Node) -> Node:
     return where(x.differs(x) | towards.differs(towards), math.nan, moved)
 
 
-_EXACT: dict[str, Callable[..., Any]] = {
+_EXACT: dict[str, Callable[..., Node]] = {
     "sub": operator.sub,
     "abs": _absolute,
     "sign": _sign,
@@ -137,7 +148,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
     "and": operator.and_,
     "or": operator.or_,
     "xor": operator.xor,
-    "not": operator.invert,
+    "not": Node.__invert__,
     "shift_left": functools.partial(_shift, "u", operator.lshift),
     "shift_right_logical": functools.partial(_shift, "u", operator.rshift),
     "shift_right_arithmetic": functools.partial(_shift, "i", operator.rshift),
@@ -184,6 +195,7 @@ LIBM: dict[str, Callable[..., Node]] = {
 
 def _elementary(name: str, *args: Node) -> Node:
     graph = args[0].graph
+    # On constants our own arithmetic folds to a number, which a call would not.
     called = graph.has_libm and any(x.op != "constant" for x in args)
     return graph.apply(name, *args) if called else LIBM[name](*args)
 
@@ -223,6 +235,7 @@ for _name, _function in _FUNCTIONS.items():
 
 @rule("add")
 def _(out: ResultSpec, a: Array, b: Array) -> Array:
+    # This is how JAX gathers the gradient of a large table. See `sparse_gradients`.
     if (
         isinstance(a, SparseSum)
         or isinstance(b, SparseSum)
@@ -271,9 +284,9 @@ def _(out: ResultSpec, x: Array, *, rounding_method: int) -> Array:
         whole = abs(x).then("floor")
         return elementary.with_sign(where(abs(x) - whole >= 0.5, whole + 1, whole), x)
 
-    return entrywise(
-        (lambda x: x.then("rint")) if rounding_method else away_from_zero, out, x
-    )
+    if rounding_method == RoundingMethod.AWAY_FROM_ZERO:
+        return entrywise(away_from_zero, out, x)
+    return entrywise(lambda x: x.then("rint"), out, x)
 
 
 @rule("convert_element_type")

@@ -1,4 +1,8 @@
-"""Calls back into Python, as `jax.debug.print` and `equinox.error_if` make."""
+"""Calls back into Python, as `jax.debug.print` and `equinox.error_if` make.
+
+Every number crosses as one 64-bit word, whatever its type, so that one function serves
+for all calls.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -53,6 +57,7 @@ def _(
             np.asarray(x, dtype).view(f"u{dtype.itemsize}").ravel()
             for x, dtype in zip(results, returned, strict=True)
         ]
+        # The empty piece gives the type, for a function that returns nothing.
         return np.concatenate([words[:0], *parts])
 
     buffer = graph.buffer(sum(math.prod(aval.shape) for aval in out.avals), _WORD)

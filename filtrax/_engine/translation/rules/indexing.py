@@ -1,4 +1,9 @@
-"""Look-ups and updates at indices that may be known only when the program runs."""
+"""Look-ups and updates at indices that may be known only when the program runs.
+
+A small array lives in registers, which have no addresses. So an update at an unknown
+index becomes a select for each entry that it might hit. A large array is updated in
+memory, and a large array of zeros becomes a `SparseSum`.
+"""
 
 import functools
 import math
@@ -7,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.lax import GatherScatterMode
+from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
 
 from ...graph.nodes import BOOL, INDEX, Node, where
 from ...limits import MOST_SELECTS, SMALL
@@ -19,11 +24,11 @@ from ..arrays import (
     choose,
     clamp,
     computed,
-    constants,
     dense,
     each,
     in_memory,
     stored,
+    zeros,
 )
 from ..interpreter import RULES, ResultSpec, rule
 from ..sparse_gradients import (
@@ -94,6 +99,7 @@ def _locate(
     """For entries `at` of a gather's result or a scatter's updates: their clamped place
     in x, and whether their whole window lay inside it.
     """
+    # A gather's dimension numbers and a scatter's list the same five things in order.
     window, collapsed, indexed, x_batch, index_batch = axes
     batch = [i for axis, i in enumerate(at) if axis not in window]
     offsets = iter(at[axis] for axis in window)
@@ -118,10 +124,10 @@ def _(
     x: Array,
     indices: Array,
     *,
-    dimension_numbers: Any,
+    dimension_numbers: GatherDimensionNumbers,
     slice_sizes: Sequence[int],
     mode: GatherScatterMode,
-    fill_value: Any,
+    fill_value: float | None,
 ) -> Array:
     def read(at: Index) -> Nodes:
         place, inside = _locate(x, indices, at, dimension_numbers, slice_sizes)
@@ -139,26 +145,16 @@ def _scatter(
     indices: Array,
     updates: Array,
     *,
-    dimension_numbers: Any,
+    dimension_numbers: ScatterDimensionNumbers,
     mode: GatherScatterMode,
 ) -> Array:
     window, collapsed, _, batched, _ = dimension_numbers
     indices = readable(indices)
     updates = readable(updates)
     if isinstance(x, SparseSum):
-        zero = constants(out.graph, np.zeros((), x.dtype)).view(x.shape, lambda _: [])
-        return merge(
-            x,
-            _scatter(
-                combine,
-                out,
-                zero,
-                indices,
-                updates,
-                dimension_numbers=dimension_numbers,
-                mode=mode,
-            ),
-        )
+        zero = zeros(out.graph, x.shape, x.dtype)
+        params = {"dimension_numbers": dimension_numbers, "mode": mode}
+        return merge(x, _scatter(combine, out, zero, indices, updates, **params))
     if x.dtype == BOOL:
         combine = {operator.add: maximum, operator.mul: minimum}.get(combine, combine)
     widths = iter(updates.shape[axis] for axis in window)
@@ -167,6 +163,7 @@ def _scatter(
     ]
 
     def changes_at(at: Index) -> list[tuple]:
+        """For each update: its flat offset in x, whether it counts, and its value."""
         place, inside = _locate(x, indices, at, dimension_numbers, sizes)
         if mode == GatherScatterMode.CLIP:
             inside = np.asarray(out.graph.constant(True, BOOL), object)
@@ -174,18 +171,13 @@ def _scatter(
         return list(np.broadcast(offsets, inside, updates.read(at)))
 
     moves = indices.is_bulky or any(i.op != "constant" for i in indices.nodes.flat)
-    if (
-        moves
-        and updates.shape
-        and x.size * updates.shape[0] > MOST_SELECTS
-        and not is_large_zero(x)
-    ):
+    selects = x.size * updates.shape[0] if updates.shape else 0
+    if moves and selects > MOST_SELECTS and not is_large_zero(x):
         return _in_a_loop(combine, x, updates.shape, changes_at)
     changes = changes_at(np.indices(updates.shape, sparse=True))
     if combine is operator.add and is_large_zero(x):
-        return SparseSum(
-            x, [sparse_term(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
-        )
+        terms = [sparse_term(out.graph, i, [where(ok, v, 0)]) for i, ok, v in changes]
+        return SparseSum(x, terms)
     flat = np.array(x.nodes).ravel()
     for offset, ok, value in changes:
         moving = isinstance(offset, Node)
@@ -205,8 +197,9 @@ def _in_a_loop(
     buffer = stored(x).buffer
     assert buffer is not None
 
-    def change(i: Node, _: Any) -> None:
+    def change(i: Node, _: list[Node]) -> None:
         for offset, ok, value in changes_at([i, *np.indices(shape[1:], sparse=True)]):
+            # The buffer is looked at anew for each update, since two may hit one entry.
             old = in_memory(graph, buffer, [x.size]).read([offset]).item()
             graph.store(buffer, offset, [where(ok, combine(old, value), old)])
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from ..arrays import (
     at_least,
     choose,
     computed,
-    constants,
     dense,
     each,
     in_memory,
     spread,
+    zeros,
 )
 from ..interpreter import ResultSpec, rule
 from ..sparse_gradients import offset_of
@@ -62,6 +61,7 @@ def reshape(x: Array, shape: Sequence[int]) -> Array:
         sizes = enumerate(x.shape)
         return [flat // max(math.prod(x.shape[a + 1 :]), 1) % max(n, 1) for a, n in sizes]
 
+    # Where only axes of size one come and go, the indices need no division.
     same = [shape[axis] for axis in kept] == [n for n in x.shape if n != 1]
     return x.view(shape, squeezed if same else unravelled)
 
@@ -104,7 +104,13 @@ def _(out: ResultSpec, x: Array) -> Array:
 
 
 @rule("slice")
-def _(out: ResultSpec, x: Array, *, start_indices: Any, strides: Any) -> Array:
+def _(
+    out: ResultSpec,
+    x: Array,
+    *,
+    start_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> Array:
     return _sliced(x, out.shape, start_indices, strides or [1] * len(x.shape))
 
 
@@ -150,12 +156,13 @@ def concatenate(out: ResultSpec, *parts: Array, dimension: int) -> Array:
         start = 0
         chosen = None
         at = index[dimension]
+        # Reads are clamped, so every part can be read, and the right one is then chosen.
         for part in parts:
             if part.size:
                 own = part.read([*index[:dimension], at - start, *index[dimension + 1 :]])
-                chosen = (
-                    own if chosen is None else choose(at_least(at, start), own, chosen)
-                )
+                if chosen is not None:
+                    own = choose(at_least(at, start), own, chosen)
+                chosen = own
             start += part.shape[dimension]
         return np.asarray(chosen)
 
@@ -169,7 +176,13 @@ def _(out: ResultSpec, *parts: Array, axis: int) -> Array:
 
 
 @rule("pad")
-def _(out: ResultSpec, x: Array, filler: Array, *, padding_config: Any) -> Array:
+def _(
+    out: ResultSpec,
+    x: Array,
+    filler: Array,
+    *,
+    padding_config: Sequence[tuple[int, int, int]],
+) -> Array:
     if not x.size:
         return filler.view(out.shape, lambda _: [])
     grows = all(low >= 0 and high >= 0 for low, high, _ in padding_config)
@@ -204,10 +217,11 @@ def _(out: ResultSpec, *, dimension: int) -> Array:
         return out.graph.constant(i, out.dtype)
 
     lazy = Array(out.graph, out.shape, out.dtype, lambda at: each(number, at[dimension]))
+    # One with only short axes is a mask on a matrix, and should fold to constants.
     lazy.is_bulky = lazy.size > SMALL and max(out.shape) > math.isqrt(SMALL)
     return lazy
 
 
 @rule("empty", "empty2")
 def _(out: ResultSpec) -> Array:
-    return constants(out.graph, np.zeros((), out.dtype)).view(out.shape, lambda _: [])
+    return zeros(out.graph, out.shape, out.dtype)

@@ -1,7 +1,6 @@
 """`jax.random`, for Threefry keys. A key's two words are held as one 64-bit entry."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -29,7 +28,13 @@ def _encrypt(key: Node, counter: Node | int) -> tuple[Node, Node]:
     return threefry(_words(key), zero, zero + counter)
 
 
-def _counted(keys: Array, shape: Sequence[int], combine: Any, out: ResultSpec) -> Array:
+def _counted(
+    keys: Array,
+    shape: Sequence[int],
+    combine: Callable[[Node, Node], Node],
+    out: ResultSpec,
+) -> Array:
+    """For each key, an array of this shape: the encrypted number of each entry."""
     if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         raise Unsupported("it draws with jax_threefry_partitionable turned off")
     counters = np.arange(np.prod(shape, dtype=int)).reshape(shape)

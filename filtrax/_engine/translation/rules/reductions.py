@@ -13,6 +13,7 @@ from ...graph.nodes import BOOL, INDEX, Node, where
 from ...limits import SMALL
 from ..arrays import (
     Array,
+    Index,
     Nodes,
     computed,
     dense,
@@ -29,12 +30,15 @@ from .layout import transpose
 Combine = Callable[[Node, Node], Node]
 
 
-def _extreme(dtype: np.dtype, highest: bool) -> Any:
-    if dtype.kind in "fb":
-        return highest if dtype == BOOL else math.inf if highest else -math.inf
+def _extreme(dtype: np.dtype, highest: bool) -> float:
+    if dtype == BOOL:
+        return highest
+    if dtype.kind == "f":
+        return math.inf if highest else -math.inf
     return np.iinfo(dtype).max if highest else np.iinfo(dtype).min
 
 
+# Each reduction's operation, and the value that leaves any other unchanged.
 _MONOIDS: dict[str, tuple[Combine, Callable[[np.dtype], Any]]] = {
     "sum": (operator.add, lambda _: 0),
     "prod": (operator.mul, lambda _: 1),
@@ -57,11 +61,8 @@ def total(terms: Nodes, zero: Node, always: bool = False) -> Nodes:
     sums = np.empty(math.prod(terms.shape[:-1]), object)
     for at, row in enumerate(terms.reshape(len(sums), terms.shape[-1]).tolist()):
         first, *others = [x for x in row if not is_constant(x, 0)] or [zero]
-        first = (
-            exactly("add", first, zero)
-            if always or others or first.op == "mul"
-            else first
-        )
+        if always or others or first.op == "mul":
+            first = exactly("add", first, zero)
         sums[at] = functools.reduce(operator.add, others, first)
     return sums.reshape(terms.shape[:-1])
 
@@ -78,10 +79,11 @@ def _reduce(name: str, out: ResultSpec, x: Array, *, axes: Sequence[int]) -> Arr
         return dense(graph, folded, out.dtype)
     if not axes:
         return x
+    # A large array loses one axis at a time, each in a loop.
     axis, *others = sorted(axes)
     shape = (*x.shape[:axis], *x.shape[axis + 1 :])
 
-    def read(index: Sequence[Any]) -> np.ndarray:
+    def read(index: Index) -> np.ndarray:
         def gather(i: Node, totals: list[Node]) -> list[Node]:
             terms = x.read([*index[:axis], i, *index[axis:]]).flat
             return list(map(combine, totals, terms))
@@ -98,7 +100,7 @@ def _reduce(name: str, out: ResultSpec, x: Array, *, axes: Sequence[int]) -> Arr
 def _running(name: str, out: ResultSpec, x: Array, *, axis: int, reverse: bool) -> Array:
     if x.is_bulky and len(x.shape) == 1:
         graph = out.graph
-        (combine, identity) = _MONOIDS[name]
+        combine, identity = _MONOIDS[name]
         buffer = graph.buffer(x.size, x.dtype)
 
         def add(i: Node, total: list[Node]) -> list[Node]:
@@ -128,7 +130,7 @@ for _name, _monoid in {"any": "or", "all": "and", "max": "max"}.items():
     RULES[f"unvmap_{_name}"] = functools.partial(_whole, _monoid)
 
 
-def _position(beats: Combine, out: ResultSpec, x: Array, *, axes: Any) -> Array:
+def _position(beats: Combine, out: ResultSpec, x: Array, *, axes: Sequence[int]) -> Array:
     """Of the first extreme entry, or of the first NaN."""
     graph = out.graph
     axis = axes[0]
@@ -138,6 +140,7 @@ def _position(beats: Combine, out: ResultSpec, x: Array, *, axes: Any) -> Array:
         return list(x.read([*index[:axis], k, *index[axis:]]).flat)
 
     def compare(k: Node, carried: list[Node]) -> list[Node]:
+        # For each entry of the result, the best value so far, and then where each was.
         best = carried[:count]
         at = carried[count:]
         new = row(k)
