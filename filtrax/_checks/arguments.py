@@ -1,4 +1,8 @@
-"""Turn what users pass into arrays, and refuse what cannot be right."""
+"""Turn what users pass into arrays, and refuse what cannot be right.
+
+Values are checked only where they are known. Under a user's `jit` or `vmap` they are
+hidden, and then only shapes and types are.
+"""
 
 import inspect
 import numbers
@@ -52,13 +56,13 @@ def _on_device(value: Any) -> Array:
     return value if isinstance(value, jax.Array) else jnp.asarray(value)
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def _is_list_of_numbers(value: object) -> bool:
     return isinstance(value, list | tuple) and all(
         isinstance(x, int | float) or _is_list_of_numbers(x) for x in value
     )
 
 
-def as_positive(value: Any, name: str, max_ndim: int = 1, zero: bool = False) -> Array:
+def as_positive(value: object, name: str, max_ndim: int = 1, zero: bool = False) -> Array:
     array = as_array(value, name, max_ndim)
     known = concrete(value)
     if known is not None and (known < 0 if zero else known <= 0).any():
@@ -67,7 +71,7 @@ def as_positive(value: Any, name: str, max_ndim: int = 1, zero: bool = False) ->
     return array
 
 
-def as_covariance(value: Any, name: str, max_ndim: int = 2) -> Array:
+def as_covariance(value: object, name: str, max_ndim: int = 2) -> Array:
     """A variance, a diagonal, a matrix or a stack, semi-definite up to rounding."""
     array = as_array(value, name, max_ndim)
     if array.ndim >= 2 and array.shape[-1] != array.shape[-2]:
@@ -92,7 +96,7 @@ def reshaped(xp: ModuleType, array: Array, shape: tuple[int, ...]) -> Array:
     return xp.reshape(array, shape)
 
 
-def _check_semi_definite(matrix: np.ndarray, name: str, eps: Any) -> None:
+def _check_semi_definite(matrix: np.ndarray, name: str, eps: float | np.floating) -> None:
     # Judged on correlations, so that the units of the components do not matter.
     diagonal = np.abs(np.diag(matrix))
     scale = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() * eps or 1.0))
@@ -110,7 +114,7 @@ def _check_semi_definite(matrix: np.ndarray, name: str, eps: Any) -> None:
         )
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a Python integer; got {value!r}.")
     if int(value) < least:
@@ -131,7 +135,7 @@ def check_indices(indices: tuple[int, ...], size: int, name: str) -> None:
         )
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: object) -> Array:
     """A typed Threefry key, from a key of any type. One seed gives one key."""
     if isinstance(key, jax.Array | np.ndarray):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
@@ -153,22 +157,21 @@ def takes(function: Callable, count: int) -> bool:
         inspect.signature(function).bind(*[None] * count)
     except TypeError:
         return False
-    except ValueError:
+    except ValueError:  # Some compiled functions have no signature.
         return True
     return True
 
 
-def check_type(value: Any, kind: Any, name: str, example: str) -> None:
-    if not isinstance(value, kind):
-        got = (
-            f"the class {value.__name__}, not an instance of it"
-            if isinstance(value, type)
-            else f"a {type(value).__name__}"
-        )
-        raise TypeError(f"{name} must be {example}; got {got}.")
+def check_type(value: object, kind: Any, name: str, example: str) -> None:
+    if isinstance(value, kind):
+        return
+    got = f"a {type(value).__name__}"
+    if isinstance(value, type):
+        got = f"the class {value.__name__}, not an instance of it"
+    raise TypeError(f"{name} must be {example}; got {got}.")
 
 
-def as_weights(weights: Any, d: int) -> Array:
+def as_weights(weights: object, d: int) -> Array:
     """On each component's squared error."""
     array = as_positive(np.ones(d) if weights is None else weights, "weights", zero=True)
     if array.shape != (d,):

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+from jax.tree_util import KeyPath
+from jaxtyping import PyTree
 
 _T = TypeVar("_T")
 
@@ -30,7 +32,7 @@ CHANCE = {"constraint": Constraint.CHANCE}
 FROZEN = {"constraint": Constraint.FROZEN}
 
 
-def constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint:
+def constraint_at(node: PyTree, path: KeyPath) -> Constraint:
     """That of the field which holds the leaf, unless a field above it is frozen."""
     found = Constraint.FREE
     for key in path:
@@ -40,6 +42,7 @@ def constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint:
             found = fields[key.name].metadata.get("constraint", found)
         if found is Constraint.FROZEN:
             break
+        # One level down, by JAX's own keys, so that any kind of container will do.
         children = jax.tree.leaves_with_path(
             node, is_leaf=lambda x, top=node: x is not top
         )
@@ -50,7 +53,7 @@ def constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint:
 def without_frozen_gradients(tree: _T) -> _T:
     """So that a user's own training loop leaves alone what `tune` does."""
 
-    def held(path: tuple[Any, ...], leaf: Any) -> Any:
+    def held(path: KeyPath, leaf: Any) -> Any:
         is_traced = isinstance(leaf, jax.core.Tracer)
         if is_traced and constraint_at(tree, path) is Constraint.FROZEN:
             return jax.lax.stop_gradient(leaf)

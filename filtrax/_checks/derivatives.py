@@ -1,6 +1,6 @@
 """Change what a value's derivative is, or refuse to give one."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ _T = TypeVar("_T")
 
 
 @jax.custom_jvp
-def with_derivative_of(value: Any, twin: Any) -> Any:
+def with_derivative_of(value: _T, twin: _T) -> _T:
     """`value`. Its twin is compiled away unless a derivative is asked for."""
     return value
 
@@ -34,6 +34,4 @@ def refusing_derivatives(value: _T, sources: PyTree, message: str) -> _T:
         return primals[0], tangents[0]
 
     guarded.defjvp(rule, symbolic_zeros=True)
-    return guarded(
-        value, [x for x in jax.tree.leaves(sources) if eqx.is_inexact_array(x)]
-    )
+    return guarded(value, list(filter(eqx.is_inexact_array, jax.tree.leaves(sources))))

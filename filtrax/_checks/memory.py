@@ -1,4 +1,8 @@
-"""Refuse at once a request that cannot fit."""
+"""Refuse at once a request that cannot fit.
+
+Linux grants an allocation that is too large, and kills the process later, when the pages
+are touched. Nothing can catch that, so sizes are checked before anything is made.
+"""
 
 import contextlib
 import functools
@@ -19,12 +23,8 @@ def capacity() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
-    limits = [
-        psutil.virtual_memory().total,
-        *control_group_limits(Path("/")),
-        *_scheduler_limits(),
-    ]
-    return min(limits)
+    installed = psutil.virtual_memory().total
+    return min([installed, *control_group_limits(Path("/")), *_scheduler_limits()])
 
 
 def control_group_limits(root: Path) -> Iterator[int]:
@@ -39,6 +39,7 @@ def control_group_limits(root: Path) -> Iterator[int]:
                 mount / folder / "memory.max",
                 mount / "memory" / folder / "memory.limit_in_bytes",
             ):
+                # A file may be missing, or say "max".
                 with contextlib.suppress(OSError, ValueError):
                     yield int(file.read_text())
 
@@ -56,10 +57,10 @@ def _scheduler_limits() -> Iterator[int]:
     with contextlib.suppress(ImportError):
         import resource
 
-        limits = (
-            resource.getrlimit(x)[0] for x in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-        )
-        yield from (limit for limit in limits if limit > 0)
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            soft, _ = resource.getrlimit(kind)
+            if soft > 0:  # No limit is -1.
+                yield soft
 
 
 def size_in_bytes(tree: PyTree) -> int:

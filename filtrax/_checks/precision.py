@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .host import to_device
@@ -25,7 +26,7 @@ def working_dtype(*trees: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float if widest.itemsize > 4 else np.float32)
 
 
-def cast(tree: _T, dtype: Any) -> _T:
+def cast(tree: _T, dtype: DTypeLike) -> _T:
     """The tree with every float array in the given type."""
 
     def one(x: Any) -> Any:
@@ -34,6 +35,7 @@ def cast(tree: _T, dtype: Any) -> _T:
             return x
         if is_tracing() or getattr(x, "committed", False):
             return jnp.asarray(x, dtype)
+        # Through NumPy, since an eager `astype` would compile a program for each shape.
         with np.errstate(over="ignore"):
             return to_device(x, dtype)
 

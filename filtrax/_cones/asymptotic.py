@@ -4,13 +4,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._checks.arguments import as_array, as_positive, check_type
+from .._model.maps import Map
 from .._model.model import Model
 from .._model.priors import Gaussian
 from .._model.sensors.additive import Continuous
@@ -28,8 +28,8 @@ class Term(eqx.Module):
         slopes: (low, high), the limits of f', each a number or a function of t.
     """
 
-    weight: Callable[[Array], Any]
-    function: Callable[[Array], Any]
+    weight: Callable[[Array], Array]
+    function: Callable[[Array], Array]
     slopes: tuple[Limit, Limit]
 
     def __init__(self, weight: Callable, function: Callable, slopes: Limits):
@@ -50,6 +50,7 @@ class _Sum(eqx.Module):
         return self.slope * x + sum(f.weight(t) * f.function(x) for f in self.terms)
 
     def _limit(self, t: Array, pick: Callable) -> Array:
+        # A weight may be negative, which swaps the ends of its term's range.
         ends = (f.weight(t) * jnp.stack(limits_at(f.slopes, t)) for f in self.terms)
         return self.slope + sum(map(pick, ends))
 
@@ -108,7 +109,7 @@ class AsymptoticallyLinear(eqx.Module):
     def _sums(self) -> tuple[_Sum, _Sum]:
         return _Sum(self.a, self.drift_terms), _Sum(self.c, self.sensor_terms)
 
-    def _model(self, drift: Any, sensor: Any) -> Model:
+    def _model(self, drift: Map, sensor: Map) -> Model:
         signal = SDE(drift, self.diffusion)
         return Model(signal, Continuous(sensor, Normal(self.noise)), self.prior)
 

@@ -1,4 +1,9 @@
-"""The scalar model dx = f dt + σ dw, dy = h dt + ρ dv that the cone theory is about."""
+"""The scalar model dx = f dt + σ dw, dy = h dt + ρ dv that the cone theory is about.
+
+The theory's guarantees are false if the model's slopes leave the cone. That cannot be
+proved of a function, so the slopes are sampled on a grid of states and times, and a cone
+that is seen to be wrong is refused.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +30,7 @@ _VISIBLE = 1e-3  # A slope further outside the cone than this, relatively, is re
 def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
     x = model.prior.mean
     t = jnp.zeros((), x.dtype)
+    # Each is asked only once those before it hold, since it may rely on them.
     needs = {
         "an SDE signal": lambda: isinstance(model.signal, SDE),
         "a Continuous sensor": lambda: isinstance(model.sensor, Continuous),
@@ -53,9 +59,8 @@ def densities(model: Model, t: Array, u: Array | None) -> tuple[Array, Array]:
     """σ² and ρ²."""
     sensor = model.sensor
     reading = sensor.noise.variance * sensor.scale_at(t, model.prior.mean, u) ** 2
-    return model.signal.noise_factor(t, model.prior.mean, u).variances[
-        0
-    ], reading.reshape(())
+    process = model.signal.noise_factor(t, model.prior.mean, u).variances[0]
+    return process, reading.reshape(())
 
 
 def slope(function: Map, t: Array, x: Float[Array, ""], u: Array | None) -> Array:
@@ -105,9 +110,8 @@ def jumps_in(model: Model, times: Times, low: Array, high: Array) -> Array:
 
 
 def _checked_rows(times: Times) -> Array:
-    return jnp.asarray(
-        np.unique(np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int))
-    )
+    rows = np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int)
+    return jnp.asarray(np.unique(rows))
 
 
 @compiled
@@ -137,6 +141,7 @@ def check_cone(model: Model, cone: Cone, times: Times) -> Times:
     if known is not None:
         _explain(np.asarray(ts), *known)
         return times
+    # Under `jit` the values are hidden, so the check runs with the computation.
     valid = ~jnp.any(_outside(limits, found))
     valid &= jnp.all(limits[:, 1, 0] * limits[:, 1, 1] >= 0)
     message = "The model's slopes leave the cone. Call this outside jit for details."

@@ -1,4 +1,8 @@
-"""The one look of every figure. Matplotlib loads on the first plot."""
+"""The one look of every figure. Matplotlib loads on the first plot.
+
+A run may have millions of rows, an infinite first variance, or an angle that wraps. These
+functions draw such data quickly, and keep the axes on the part that is of interest.
+"""
 
 import math
 import textwrap
@@ -6,11 +10,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
@@ -62,13 +69,17 @@ def panels(given: Any, labels: Sequence[str]) -> np.ndarray:
     return given
 
 
+def _labelled(ax: "Axes") -> dict[str, "Artist"]:
+    handles, labels = ax.get_legend_handles_labels()
+    return dict(zip(labels, handles, strict=True))
+
+
 def shared_legend(panels: np.ndarray) -> np.ndarray:
     """One legend under the last panel, with each label once."""
-    found = [ax.get_legend_handles_labels() for ax in panels]
-    legend(
-        panels[-1],
-        {k: x for handles, labels in found for x, k in zip(handles, labels, strict=True)},
-    )
+    handles = {}
+    for ax in panels:
+        handles |= _labelled(ax)
+    legend(panels[-1], handles)
     return panels
 
 
@@ -87,12 +98,13 @@ def literal(text: str) -> str:
     return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
 
 
-def legend(ax: "Axes", handles: dict[str, Any] | None = None) -> "Axes":
+def legend(ax: "Axes", handles: dict[str, "Artist"] | None = None) -> "Axes":
     """Below the axes, where it can cover no curve and no title."""
     from matplotlib.transforms import ScaledTranslation
 
-    handles = handles or dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    handles = handles or _labelled(ax)
     if labels := list(handles):
+        # About how many fit across the axes, which decides the number of columns.
         letters = 16 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         ax.legend(
             handles.values(),
@@ -108,7 +120,7 @@ def legend(ax: "Axes", handles: dict[str, Any] | None = None) -> "Axes":
     return ax
 
 
-def unbroken(y: Any, turns: bool) -> np.ndarray:
+def unbroken(y: ArrayLike, turns: bool) -> np.ndarray:
     """With a gap wherever an angle wraps, so that no line crosses the figure."""
     y = np.array(y, float)
     if turns:
@@ -120,9 +132,8 @@ def _with_dates(ax: "Axes", x: np.ndarray) -> None:
     if x.dtype.kind == "M":
         from matplotlib import dates
 
-        ax.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
-        )
+        locator = ax.xaxis.get_major_locator()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _extremes(y: np.ndarray) -> np.ndarray:
@@ -130,18 +141,18 @@ def _extremes(y: np.ndarray) -> np.ndarray:
     if len(y) <= MOST_POINTS:
         return np.arange(len(y))
     length = math.ceil(len(y) / _MOST_CORNERS)
-    stretches = np.pad(y, (0, -len(y) % length), constant_values=np.nan).reshape(
-        -1, length
-    )
+    padded = np.pad(y, (0, -len(y) % length), constant_values=np.nan)
+    stretches = padded.reshape(-1, length)
     gaps = np.isnan(stretches)
     low = np.where(gaps, np.inf, stretches)
     high = np.where(gaps, -np.inf, stretches)
+    # A gap is kept too, so that the line still breaks there.
     places = np.array([low.argmin(1), high.argmax(1), gaps.argmax(1)])
     rows = np.unique(places + length * np.arange(len(stretches)))
     return rows[rows < len(y)]
 
 
-def line(ax: "Axes", x: Any, y: Any, **look: Any) -> "Line2D":
+def line(ax: "Axes", x: ArrayLike, y: ArrayLike, **look: Any) -> "Line2D":
     x = np.asarray(x)
     y = np.asarray(y, float)
     rows = _extremes(y)
@@ -150,7 +161,7 @@ def line(ax: "Axes", x: Any, y: Any, **look: Any) -> "Line2D":
     return drawn
 
 
-def dots(ax: "Axes", x: Any, y: np.ndarray, **look: Any) -> None:
+def dots(ax: "Axes", x: ArrayLike, y: np.ndarray, **look: Any) -> None:
     """Of very many, an even share is drawn, and every outlier."""
     x = np.asarray(x)[~np.isnan(y)]
     y = y[~np.isnan(y)]
@@ -160,7 +171,9 @@ def dots(ax: "Axes", x: Any, y: np.ndarray, **look: Any) -> None:
     _with_dates(ax, x)
 
 
-def fill(ax: "Axes", x: Any, low: np.ndarray, high: np.ndarray, **look: Any) -> None:
+def fill(
+    ax: "Axes", x: ArrayLike, low: np.ndarray, high: np.ndarray, **look: Any
+) -> None:
     # An infinite band must still fill the figure.
     both = np.abs([low, high])
     most = 1e3 * both[np.isfinite(both)].max(initial=1)
@@ -171,23 +184,31 @@ def fill(ax: "Axes", x: Any, low: np.ndarray, high: np.ndarray, **look: Any) -> 
     ax.fill_between(np.asarray(x)[starts], *edges, alpha=0.2, lw=0, **look)
 
 
-def between(ax: "Axes", x: Any, y: Any, low: Any, high: Any, label: str | None) -> None:
+def between(
+    ax: "Axes",
+    x: ArrayLike,
+    y: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    label: str | None,
+) -> None:
     """A line inside a band of its own colour. The band breaks where the line does."""
     drawn = line(ax, x, y, label=label and literal(label), lw=1.4)
-    low, high = (
-        np.where(np.isnan(y), np.nan, np.asarray(edge, float)) for edge in (low, high)
-    )
+    low = np.where(np.isnan(y), np.nan, np.asarray(low, float))
+    high = np.where(np.isnan(y), np.nan, np.asarray(high, float))
     fill(ax, x, low, high, color=drawn.get_color())
 
 
-def band(ax: "Axes", x: Any, y: Any, half_width: Any, label: str | None) -> None:
+def band(
+    ax: "Axes", x: ArrayLike, y: ArrayLike, half_width: ArrayLike, label: str | None
+) -> None:
     y = np.asarray(y, float)
     half_width = np.asarray(half_width, float)
     with np.errstate(invalid="ignore"):
         between(ax, x, y, y - half_width, y + half_width, label)
 
 
-def ellipse(ax: "Axes", centre: np.ndarray, cov: np.ndarray, colour: Any) -> None:
+def ellipse(ax: "Axes", centre: np.ndarray, cov: np.ndarray, colour: "ColorType") -> None:
     """It does not widen the axes, so a vague prior cannot shrink the track to a dot."""
     from matplotlib.patches import Ellipse
 
@@ -205,11 +226,12 @@ def frame(ax: "Axes", curves: list[np.ndarray], logarithmic: bool = False) -> No
 
     With `logarithmic`, curves that span a wide range get such an axis.
     """
-    rest = np.concatenate([curve[len(curve) // 10 :] for curve in curves])
-    every = np.concatenate(curves)
-    rest, every = (
-        x[np.isfinite(x) & ((x > 0) | (not logarithmic))] for x in (rest, every)
-    )
+
+    def drawable(x: np.ndarray) -> np.ndarray:
+        return x[np.isfinite(x) & ((x > 0) | (not logarithmic))]
+
+    rest = drawable(np.concatenate([curve[len(curve) // 10 :] for curve in curves]))
+    every = drawable(np.concatenate(curves))
     if not rest.size or not np.ptp(every):
         return
     low = rest.min()

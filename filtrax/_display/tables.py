@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._checks.tracing import concrete
 
@@ -25,10 +25,9 @@ class TextTable(NamedTuple):
             return f"<tr>{''.join(inner)}</tr>"
 
         body = "".join(row(cells, "td") for cells in self.rows)
-        return (
-            f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody>"
-            f"</table>{''.join(f'<p>{_as_text(x)}</p>' for x in self.caption.splitlines())}"
-        )
+        head = row(self.header, "th")
+        caption = "".join(f"<p>{_as_text(x)}</p>" for x in self.caption.splitlines())
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{caption}"
 
 
 def _as_text(text: str) -> str:
@@ -49,7 +48,7 @@ class Tabular:
         return self._table().html()
 
 
-def show(value: Any, form: str) -> str:
+def show(value: object, form: str) -> str:
     """A formatted number, or "?" where a transformation hides or batches it."""
     known = concrete(value)
     if known is None or known.dtype == object or known.shape:

@@ -18,15 +18,12 @@ def describe(value: Any, hidden: tuple[str, ...] = ()) -> str:
     if eqx.is_array(value):
         return _numbers(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = [
-            f"{field.name}={describe(inner, hidden)}"
-            for field in dataclasses.fields(value)
-            if not field.name.startswith("_") and field.name not in hidden
-            if (inner := getattr(value, field.name, None)) is not None
-            if not (
-                isinstance(inner, int | float | str | tuple) and _is_default(inner, field)
-            )
-        ]
+        parts = []
+        for field in dataclasses.fields(value):
+            inner = getattr(value, field.name, None)
+            is_hidden = field.name.startswith("_") or field.name in hidden
+            if not is_hidden and not _is_default(inner, field):
+                parts.append(f"{field.name}={describe(inner, hidden)}")
         return f"{type(value).__name__}({', '.join(parts)})"
     if isinstance(value, tuple | list):
         return f"[{', '.join(describe(x, hidden) for x in value)}]"
@@ -35,21 +32,24 @@ def describe(value: Any, hidden: tuple[str, ...] = ()) -> str:
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
 
-def _is_default(value: Any, field: dataclasses.Field) -> bool:
-    return not value if isinstance(value, tuple) else value == field.default
+def _is_default(value: object, field: dataclasses.Field) -> bool:
+    if isinstance(value, tuple):
+        return not value
+    if isinstance(value, int | float | str):
+        return value == field.default
+    return value is None
 
 
 def _numbers(array: Any) -> str:
+    # A random key has no numbers to show.
     known = concrete(array) if getattr(array.dtype, "kind", "") in tuple("fiub") else None
-    if known is not None and known.size <= _MOST_NUMBERS:
+    if known is None:
+        return f"array{array.shape}"
+    if known.size <= _MOST_NUMBERS:
         return _listed(known)
-    if (
-        known is not None
-        and known.ndim == 2
-        and len(known) == len(known.T) <= _MOST_NUMBERS
-    ):
-        if np.count_nonzero(known) == np.count_nonzero(np.diag(known)):
-            return f"diag({_listed(np.diag(known))})"
+    is_small_square = known.ndim == 2 and len(known) == len(known.T) <= _MOST_NUMBERS
+    if is_small_square and np.count_nonzero(known) == np.count_nonzero(np.diag(known)):
+        return f"diag({_listed(np.diag(known))})"
     return f"array{array.shape}"
 
 

@@ -92,16 +92,14 @@ def _stacks(part: Any) -> list[Array]:
     return [part] if eqx.is_array(part) and part.ndim == 3 else []
 
 
-def is_stacked(part: Any) -> bool:
+def is_stacked(part: object) -> bool:
     return bool(_stacks(part))
 
 
 def _row_of(part: _T, row: Array | int) -> _T:
-    return (
-        jax.tree.map(lambda x: take(x, row) if x.ndim == 3 else x, part)
-        if _stacks(part)
-        else part
-    )
+    if not _stacks(part):
+        return part
+    return jax.tree.map(lambda x: take(x, row) if x.ndim == 3 else x, part)
 
 
 def first_row(part: _T) -> _T:

@@ -15,7 +15,7 @@ from .._checks.tracing import concrete
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from .._numerics.random import PRIOR_FOLD, Stream
 
-_LARGEST_MATRIX = 2048
+_LARGEST_MATRIX = 2048  # States. The diagonal of more is not spread into a matrix.
 
 
 class Gaussian(eqx.Module):
@@ -40,6 +40,7 @@ class Gaussian(eqx.Module):
         mean = as_array(mean, "Gaussian's mean", max_ndim=1)
         cov, infinite = _without_infinities(cov)
         cov = as_covariance(cov, "Gaussian's cov")
+        # Either may be a bare number, and then takes its size from the other.
         (n,) = mean.shape or cov.shape[:1] or (1,)
         (d,) = cov.shape[:1] or (n,)
         if d > n:
@@ -52,11 +53,9 @@ class Gaussian(eqx.Module):
 
     @property
     def _finite(self) -> Array:
-        return (
-            self.cov
-            if self.diffuse is None
-            else jnp.where(self.cov == jnp.inf, 0, self.cov)
-        )
+        if self.diffuse is None:
+            return self.cov
+        return jnp.where(self.cov == jnp.inf, 0, self.cov)
 
     @property
     def variances(self) -> Float[Array, " d"]:

@@ -24,15 +24,13 @@ def shape_of(
     """The shape of a constant, or of what a function returns."""
     try:
         t = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.eval_shape(
-            lambda *at: value_at(first_row(function), *at), t, x, u
-        ).shape
+        result = jax.eval_shape(lambda *at: value_at(first_row(function), *at), t, x, u)
+        return result.shape
     except Exception as error:
         # Without inputs, any other error may only mean that the function needs them.
         traced = isinstance(error, jax.errors.JAXTypeError)
-        hopeless = traced or any(
-            x in str(error) for x in ("positional argument", "complex")
-        )
+        is_misused = "positional argument" in str(error) or "complex" in str(error)
+        hopeless = traced or is_misused
         missing = "" if u is not None or hopeless else " If it needs u, pass inputs=."
         raise (TypeError if hopeless else FunctionError)(
             f"The {name} failed when called as {form}, with t () and x {x.shape}. It "
@@ -56,9 +54,8 @@ def output_size(
             return n if jnp.ndim(given) < 2 else given.shape[-2]
     shape = shape_of(function, name, x, u, form)
     if len(shape) > 1:
-        if (
-            u is None
-        ):  # As an index, None adds an axis where a missing input should raise.
+        # As an index, None adds an axis where a missing input should raise.
+        if u is None:
             shape_of(function, name, x, _Absent(), form)
         raise ValueError(f"The {name} must return a vector; got shape {shape}. Ravel it.")
     return shape[0] if shape else 1

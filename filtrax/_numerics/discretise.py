@@ -19,6 +19,14 @@ class LinearStep(NamedTuple):
     noise: Factor  # ∫ exp(A s) Q exp(A s)ᵀ ds
 
 
+class _Doubling(NamedTuple):
+    left: Array  # Doublings still to do.
+    # exp(A h) - I, which keeps the digits of a slow mode beside a fast one.
+    change: Array
+    integral: Array
+    cov: Array
+
+
 def discretise(
     a: Float[Array, "n n"], density: Float[Array, "n n"], dt: Float[Array, ""]
 ) -> LinearStep:
@@ -26,31 +34,29 @@ def discretise(
 
     Van Loan's block exponential holds exp(-A dt), which overflows over a long gap.
     """
+    # The short step has |A| h ≤ 1/4, where 14 terms reach float64's rounding.
     size = jax.lax.stop_gradient(jnp.sum(jnp.abs(a)) * dt)
     doublings = jnp.clip(jnp.ceil(jnp.log2(4 * size)), 0, _MAX_DOUBLINGS)
     h = dt / 2**doublings
     eye = jnp.eye(len(a), dtype=a.dtype)
 
     def horner(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        moved = matmul(a, sums[1])
-        integral = h / k * (eye + matmul(a, sums[0]))
+        integral, cov = sums
+        moved = matmul(a, cov)
+        integral = h / k * (eye + matmul(a, integral))
         return (integral, h / k * (density + moved + moved.T)), None
 
     terms = jnp.arange(14 if a.dtype == jnp.float64 else 9, 0, -1, dtype=a.dtype)
     integral, cov = jax.lax.scan(horner, (0 * eye, 0 * eye), terms)[0]
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Carrying exp(A h) - I keeps the digits of a slow mode beside a fast one.
-        left, change, integral, cov = carry
-        return (
-            left - 1,
-            2 * change + matmul(change, change),
-            2 * integral + matmul(change, integral),
-            cov + matmul(matmul(eye + change, cov), (eye + change).T),
+    def double(at: _Doubling) -> _Doubling:
+        return _Doubling(
+            at.left - 1,
+            2 * at.change + matmul(at.change, at.change),
+            2 * at.integral + matmul(at.change, at.integral),
+            at.cov + matmul(matmul(eye + at.change, at.cov), (eye + at.change).T),
         )
 
-    start = (doublings, matmul(a, integral), integral, cov)
-    _, change, integral, cov = bounded_while(
-        lambda carry: carry[0] > 0, double, start, _MAX_DOUBLINGS
-    )
-    return LinearStep(eye + change, integral, Factor.of(cov))
+    start = _Doubling(doublings, matmul(a, integral), integral, cov)
+    end = bounded_while(lambda at: at.left > 0, double, start, _MAX_DOUBLINGS)
+    return LinearStep(eye + end.change, end.integral, Factor.of(end.cov))

@@ -1,7 +1,7 @@
 """Control flow that stays cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
@@ -22,7 +22,7 @@ def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @anywhere.def_vmap
-def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag, axis=0)), False
 
 

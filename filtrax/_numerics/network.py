@@ -28,4 +28,5 @@ class Correction(eqx.Module):
         # arcsinh keeps a state far out in the tails from saturating every unit.
         inputs = jnp.arcsinh(jnp.concatenate([jnp.ravel(x) for x in features]))
         units = jnp.tanh(self.hidden(inputs))
+        # Over √width, so that one learning rate suits a network of any width.
         return self.weight @ units * (4 / math.sqrt(len(units))) + self.bias

@@ -7,14 +7,14 @@ slow to trace and to differentiate. So each method traces it once, for all of it
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._engine import bounded_while, select
 from .._engine.jaxprs.rewriting import trace_closure
@@ -44,7 +44,7 @@ ERROR = (
 )  # fmt: skip
 
 
-def _shift(y: _T, h: Any, slope: _T) -> _T:
+def _shift(y: _T, h: Array | float, slope: _T) -> _T:
     return jax.tree.map(lambda a, b: a + h * b, y, slope)
 
 
@@ -102,13 +102,11 @@ def _stages_in_a_loop(
     count = len(STAGES)
     lower = np.array([(*row, *[0] * (count - len(row))) for row in STAGES])
 
-    def combine(weights: Any, slopes: Any) -> _T:
-        weights = jnp.asarray(weights, h.dtype)
-        return jax.tree.map(
-            lambda k: h * sum(weights[i] * k[i] for i in range(count)), slopes
-        )
+    def combine(weights: ArrayLike | tuple[float, ...], slopes: _T) -> _T:
+        w = jnp.asarray(weights, h.dtype)
+        return jax.tree.map(lambda k: h * sum(w[i] * k[i] for i in range(count)), slopes)
 
-    def stage(slopes: Any, row: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def stage(slopes: _T, row: tuple[Array, Array, Array]) -> tuple[_T, None]:
         i, c, weights = row
         slope = field(t + c * h, _shift(y, 1, combine(weights, slopes)))
         return jax.tree.map(lambda k, new: k.at[i].set(new), slopes, slope), None
@@ -139,15 +137,18 @@ def _trial(
 
     def retaken(h: Array) -> _T:
         arrays = [*fixed, h, t, *leaves]
-        return structure.unflatten(
-            as_result_of(lambda *xs: step(*xs)[:count], new, arrays)
-        )
+        same = as_result_of(lambda *xs: step(*xs)[:count], new, arrays)
+        return structure.unflatten(same)
 
     return structure.unflatten(new), structure.unflatten(results[count:]), retaken
 
 
+def _worst_ratio(error: Array, limit: Array) -> Array:
+    return jnp.max(jnp.where(error == 0, 0, jnp.abs(error) / limit))
+
+
 class Crossing(NamedTuple):
-    y: Any
+    y: PyTree
     done: Array  # The fraction of the gap covered.
     stride: Array  # The fraction to try next.
     steps: Array  # Accepted so far.
@@ -171,18 +172,15 @@ def adaptive_steps(
     An error at the level of y's rounding, for the precision `eps`, is always allowed.
     """
 
+    def allowed(scale: Array, x: Array) -> Array:
+        return tolerance * scale + 10 * eps * jnp.abs(x)
+
     def attempt(at: Crossing) -> Crossing:
         stride = jnp.minimum(at.stride, 1 - at.done)
         now = t + at.done * dt
         new, error, retaken = _trial(field, now, at.y, stride * dt)
-        limits = jax.tree.map(
-            lambda s, x: tolerance * s + 10 * eps * jnp.abs(x), scales(new), new
-        )
-        ratios = jax.tree.map(
-            lambda e, limit: jnp.max(jnp.where(e == 0, 0, jnp.abs(e) / limit)),
-            error,
-            limits,
-        )
+        limits = jax.tree.map(allowed, scales(new), new)
+        ratios = jax.tree.map(_worst_ratio, error, limits)
         ratio = jax.lax.stop_gradient(jnp.max(jnp.stack(jax.tree.leaves(ratios))))
         ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
         # A variance that grows from exactly zero has no small relative error at first.
@@ -190,6 +188,7 @@ def adaptive_steps(
         # A rejected trial may overflow, and 0 times inf would poison the gradient.
         new = retaken(jnp.where(accept, stride, 0) * dt)
         done = jnp.where(stride >= 1 - at.done, 1, at.done + stride)
+        # The error goes as the fifth power of the step. Aim a little short of the limit.
         growth = jnp.clip(0.9 * ratio**-0.2, 0.1, 5)
         following = jnp.maximum(stride * growth, 5e-7)
         moved = Crossing(new, done, following, at.steps + 1)

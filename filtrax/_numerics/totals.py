@@ -9,13 +9,14 @@ from jaxtyping import Array
 
 class Total(NamedTuple):
     value: Array
-    lost: Array
+    lost: Array  # What rounding took from the last addition, to be added to the next.
 
     @classmethod
     def zero(cls, dtype: jnp.dtype) -> "Total":
         return cls(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def plus(self, term: Array) -> "Total":
+        # Doubles have digits to spare, and the correction would only slow the step.
         if term.dtype == jnp.float64:
             return Total(self.value + term, self.lost)
         term = term + self.lost

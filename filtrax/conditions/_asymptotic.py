@@ -34,9 +34,10 @@ def asymptotic_optimality(system: AsymptoticallyLinear, ts: TimesLike) -> Report
     weakest = float(jnp.min(jnp.abs(jax.vmap(system.cone.weakest)(times))))
     margin = float(jnp.min(lower / kalman, where=kalman > 0, initial=1) - 1)
     a = float(system.a)
+    is_unclear = 0.1 <= left < 0.9
     conditions = {
         "terms fade": Condition(
-            True if left < 0.1 else None if left < 0.9 else False,
+            None if is_unclear else left < 0.1,
             left,
             f"{left:.1%} of their peak is left in the last tenth",
         ),

@@ -75,10 +75,12 @@ def convergence(model: Model, cone: Cone, gain: GainLike, ts: TimesLike) -> Repo
         "∫ sup a² converges": trend("∫", integral(square), grows=False),
     }
     verdicts = [c.holds for c in conditions.values()]
+    # Both theorems need the first two. The next three are one's, and the rest the other's.
+    surely = all_of(verdicts[:5])
+    in_square = surely or all_of(verdicts[:2] + verdicts[5:])
     conclusions = {
-        "converges almost surely": all_of(verdicts[:5]),
-        "converges in mean square": all_of(verdicts[:5])
-        or all_of(verdicts[:2] + verdicts[5:]),
+        "converges almost surely": surely,
+        "converges in mean square": in_square,
     }
     return Report(conditions, conclusions)
 
@@ -106,7 +108,7 @@ def _rates(model: Model, cone: Cone, times: Times, envelope: Envelope) -> Array:
     def at(t: Array, p: Array) -> Array:
         sigma2, rho2 = densities(model, t, None)
         gains = envelope(cone, t, p, sigma2, rho2)[0]
-        (_, growth, *slopes) = cone.at(t)
+        _, growth, *slopes = cone.at(t)
         signed = jnp.min(jnp.outer(gains, jnp.stack(slopes)))
         pull = jnp.abs(cone.weakest(t) * jnp.clip(0, jnp.min(gains), jnp.max(gains)))
         return jnp.stack([growth, pull, jnp.max(gains**2), signed, sigma2])

@@ -36,6 +36,7 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
     a = np.asarray(jax.jacfwd(lambda x: apply(model.signal.function, t, x, None))(x))
     b = np.asarray(model.signal.noise_factor(t, x, None).columns)
     growth = float(np.real(np.linalg.eigvals(a)).max())
+    # Kalman's test of rank, with A scaled so that its powers cannot overflow.
     unit = a / (np.abs(a).max() or 1)
     reach = np.hstack([np.linalg.matrix_power(unit, k) @ b for k in range(len(a))])
     rank = int(np.linalg.matrix_rank(reach))
@@ -47,9 +48,8 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
         "smooth limiter": _smooth(limiter, noise),
     }
     keeps = all_of(c.holds for c in conditions.values())
-    share = float(
-        jnp.min(limiter.calibrate(noise).information / noise.fisher_information)
-    )
+    information = limiter.calibrate(noise).information
+    share = float(jnp.min(information / noise.fisher_information))
     detail = f"extracts {share:.1%} of the Fisher information"
     conditions["is the score"] = Condition(share > 0.9999, share, detail)
     optimal = all_of([keeps, conditions["is the score"].holds])

@@ -23,7 +23,9 @@ class Condition:
 
 def all_of(verdicts: Iterable[bool | None]) -> bool | None:
     seen = set(verdicts)
-    return False if False in seen else None if None in seen else True
+    if False in seen:
+        return False
+    return None if None in seen else True
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -40,10 +40,11 @@ def is_of_time_alone(function: Callable) -> bool:
     return takes(function, 1) and not takes(function, 3)
 
 
-def shaped(value: Any, model: Model, step: Step) -> Float[Array, "n m"]:
+def shaped(value: ArrayLike, model: Model, step: Step) -> Float[Array, "n m"]:
     gain = jnp.asarray(value, step.dt.dtype)
     n = model.dimension
     m = len(step.seen)
+    # A number or a vector stands for a diagonal, or else for the one row or column.
     if gain.ndim < 2 and n == m and gain.size in (1, n):
         return as_matrix(gain, n)
     if gain.shape == (n, m) or (gain.shape == (n * m,) and 1 in (n, m)):

@@ -26,6 +26,7 @@ class Envelope(eqx.Module):
         a_lo, a_hi, b_lo, b_hi = own.at(t)
         weak = own.weakest(t)
         strong = jnp.where(b_lo + b_hi < 0, b_lo, b_hi)
+        # A bounding gain does not depend on the path, so both solutions are its own P.
         if self.cone is not None:
             a_lo = a_hi
             strong = weak

@@ -47,10 +47,9 @@ def kalman_bucy(
         )
     if ts is not None:
         model.prior.check_proper("kalman_bucy over time")
-    if depends_on(
-        lambda x: model.signal.noise_factor(jnp.zeros((), x.dtype), x, None),
-        model.prior.mean,
-    ):
+    mean = model.prior.mean
+    start = jnp.zeros((), mean.dtype)
+    if depends_on(lambda x: model.signal.noise_factor(start, x, None), mean):
         raise ValueError(
             "kalman_bucy needs a diffusion that does not depend on the state. Use Kalman."
         )
@@ -99,6 +98,7 @@ def _over_time(model: Model, ts: Array, precision: Array) -> Float[Array, "T n m
 
     def rate(t: Array, p: Array) -> Array:
         a, h, density = _matrices(model, t)
+        # As a half plus its transpose, the rate is symmetric to the last bit.
         half = a @ p - p @ h.T @ precision @ h @ p / 2
         return half + half.T + density
 

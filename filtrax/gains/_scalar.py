@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +38,7 @@ class AbstractScalarGain(AbstractGain):
         a, numerator, c = self._slopes(model, x, step)
         sigma2 = densities(model, step.t_before, step.u_before)[0]
         rho2 = densities(model, step.t, step.u)[1]
+        # P grows by exp(2 a dt), and the noise enters halfway through the step.
         half = jnp.exp(a * step.dt)
         predicted = half * (half * memory + sigma2 * step.dt)
         denominator = rho2 + jnp.where(step.seen[0], c**2 * predicted * step.dt, 0)
@@ -78,7 +78,7 @@ class Bounding(AbstractScalarGain):
             x = jnp.zeros((), dtype)
             parts = (model.signal.function, model.sensor.function)
 
-            def slopes(t: Array) -> Any:
+            def slopes(t: Array) -> tuple:
                 return self.cone.at(t), [slope(f, t, x, None) for f in parts]
 
             if not depends_on(slopes, x):
@@ -105,13 +105,10 @@ class PathDependent(AbstractScalarGain):
     weight: Function | None = None
 
     def _slopes(self, model: Model, x: Array, step: Step) -> tuple[Array, Array, Array]:
-        def given(
-            function: Function | None, t: Array, u: Array | None, default: Array
-        ) -> Array:
-            return (
-                default if function is None else value_at(function, t, x, u).reshape(())
-            )
+        def given(f: Function | None, t: Array, u: Array | None, usual: Array) -> Array:
+            return usual if f is None else value_at(f, t, x, u).reshape(())
 
+        # The signal sees the start of the step, and the sensor its end.
         t = step.t_before
         u = step.u_before
         a = given(self.growth, t, u, slope(model.signal.function, t, x[0], u))

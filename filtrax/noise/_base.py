@@ -115,9 +115,8 @@ class AbstractNoise(eqx.Module):
         logs = jax.lax.stop_gradient(self.log_prob(z) + jnp.log(spacing))
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
         usable = logs > jnp.max(logs, axis=0)[None] - 70
-        z = jnp.where(
-            usable, z, jnp.take_along_axis(z, jnp.argmax(logs, axis=0)[None], 0)
-        )
+        peak = jnp.take_along_axis(z, jnp.argmax(logs, axis=0)[None], 0)
+        z = jnp.where(usable, z, peak)
         logs = jnp.where(usable, self.log_prob(z) + jnp.log(spacing), -jnp.inf)
         return z, jax.nn.softmax(logs, axis=0)
 

@@ -57,11 +57,11 @@ class Custom(AbstractNoise):
         logs = jnp.where(usable, logs + jnp.log(spacing), -jnp.inf)
         mass = jax.nn.softmax(logs)
         # A second moment that is still growing this far out has no limit.
-        heavy = jnp.sum(jnp.where(jnp.abs(z) > 1e5, mass * z**2, 0)) > 0.05 * jnp.sum(
-            mass * z**2
-        )
+        far = jnp.sum(jnp.where(jnp.abs(z) > 1e5, mass * z**2, 0))
+        heavy = far > 0.05 * jnp.sum(mass * z**2)
         beyond = jnp.cumsum(jnp.stack([mass, mass[::-1]]), axis=1)
         edges = jnp.stack([z + spacing / 2, (z - spacing / 2)[::-1]])
+        # With heavy tails the mean may not exist, and the median stands in for it.
         mean = jnp.where(heavy, jnp.interp(0.5, beyond[0], edges[0]), jnp.sum(mass * z))
         variance = jnp.where(heavy, jnp.inf, jnp.sum(mass * (z - mean) ** 2))
         return _Integrals(jax.nn.logsumexp(logs), mean, variance, edges, beyond)

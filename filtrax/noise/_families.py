@@ -15,18 +15,22 @@ from .._checks.host import numpy_if_known
 from ._base import AbstractNoise
 
 
-class Cauchy(AbstractNoise):
-    """p(z) = s / (π (s² + z²)), with `scale` s of shape () or (m,). No variance."""
+class AbstractScaled(AbstractNoise):
+    """A bell-shaped density whose one parameter is its width."""
 
     scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
     is_bell: ClassVar[bool] = True
 
     def __init__(self, scale: ArrayLike = 1.0):
-        self.scale = as_positive(scale, "Cauchy's scale")
+        self.scale = as_positive(scale, f"{type(self).__name__}'s scale")
 
     @property
     def width(self) -> Array:
         return self.scale
+
+
+class Cauchy(AbstractScaled):
+    """p(z) = s / (π (s² + z²)), with `scale` s of shape () or (m,). No variance."""
 
     @property
     def variance(self) -> Array:
@@ -37,9 +41,8 @@ class Cauchy(AbstractNoise):
         return 0.5 / self.scale**2
 
     def log_prob(self, z: ArrayLike) -> Array:
-        return -jnp.log1p((jnp.asarray(z) / self.scale) ** 2) - jnp.log(
-            math.pi * self.scale
-        )
+        standard = jnp.asarray(z) / self.scale
+        return -jnp.log1p(standard**2) - jnp.log(math.pi * self.scale)
 
     def score(self, z: ArrayLike) -> Array:
         z = jnp.asarray(z)
@@ -112,18 +115,8 @@ def _student_variance(xp: ModuleType, df: Array, scale: Array) -> Array:
     return xp.where(finite, scale**2 * ratio, math.inf)
 
 
-class Laplace(AbstractNoise):
+class Laplace(AbstractScaled):
     """p(z) = exp(-|z| / s) / 2s, with `scale` s of shape () or (m,)."""
-
-    scale: Float[Array, "*m"] = eqx.field(metadata=SCALE)
-    is_bell: ClassVar[bool] = True
-
-    def __init__(self, scale: ArrayLike = 1.0):
-        self.scale = as_positive(scale, "Laplace's scale")
-
-    @property
-    def width(self) -> Array:
-        return self.scale
 
     @property
     def variance(self) -> Array:

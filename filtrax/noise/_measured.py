@@ -1,11 +1,16 @@
 """A noise as a limiter sees it: centred, with its integrals taken outside the time loop."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._base import AbstractNoise
 
-Measures = tuple[Array, Array]  # The width and the Fisher information.
+
+class Measures(NamedTuple):
+    width: Array
+    fisher_information: Array
 
 
 class Measured(AbstractNoise):
@@ -14,22 +19,22 @@ class Measured(AbstractNoise):
 
     def __init__(self, noise: AbstractNoise, measures: Measures | None = None):
         self.source = noise.marginal().prepared()
-        self.measures = measures or (self.source.width, self.source.fisher_information)
+        self.measures = measures or Measures(
+            self.source.width, self.source.fisher_information
+        )
 
     def _uncentred(self, z: ArrayLike) -> Array:
-        return (
-            jnp.asarray(z)
-            if self.source.mean is None
-            else jnp.asarray(z) + self.source.mean
-        )
+        if self.source.mean is None:
+            return jnp.asarray(z)
+        return jnp.asarray(z) + self.source.mean
 
     @property
     def width(self) -> Array:
-        return self.measures[0]
+        return self.measures.width
 
     @property
     def fisher_information(self) -> Array:
-        return self.measures[1]
+        return self.measures.fisher_information
 
     @property
     def variance(self) -> Array:

@@ -29,6 +29,7 @@ class AbstractMixture(AbstractNoise):
     def components(self) -> Components: ...
 
     def _each(self) -> list[tuple[Array, Array, Array]]:
+        """Each part's weight, centre and scale."""
         return list(zip(*(x.T for x in self.components()), strict=True))
 
     @property
@@ -42,9 +43,8 @@ class AbstractMixture(AbstractNoise):
     @property
     def variance(self) -> Array:
         centre = 0 if self.mean is None else self.mean
-        return jnp.asarray(
-            sum(w * (s**2 + (c - centre) ** 2) for w, c, s in self._each())
-        )
+        terms = (w * (s**2 + (c - centre) ** 2) for w, c, s in self._each())
+        return jnp.asarray(sum(terms))
 
     def _shares(self, z: ArrayLike) -> tuple[list[Array], Array]:
         """Each part's share of the density over the largest, and the log of that."""
@@ -63,12 +63,13 @@ class AbstractMixture(AbstractNoise):
     def score(self, z: ArrayLike) -> Array:
         shares = self._shares(z)[0]
         pairs = zip(shares, self._each(), strict=True)
-        return sum(p * (jnp.asarray(z) - c) / s**2 for p, (_, c, s) in pairs) / sum(
-            shares
-        )  # type: ignore
+        pull = sum(p * (jnp.asarray(z) - c) / s**2 for p, (_, c, s) in pairs)
+        return pull / sum(shares)  # type: ignore
 
     def from_uniform(self, u: Array) -> Array:
-        (total, centre, scale), *others = parts = self._each()
+        parts = self._each()
+        # The second uniform number picks a part, by the running total of the weights.
+        (total, centre, scale), *others = parts
         for weight, own_centre, own_scale in others:
             past = u[1] > 2 * total - 1
             centre = jnp.where(past, own_centre, centre)
@@ -78,13 +79,10 @@ class AbstractMixture(AbstractNoise):
         # The choice of a part has no derivative. For the weights, the draw moves so as
         # to keep its place in the distribution (Figurnov, Mohamed and Mnih, 2018).
         side = jnp.where(z < 0, jnp.ones_like(z), -1)
-        tail = (
-            sum(w * jax.lax.stop_gradient(ndtr(side * (z - c) / s)) for w, c, s in parts)
-            / total
-        )
-        return with_derivative_of(
-            z, z - side * tail * jax.lax.stop_gradient(jnp.exp(-self.log_prob(z)))
-        )
+        tails = (w * jax.lax.stop_gradient(ndtr(side * (z - c) / s)) for w, c, s in parts)
+        tail = side * (sum(tails) / total)
+        moved = z - tail * jax.lax.stop_gradient(jnp.exp(-self.log_prob(z)))
+        return with_derivative_of(z, moved)
 
     def finest(self) -> Array:
         return jnp.min(self.components().scales, axis=-1)

@@ -94,11 +94,9 @@ class Normal(AbstractNoise):
 
     def components(self) -> Components | None:
         scales = self.width[..., None]
-        return (
-            Components(jnp.ones_like(scales), 0 * scales, scales)
-            if self.is_independent
-            else None
-        )
+        if not self.is_independent:
+            return None
+        return Components(jnp.ones_like(scales), 0 * scales, scales)
 
     @property
     def is_independent(self) -> bool:
@@ -121,6 +119,7 @@ class Normal(AbstractNoise):
     def log_terms(self, z: Array, seen: Bool[Array, " m"]) -> Array:
         if self._matrix is None:
             return super().log_terms(z, seen)
+        # A missing reading is cut loose from the rest, so that it conditions none.
         both = seen[:, None] & seen[None]
         apart = jnp.where(both, self._matrix, jnp.eye(len(z), dtype=z.dtype))
         return Normal(cov=apart).log_prob(z)

@@ -30,9 +30,9 @@ def _index(component: int | str, names: Sequence[str]) -> int:
 
 def _indices(components: Sequence[int | str] | None, names: Sequence[str]) -> list[int]:
     chosen = range(len(names)) if components is None else components
-    return [
-        _index(x, names) for x in ([chosen] if isinstance(chosen, int | str) else chosen)
-    ]
+    if isinstance(chosen, int | str):
+        chosen = [chosen]
+    return [_index(x, names) for x in chosen]
 
 
 def _draw_state(
@@ -40,7 +40,7 @@ def _draw_state(
 ) -> None:
     turns = run.turns(i)
     mean = run.mean[:, i]
-    (low, high) = (x[:, i] for x in band)
+    low, high = (x[:, i] for x in band)
     curves = [low, high, mean]
     if readings is not None:
         readings = np.asarray(as_numbers(readings, "readings"), float).squeeze()
@@ -57,6 +57,7 @@ def _draw_state(
         style.line(
             ax, run.ts[known], truth, color="black", lw=0.8, label="truth", zorder=3
         )
+    # A filter that was drawn before must stay in view.
     earlier = [np.array(ax.get_ylim())] if ax.collections else []
     style.between(ax, run.ts, style.unbroken(mean, turns), low, high, label)
     style.frame(ax, curves + earlier)
@@ -86,9 +87,8 @@ def estimate(
     if truth is not None:
         truth = np.asarray(getattr(truth, "xs", truth), float)
         n = estimate.mean.shape[-1]
-        truth = (
-            np.repeat(truth[:, None], n, axis=1) if truth.ndim == 1 else truth[..., :n]
-        )
+        # One column is repeated, so that it is found whichever component is drawn.
+        truth = np.tile(truth[:, None], n) if truth.ndim == 1 else truth[..., :n]
     run = run_of(estimate, truth, path)
     i = _index(component, run.names)
     ax = style.axes(ax, "time", style.literal(run.names[i]))
@@ -152,11 +152,11 @@ def errors(
     axes = style.panels(ax, [names[i] for i in chosen])
     std = run.estimate.std
     for own, i in zip(axes, chosen, strict=True):
-        reach = (
-            np.zeros(len(found)) if std is None else SIGMAS * np.asarray(std[:, i], float)
-        )
+        reach = np.zeros(len(found))
+        if std is not None:
+            reach = SIGMAS * np.asarray(std[:, i], float)
         rows = np.isfinite(found[:, i])
-        earlier = [np.array(own.get_ylim())] * own.has_data()
+        earlier = [np.array(own.get_ylim())] if own.has_data() else []
         line = style.line(
             own, run.ts[rows], found[rows, i], lw=1, label=style.literal(label)
         )
@@ -196,9 +196,8 @@ def residuals(
         values = np.where(found.counts[0, :, j], found.standard[0, :, j], np.nan)
         style.dots(own, run.ts, values, label="residual, in standard deviations")
         own.axhspan(-SIGMAS, SIGMAS, color="0.5", alpha=0.15, lw=0, label=_BAND)
-        if (
-            np.nanmax(abs(values), initial=0) > 10 * SIGMAS
-        ):  # Outliers must not flatten the rest.
+        # Outliers must not flatten the rest.
+        if np.nanmax(abs(values), initial=0) > 10 * SIGMAS:
             own.set_yscale("symlog", linthresh=2 * SIGMAS)
     return style.shared_legend(axes)
 
@@ -241,9 +240,8 @@ def track(
     (line,) = ax.plot(*curve(run.mean), lw=1.4, label=style.literal(label))
     ax.plot(*run.mean[0, pair], "o", color=line.get_color(), ms=5)
     rows = np.unique(np.linspace(0, len(run.mean) - 1, ellipses).round().astype(int))
-    for centre, cov in zip(
-        run.mean[rows][:, pair], run.covariances(rows, pair), strict=False
-    ):
+    centres = run.mean[rows][:, pair]
+    for centre, cov in zip(centres, run.covariances(rows, pair), strict=False):
         style.ellipse(ax, centre, cov, line.get_color())
     # Two positions need one scale. A position and a speed may differ by any factor.
     spans = np.ptp(np.array(ax.dataLim), axis=0)

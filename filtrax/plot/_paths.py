@@ -30,6 +30,7 @@ class Run(NamedTuple):
         space = self.estimate.space
         if space is None or space.angles is not None:
             return space is not None and component in (space.angles or ())
+        # A curved space lists no angles, so try whether a whole turn changes the state.
         x = jnp.asarray(self.mean[0])
         return bool(abs(space.canonical(x.at[component].add(2 * np.pi)) - x).max() < 1e-4)
 
@@ -53,9 +54,9 @@ class Run(NamedTuple):
             return np.zeros((0, len(entries), len(entries)))
         if space is not None and space.angles is None:
             zero = jnp.zeros(covs.shape[-1], estimate.mean.dtype)
-            slope = jax.vmap(jax.jacfwd(space.plus, 1), (0, None))(
-                estimate.mean[rows], zero
-            )
+            # From the tangent space to the entries, to first order.
+            slopes = jax.vmap(jax.jacfwd(space.plus, 1), (0, None))
+            slope = slopes(estimate.mean[rows], zero)
             covs = np.einsum("kij,kjl,kml->kim", slope, covs, slope)
         return covs[:, entries][:, :, entries]
 
@@ -113,9 +114,8 @@ def _widened(truth: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray | N
             f"truth must have the estimate's shape {shape}, or its first columns; got "
             f"{truth.shape}. Use NaN for what is not known."
         )
-    return np.pad(
-        columns, ((0, 0), (0, shape[1] - columns.shape[1])), constant_values=np.nan
-    )
+    missing = shape[1] - columns.shape[1]
+    return np.pad(columns, ((0, 0), (0, missing)), constant_values=np.nan)
 
 
 def times_of(ts: Any) -> np.ndarray:

@@ -6,9 +6,9 @@ The paper gives neither b nor A for its figures. Both are 1 here.
 import math
 from functools import partial
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .. import bounds, gains
 from .._filters.base import AbstractFilter
@@ -72,5 +72,5 @@ def _problem(
     )
 
 
-def _limits(model: Model, ts: np.ndarray) -> dict[str, Any]:
+def _limits(model: Model, ts: np.ndarray) -> dict[str, Array]:
     return {"information bound": bounds.information(model, ts)}

@@ -45,6 +45,7 @@ def passive_sonar(degrees: float = 3.0) -> Problem:
         Gaussian(np.array([0, 2700, -675.13, 0]), np.array([1e6, 1e6, 2500, 2500])),
     )
     ts = np.linspace(0, 20, 1201)
+    positions = np.array([1.0, 1, 0, 0])  # Only their errors count.
 
     def law(residual: bool) -> laws.Local:
         return laws.Local(GaussHermite(4), coordinates=(0, 1), residual=residual)
@@ -63,8 +64,8 @@ def passive_sonar(degrees: float = 3.0) -> Problem:
         where=attrgetter(
             "model.sensor.noise", "model.signal.diffusion", "model.prior.cov"
         ),
-        tuning={"steps": 60, "paths": 256, "weights": np.array([1.0, 1, 0, 0])},
+        tuning={"steps": 60, "paths": 256, "weights": positions},
         paths=4096,
         at=-1,
-        weights=np.array([1.0, 1, 0, 0]),
+        weights=positions,
     )

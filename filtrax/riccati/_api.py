@@ -1,7 +1,6 @@
 """Checks, batching and error reporting around the solvers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +68,7 @@ def _from_b_and_r(a: Array, b: Array, q: Array, r: Array) -> Array:
     return continuous_are(a, b @ jnp.linalg.solve(r, b.T), q, None)
 
 
-def _solve(solver: Callable, message: str, throw: bool, **given: Any) -> Array:
+def _solve(solver: Callable, message: str, throw: bool, **given: ArrayLike) -> Array:
     named = {k: jnp.atleast_2d(as_array(v, k, max_ndim=32)) for k, v in given.items()}
     n = named["a"].shape[-1]
     m = named["b"].shape[-1] if "b" in named else 0
@@ -80,7 +79,8 @@ def _solve(solver: Callable, message: str, throw: bool, **given: Any) -> Array:
                 f"{name} must have shape (..., {wanted[name][0]}, {wanted[name][1]}) "
                 f"to fit the other matrices; got {matrix.shape}."
             )
-        if m and name in "qr" and (known := concrete(matrix)) is not None:
+        is_cost = "b" in named and name in ("q", "r")  # A Lyapunov equation takes any q.
+        if is_cost and (known := concrete(matrix)) is not None:
             if np.abs(known - known.mT).max() > 1e-5 * np.abs(known).max():
                 raise ValueError(f"{name} must be symmetric. Pass ({name}+{name}.T)/2.")
     matrices = cast(tuple(named.values()), working_dtype(named))

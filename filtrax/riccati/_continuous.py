@@ -13,6 +13,7 @@ from ._lyapunov import (
     MAX_ITERATIONS,
     Matrix,
     continuous_lyapunov,
+    converge,
     eps,
     largest,
     sign_step,
@@ -58,6 +59,7 @@ def _newton(
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     a, g, _, _ = primals
     x = continuous_are(*primals)
+    # The residual stays zero as the matrices move, which makes dX a Lyapunov solution.
     forcing = jax.jvp(partial(_residual, x=x), primals[:3], tangents[:3])[1]
     return x, continuous_lyapunov((a - matmul(g, x)).T, -forcing)
 
@@ -69,16 +71,12 @@ def _by_sign_function(a: Matrix, g: Matrix, q: Matrix) -> Matrix:
     both = jnp.concatenate([units, 1 / units])
     hamiltonian = jnp.block([[a, -g], [-q, -a.T]]) * both[None] / both[:, None]
 
-    def step(carry: tuple) -> tuple:
-        following = sign_step(carry[2])[0]
-        change = largest(following - carry[2]) / largest(following)
-        return carry[0] + 1, change, following
+    def step(z: Matrix) -> tuple[Array, Matrix]:
+        following, _, _ = sign_step(z)
+        return largest(following - z) / largest(following), following
 
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < MAX_ITERATIONS) & (carry[1] > eps(a) ** 0.6)
-
-    start = (0, jnp.asarray(jnp.inf, a.dtype), hamiltonian)
-    sign = jax.lax.while_loop(unfinished, step, start)[2]
+    _, sign = converge(step, hamiltonian, MAX_ITERATIONS, eps(a) ** 0.6)
+    # sign + I is zero on the stable subspace, so X solves (sign + I) [I; X] = 0.
     projector = sign + jnp.eye(2 * n, dtype=a.dtype)
     basis, upper = jnp.linalg.qr(projector[:, n:])
     x = jax.scipy.linalg.solve_triangular(upper, -basis.T @ projector[:, :n])

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._checks.precision import full_precision
 from .._numerics.linalg import symmetrise
-from ._lyapunov import MAX_ITERATIONS, Matrix, discrete_lyapunov, eps, largest
+from ._lyapunov import MAX_ITERATIONS, Matrix, discrete_lyapunov, double, eps, largest
 from ._newton import accuracy, polish
 
 
@@ -59,14 +59,11 @@ def _by_doubling(a: Matrix, g: Matrix, q: Matrix) -> Matrix:
     """Each pass doubles the horizon of the Riccati recursion."""
     eye = jnp.eye(len(a), dtype=a.dtype)
 
-    def step(carry: tuple) -> tuple:
-        count, a, g, x = carry
+    def step(a: Matrix, g: Matrix, x: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         ahead, spread = jnp.hsplit(jnp.linalg.solve(eye + g @ x, jnp.hstack([a, g])), 2)
         g = g + a @ spread @ a.T
         x = x + a.T @ x @ ahead
-        return count + 1, a @ ahead, symmetrise(g), symmetrise(x)
+        return a @ ahead, symmetrise(g), symmetrise(x)
 
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < MAX_ITERATIONS) & (largest(carry[1]) > eps(a))
-
-    return jax.lax.while_loop(unfinished, step, (0, a, g, q))[3]
+    _, _, x = double(step, a, g, q, limit=MAX_ITERATIONS)
+    return x

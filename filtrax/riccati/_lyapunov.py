@@ -1,6 +1,12 @@
-"""Lyapunov equations for a stable matrix. The solution is NaN for an unstable one."""
+"""Lyapunov equations for a stable matrix. The solution is NaN for an unstable one.
+
+These are also the linear steps of Newton's method on a Riccati equation. JAX has no Schur
+decomposition on every device, so they are solved by iterations that need only products
+and inverses. An iteration that does not converge shows that the matrix is unstable.
+"""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +16,7 @@ from .._numerics.linalg import matmul
 
 Matrix = Float[Array, "n n"]
 MAX_ITERATIONS = 100
+_T = TypeVar("_T")
 
 
 def largest(x: Array) -> Array:
@@ -24,6 +31,40 @@ def sandwich(a: Matrix, x: Matrix) -> Matrix:
     return matmul(matmul(a, x), a.T)
 
 
+def converge(
+    step: Callable[[_T], tuple[Array, _T]], start: _T, limit: int, tolerance: float
+) -> tuple[Array, _T]:
+    """Repeat `error, x = step(x)` until the error is within the tolerance, or is NaN."""
+
+    def advance(carry: tuple) -> tuple:
+        count, _, x = carry
+        error, x = step(x)
+        return count + 1, error, x
+
+    def unfinished(carry: tuple) -> Array:
+        count, error, _ = carry
+        return (count < limit) & (error > tolerance)
+
+    unknown = jnp.asarray(jnp.inf, jax.tree.leaves(start)[0].dtype)
+    _, error, x = jax.lax.while_loop(unfinished, advance, (0, unknown, start))
+    return error, x
+
+
+def double(step: Callable, a: Matrix, *others: Matrix, limit: int) -> list[Matrix]:
+    """Repeat `a, *others = step(a, *others)`, which squares a, until a has vanished."""
+
+    def advance(carry: tuple) -> tuple:
+        count, *matrices = carry
+        return count + 1, *step(*matrices)
+
+    def unfinished(carry: tuple) -> Array:
+        count, power, *_ = carry
+        return (count < limit) & (largest(power) > eps(a))
+
+    _, *matrices = jax.lax.while_loop(unfinished, advance, (0, a, *others))
+    return matrices
+
+
 def continuous_lyapunov(a: Matrix, q: Matrix) -> Matrix:
     """A X + X Aᵀ = Q."""
     solver = _by_cofactors if len(a) <= 2 else _by_sign_function
@@ -36,6 +77,7 @@ def discrete_lyapunov(a: Matrix, q: Matrix) -> Matrix:
 
 
 def _linear(operator: Callable, solver: Callable, a: Matrix, q: Matrix) -> Matrix:
+    # The derivative is then another such solve, and never passes through the iteration.
     return jax.lax.custom_linear_solve(
         operator, q, lambda _, b: solver(a, b), lambda _, b: solver(a.T, b)
     )
@@ -63,17 +105,13 @@ def sign_step(z: Matrix) -> tuple[Matrix, Matrix, Array]:
 def _by_sign_function(a: Matrix, q: Matrix) -> Matrix:
     """Roberts' iteration, in which A tends to -I exactly if it is stable."""
 
-    def step(carry: tuple) -> tuple:
-        count, _, a, q = carry
+    def step(both: tuple[Matrix, Matrix]) -> tuple[Array, tuple[Matrix, Matrix]]:
+        a, q = both
         following, inverse, scale = sign_step(a)
         q = (q / scale + scale * sandwich(inverse, q)) / 2
-        return count + 1, largest(following - a), following, q
+        return largest(following - a), (following, q)
 
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < MAX_ITERATIONS) & (carry[1] > eps(a) ** 0.75)
-
-    start = (0, jnp.asarray(jnp.inf, a.dtype), a, q)
-    _, _, sign, q = jax.lax.while_loop(unfinished, step, start)
+    _, (sign, q) = converge(step, (a, q), MAX_ITERATIONS, eps(a) ** 0.75)
     stable = largest(sign + jnp.eye(len(a), dtype=a.dtype)) < eps(a) ** 0.5
     return jnp.where(stable, -q / 2, jnp.nan)
 
@@ -82,13 +120,5 @@ def _by_doubling(a: Matrix, q: Matrix) -> Matrix:
     """Smith's iteration on the series Σ Aᵏ Q Aᵏᵀ."""
     # Rounding alone can shrink a power beyond 1/eps of a matrix that is not stable.
     most = jnp.finfo(a.dtype).nmant + 3
-
-    def step(carry: tuple) -> tuple:
-        count, a, q = carry
-        return count + 1, matmul(a, a), q + sandwich(a, q)
-
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < most) & (largest(carry[1]) > eps(a))
-
-    _, power, q = jax.lax.while_loop(unfinished, step, (0, a, q))
+    power, q = double(lambda a, q: (matmul(a, a), q + sandwich(a, q)), a, q, limit=most)
     return jnp.where(largest(power) <= eps(a), q, jnp.nan)

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.linalg import symmetrise
-from ._lyapunov import Matrix, eps, largest
+from ._lyapunov import Matrix, converge, eps, largest
 
 
 def polish(
@@ -19,18 +18,12 @@ def polish(
     only if X stabilises, and its size estimates the error that was left in X.
     """
 
-    def step(carry: tuple) -> tuple:
-        count, _, x = carry
+    def step(x: Matrix) -> tuple[Array, Matrix]:
         change = symmetrise(correction(x))
         size = largest(change)
-        error = jnp.where(size == 0, 0, size / largest(x + change))
-        return count + 1, error, x + change
+        return jnp.where(size == 0, 0, size / largest(x + change)), x + change
 
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < limit) & (carry[1] > target)
-
-    start = (0, jnp.asarray(jnp.inf, x.dtype), x)
-    _, error, x = jax.lax.while_loop(unfinished, step, start)
+    error, x = converge(step, x, limit, target)
     return jnp.where(error <= target, x, jnp.nan)
 
 

@@ -77,8 +77,8 @@ class Manifold(eqx.Module):
 
         def outwards(plane: tuple[Array, Array], shot: tuple[Array, Array]) -> tuple:
             # On the plane λ = M x + p, the shot ends at a x + b.
-            (m, p) = plane
-            (slope, offset) = shot
+            m, p = plane
+            slope, offset = shot
             a = slope[:, :n] + slope[:, n:] @ m
             b = slope[:, n:] @ p + offset
             inverse = jnp.linalg.inv(a[:n])
@@ -111,23 +111,23 @@ class Manifold(eqx.Module):
 
             def improve(zs: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
                 better, unfolded = self._newton(zs, x)
-                change = jnp.max(jnp.abs(better - zs)[:, n:]) / jnp.max(
-                    jnp.abs(better)[:, n:]
-                )
+                moved = jnp.max(jnp.abs(better - zs)[:, n:])
+                change = moved / jnp.max(jnp.abs(better)[:, n:])
                 return better, (change, unfolded)
 
+            # The first guess continues the line through the last two stops.
             zs, (changes, unfolded) = jax.lax.scan(
                 improve, 2 * last - before, length=_NEWTON_STEPS
             )
+            # S is quadratic where the first shot starts, and each shot adds to it.
             gains = jax.vmap(self._shoot)(zs[:-1], self.durations)[:, -1]
             value = zs[0, :n] @ zs[0, n:] / 2 + jnp.sum(gains)
             gain, v = self.filter.gain_rule.solve(model, t, x, None, v)
             velocity = self._parts(x)[0] - gain @ apply(model.sensor.function, t, x, None)
             costate = zs[-1, n:]
-            point = ManifoldPoint(
-                value, costate, costate @ velocity, unfolded[-1] & (changes[-1] < 1e-2)
-            )
-            return (last, zs, v), point
+            rate = costate @ velocity
+            is_smooth = unfolded[-1] & (changes[-1] < 1e-2)
+            return (last, zs, v), ManifoldPoint(value, costate, rate, is_smooth)
 
         rest = jnp.zeros((_SHOTS + 1, 2 * n), end.dtype)
         shares = jnp.arange(1, stops + 1, dtype=end.dtype) / stops

@@ -42,9 +42,8 @@ class Region(eqx.Module):
     def lyapunov(self, x: ArrayLike) -> tuple[Float[Array, "*b"], Float[Array, "*b n"]]:
         """S, of shape (...), and its gradient λ (..., n), at states (..., n) inside."""
         points, shape = self._walk(x)
-        return points.value[:, -1].reshape(shape), points.gradient[:, -1].reshape(
-            *shape, -1
-        )
+        value = points.value[:, -1].reshape(shape)
+        return value, points.gradient[:, -1].reshape(*shape, -1)
 
     def contains(self, x: ArrayLike) -> Bool[Array, "*b"]:
         """Whether each state (..., n) lies inside: an array of shape (...)."""
@@ -101,14 +100,11 @@ def region_of_stability(
         )
     reached = values[np.arange(len(ends)), last]
     level = reached.min()
-    shares = [
-        np.interp(
-            np.sqrt(level),
-            np.sqrt(np.append(0, row[: k + 1])),
-            np.arange(k + 2) / stops,
-        )
-        for row, k in zip(values, last, strict=True)
-    ]
+    shares = []
+    for row, k in zip(values, last, strict=True):
+        # S is nearly quadratic along a ray, so its root interpolates well.
+        roots = np.sqrt(np.append(0, row[: k + 1]))
+        shares.append(np.interp(np.sqrt(level), roots, np.arange(k + 2) / stops))
     boundary = ends * jnp.asarray(shares, dtype)[:, None]
     bounded = bool(last[reached.argmin()] < stops - 1)
     return Region(jnp.asarray(level), boundary, bounded, manifold, stops)

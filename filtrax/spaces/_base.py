@@ -73,18 +73,17 @@ class AbstractSpace(eqx.Module):
         """How far the entries (n,) of x may move, for changes of these sizes (d,)."""
         if self.angles is not None:
             return sizes
-        return jnp.sum(
-            jnp.abs(jax.vmap(self.lift, (None, 0))(x, jnp.diag(sizes))), axis=0
-        )
+        moves = jax.vmap(self.lift, (None, 0))(x, jnp.diag(sizes))
+        return jnp.sum(jnp.abs(moves), axis=0)
 
     @full_precision
     def centre(self, points: Float[Array, "p n"], weights: Float[Array, " p"]) -> Point:
         """A point near the weighted mean."""
+        # Entries cannot be averaged on a curved space, but offsets from a near point can.
         centre = points[jnp.argmax(weights)]
         for _ in range(2):
-            centre = self.plus(
-                centre, weights @ jax.vmap(self.minus, (0, None))(points, centre)
-            )
+            offsets = jax.vmap(self.minus, (0, None))(points, centre)
+            centre = self.plus(centre, weights @ offsets)
         return centre
 
     @full_precision

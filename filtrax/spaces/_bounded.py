@@ -84,9 +84,8 @@ class Interval(AbstractBounded):
         return x - self.low.astype(x.dtype), self.high.astype(x.dtype) - x
 
     def canonical(self, x: Point) -> Point:
-        return jnp.where(
-            (x > self.low.astype(x.dtype)) & (x < self.high.astype(x.dtype)), x, jnp.nan
-        )
+        is_inside = (x > self.low.astype(x.dtype)) & (x < self.high.astype(x.dtype))
+        return jnp.where(is_inside, x, jnp.nan)
 
     def plus(self, x: Point, v: Tangent) -> Point:
         low = self.low.astype(x.dtype)
@@ -98,6 +97,7 @@ class Interval(AbstractBounded):
             low + (high - low) * jax.nn.sigmoid(logit),
             high - (high - low) * jax.nn.sigmoid(-logit),
         )
+        # Rounding must not put it on a bound, from which no change could bring it back.
         kind = jnp.finfo(x.dtype)
         inside = [jnp.maximum(kind.eps * jnp.abs(end), kind.tiny) for end in (low, high)]
         return jnp.clip(moved, low + inside[0], high - inside[1])

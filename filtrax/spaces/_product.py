@@ -35,9 +35,8 @@ class Product(AbstractSpace):
 
     @property
     def _edges(self) -> list[int]:
-        return list(
-            itertools.accumulate((part.size or 0 for part in self.parts), initial=0)
-        )
+        sizes = (part.size or 0 for part in self.parts)
+        return list(itertools.accumulate(sizes, initial=0))
 
     @property
     def size(self) -> int:
@@ -65,9 +64,8 @@ class Product(AbstractSpace):
         return jnp.concatenate([part.plus(*own) for part, *own in self._by_part(x, v)])
 
     def transport(self, x: Point, v: Tangent, w: Tangent) -> Tangent:
-        return jnp.concatenate(
-            [part.transport(*own) for part, *own in self._by_part(x, v, w)]
-        )
+        shares = self._by_part(x, v, w)
+        return jnp.concatenate([part.transport(*own) for part, *own in shares])
 
     def twin(self, x: Point) -> Point:
         return jnp.concatenate([part.twin(own) for part, own in self._by_part(x)])

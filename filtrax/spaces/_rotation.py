@@ -34,12 +34,12 @@ class Rotation(AbstractSpace):
         half = jnp.sqrt(jnp.where(near, 1, square))
         cosine = jnp.where(near, 1 - square / 2 * (1 - square / 12), jnp.cos(half))
         sinc = jnp.where(near, 1 - square / 6 * (1 - square / 20), jnp.sin(half) / half)
-        return self.canonical(
-            self.multiply(x, jnp.concatenate([cosine[None], sinc / 2 * v]))
-        )
+        turn = jnp.concatenate([cosine[None], sinc / 2 * v])
+        return self.canonical(self.multiply(x, turn))
 
     def minus(self, y: Quaternion, x: Quaternion) -> Vector:
         turn = self.multiply(self.inverse(x), y)
+        # Of the two signs, this one takes the shorter way round.
         turn = jnp.where(turn[0] < 0, -turn, turn)
         w = turn[0]
         square = jnp.sum(turn[1:] ** 2)
