@@ -24,6 +24,7 @@ from ._data.merge import Merged, merge
 from ._diagnosis.diagnose import Diagnosis, diagnose
 from ._driver.estimate import Estimate
 from ._driver.feedback import Feedback
+from ._driver.monitors.base import Stepped
 from ._engine import engine
 from ._export.export import export_c
 from ._filters.base import AbstractFilter, Notes, State
@@ -61,6 +62,7 @@ from ._verbs.replay import replay
 from ._verbs.run import run, smooth
 from ._verbs.sample import log_likelihood, sample
 from ._verbs.simulate import Trajectory, simulate
+from ._verbs.steps import steps
 
 __version__ = _version("filtrax")
 
@@ -107,6 +109,7 @@ __all__ = [
     "State",
     "StateDependentRiccati",
     "Step",
+    "Stepped",
     "Stepper",
     "StepperState",
     "Study",
@@ -144,5 +147,6 @@ __all__ = [
     "simulate",
     "smooth",
     "spaces",
+    "steps",
     "tune",
 ]

@@ -13,7 +13,7 @@ from .._model.signals.gaussian import SDE
 from .._model.times import Step
 from .._numerics.angles import wrap
 from .._numerics.linalg import safe_sqrt
-from .sources import Simulated, Truth
+from .sources import Simulated
 
 if TYPE_CHECKING:
     import diffrax
@@ -23,10 +23,9 @@ class ByDiffrax(Simulated):
     solver: "diffrax.AbstractSolver"
     key: PRNGKeyArray
 
-    def moved(self, carry: Truth, path: Array, step: Step) -> Truth:
+    def moved(self, x: Array, path: Array, step: Step) -> tuple[Array, None]:
         key = jax.random.fold_in(jax.random.fold_in(self.key, path), step.index)
-        x = _solved(self.simulator.model, self.solver, carry.x, step, key)
-        return carry._replace(x=x)
+        return _solved(self.simulator.model, self.solver, x, step, key), None
 
 
 def _solved(model: Model, solver: Any, x: Array, step: Step, key: Array) -> Array:

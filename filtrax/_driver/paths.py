@@ -25,6 +25,16 @@ class Simulator(NamedTuple):
         moved = self.model.motion.sample(x, step, Stream(self.seed, path, step.index))
         return jnp.where(step.dt != 0, moved, x)
 
+    def move_and_dropped(
+        self, x: Float[Array, " n"], path: Array, step: Step
+    ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
+        """`move`, and what rounding dropped from it, if that is known."""
+        stream = Stream(self.seed, path, step.index)
+        moved, dropped = self.model.motion.sample_and_dropped(x, step, stream)
+        moves = step.dt != 0
+        dropped = None if dropped is None else jnp.where(moves, dropped, 0)
+        return jnp.where(moves, moved, x), dropped
+
     def record(self, x: Float[Array, " n"], path: Array, step: Step) -> Record:
         used = self.model.motion.words(x, step)
         return self.model.sensor.simulate_record(

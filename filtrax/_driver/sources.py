@@ -14,6 +14,7 @@ from .._model.model import Model
 from .._model.times import Step, Times, count_rows, take
 from .monitors.rounding import LOST_STEPS, Losses, Move
 from .paths import Simulator
+from .remainder import no_remainder, restored
 
 _TRUTH_LOST_STEPS = Caution(32, f"in the simulated truth, {LOST_STEPS}")
 
@@ -77,7 +78,8 @@ class Truth(NamedTuple):
     """What a simulated path carries."""
 
     x: Float[Array, " n"]
-    losses: Losses | None
+    remainder: Float[Array, " n"] | None  # Of x, which float32 cannot hold.
+    losses: Losses | None  # Counted where they cannot be kept.
     log_chance: Float[Array, ""]  # Of the misses and false alarms so far.
     is_sound: Bool[Array, ""]  # Whether the last row was finite wherever it should be.
 
@@ -98,21 +100,30 @@ class Simulated(AbstractSource):
 
     def first(self, path: Array) -> Truth:
         x = self.simulator.first(path)
-        return Truth(x, Losses.none(x), jnp.zeros((), x.dtype), jnp.asarray(True))
+        return Truth(
+            x, no_remainder(x), Losses.none(x), jnp.zeros((), x.dtype), jnp.asarray(True)
+        )
 
-    def moved(self, carry: Truth, path: Array, step: Step) -> Truth:
-        return carry._replace(x=self.simulator.move(carry.x, path, step))
+    def moved(
+        self, x: Float[Array, " n"], path: Array, step: Step
+    ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
+        """The next state, and what rounding dropped from it, if that is known."""
+        return self.simulator.move_and_dropped(x, path, step)
 
     def row(self, carry: Truth, path: Array, step: Step) -> tuple[Truth, Given]:
         model = self.simulator.model
-        truth = self.moved(carry, path, step)
-        record = self.simulator.record(truth.x, path, step)
-        truth = truth._replace(is_sound=record.is_sound & jnp.isfinite(truth.x).all())
-        cautions = record.cautions
-        if truth.losses is not None:
-            losses, matters = truth.losses.after(model, step, Move(carry.x, truth.x))
-            truth = truth._replace(losses=losses)
-            cautions = cautions | {_TRUTH_LOST_STEPS: matters}
+        x, dropped = self.moved(carry.x, path, step)
+        remainder = carry.remainder
+        losses = carry.losses
+        cautions = {}
+        if remainder is not None and dropped is not None:
+            x, remainder = restored(model.space, x, remainder, dropped)
+        elif losses is not None:
+            losses, matters = losses.after(model, step, Move(carry.x, x))
+            cautions[_TRUTH_LOST_STEPS] = matters
+        record = self.simulator.record(x, path, step)
+        is_sound = record.is_sound & jnp.isfinite(x).all()
+        truth = Truth(x, remainder, losses, carry.log_chance, is_sound)
         y = record.row
         odds = None
         if record.log_chance is not None:
@@ -121,7 +132,7 @@ class Simulated(AbstractSource):
             odds = jnp.exp(total - jax.lax.stop_gradient(total))
             y = jnp.where(record.is_sound, y, jnp.inf)  # Or it would pass for a miss.
         seen = ~jnp.isnan(y) if model.leaves_gaps else step.seen
-        return truth, Given(truth.x, y, seen, cautions, odds)
+        return truth, Given(x, y, seen, cautions | record.cautions, odds)
 
 
 class Recorded(AbstractSource):

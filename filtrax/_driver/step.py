@@ -20,6 +20,7 @@ from . import stages
 from .feedback import Entrant, Feedback, filter_of, has_failed, with_input
 from .monitors import MONITORS
 from .monitors.base import AbstractMonitor, Stepped
+from .remainder import no_remainder, restored
 from .stages import Pattern
 
 
@@ -47,6 +48,7 @@ class FilterCarry(NamedTuple):
     state: State
     verdict: Verdict
     u: Array | None  # What the policy chose, if there is one.
+    remainder: Float[Array, " n"] | None  # Of the mean, which float32 cannot hold.
     monitors: tuple[PyTree, ...]  # The memory of each.
 
     @property
@@ -68,6 +70,7 @@ def start(
         state=state,
         verdict=Verdict.success(),
         u=times.input(0) if isinstance(entrant, Feedback) else None,
+        remainder=no_remainder(state.mean),
         monitors=tuple(monitor.init(filter, state) for monitor in monitors),
     )
 
@@ -87,6 +90,10 @@ def step_row(
     y = sensor.sample_of(row, step)
 
     predicted, of_prediction = stages.predict(filter, carry.state, step)
+    remainder = carry.remainder
+    if remainder is not None and (dropped := of_prediction.dropped) is not None:
+        mean, remainder = restored(filter.model.space, predicted.mean, remainder, dropped)
+        predicted = dataclasses.replace(predicted, mean=mean)
     updated, of_update = stages.update(filter, predicted, y, step, patterns)
     notes = of_prediction.then(of_update)
     if sensor.reads_increments:
@@ -116,7 +123,7 @@ def step_row(
         code = jnp.where(is_to_blame, int(Result.POLICY_FAILED), code)
 
     verdict = carry.verdict.after(code, step.index)
-    following = FilterCarry(updated, verdict, u, tuple(memories))
+    following = FilterCarry(updated, verdict, u, remainder, tuple(memories))
     return following, stepped._replace(notes=notes)
 
 

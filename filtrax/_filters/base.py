@@ -29,6 +29,8 @@ class Notes(eqx.Module):
         code: A `Result`, (). Anything but zero fails the run at this row.
         extras: Arrays that `run(..., extras=True)` stacks over time, by name.
         cautions: Messages to warn with, each with a flag () that says whether it applies.
+        dropped: From `predict`: what rounding dropped from the mean's move, (n,). The run
+            keeps it, and adds it to the mean once that can hold it.
     """
 
     innovation: Float[Array, " m"] | None = None
@@ -37,6 +39,7 @@ class Notes(eqx.Module):
     code: Int[Array, ""] | None = None
     extras: dict[str, Array] = eqx.field(default_factory=dict)
     cautions: Cautions = eqx.field(default_factory=dict)
+    dropped: Float[Array, " n"] | None = None
 
     def then(self, after: "Notes") -> "Notes":
         """These notes with later ones. The first failure and every caution are kept."""
@@ -50,6 +53,7 @@ class Notes(eqx.Module):
             code=code,
             extras=self.extras | after.extras,
             cautions=merged(self.cautions, after.cautions),
+            dropped=self.dropped if after.dropped is None else after.dropped,
         )
 
     def with_cautions(self, cautions: Cautions) -> "Notes":

@@ -47,7 +47,8 @@ class AbstractGainFilter(AbstractFilter):
         )
 
     def predict(self, state: State, step: Step) -> State:
-        return State(self.model.advance(state.mean, step), memory=state.memory)
+        mean, dropped = self.model.motion.mean_and_dropped(state.mean, step)
+        return State(mean, memory=state.memory, notes=Notes(dropped=dropped))
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         model = self.model

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._checks.constraints import without_frozen_gradients
 from .._numerics.factor import AbstractFactor, Factor
+from .._numerics.random import Stream
 from ..spaces import AbstractSpace
 from .maps import check_stacks, is_matrix
 from .model import Model
@@ -33,6 +34,14 @@ class Gapped(AbstractMotion):
 
     def mean(self, x: Vector, step: Step) -> Vector:
         return self._either(step, lambda motion: motion.mean(x, step))
+
+    def mean_and_dropped(self, x: Vector, step: Step) -> tuple[Vector, Vector | None]:
+        return self._either(step, lambda motion: motion.mean_and_dropped(x, step))
+
+    def sample_and_dropped(
+        self, x: Vector, step: Step, stream: Stream
+    ) -> tuple[Vector, Vector | None]:
+        return self._either(step, lambda own: own.sample_and_dropped(x, step, stream))
 
     def noise(self, x: Vector, step: Step) -> AbstractFactor:
         return self._either(step, lambda motion: motion.noise(x, step).triangular())

@@ -22,7 +22,7 @@ from .._engine.linear import as_result_of
 
 _T = TypeVar("_T")
 MAX_SUBSTEPS = 4096
-_UNROLLED = 80  # Entries of a state whose stages are written out.
+_UNROLLED = 84  # Entries of a state whose stages are written out.
 
 # The 5(4) pair of Tsitouras (2011), "Runge-Kutta pairs of order 5(4) satisfying only the
 # first column simplifying assumption". The last stage is taken at the solution itself.
@@ -50,13 +50,17 @@ def _shift(y: _T, h: Array | float, slope: _T) -> _T:
 
 def runge_kutta(field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array) -> _T:
     """One step of the classical fourth-order rule."""
+    return jax.tree.map(jnp.add, y, runge_kutta_change(field, t, y, h))
+
+
+def runge_kutta_change(field: Callable[[Array, _T], _T], t: Array, y: _T, h: Array) -> _T:
     rate = jax.jit(lambda t, y: field(t, y))
     k1 = rate(t, y)
     k2 = rate(t + h / 2, _shift(y, h / 2, k1))
     k3 = rate(t + h / 2, _shift(y, h / 2, k2))
     k4 = rate(t + h, _shift(y, h, k3))
     slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
-    return _shift(y, h / 6, slope)
+    return jax.tree.map(lambda x: h / 6 * x, slope)
 
 
 def fixed_steps(

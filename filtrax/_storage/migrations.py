@@ -123,12 +123,24 @@ def _add_step_units(stored: Stored) -> None:
         stored.add(".footing")
 
 
+def _add_remainder(stored: Stored) -> None:
+    """In float32 it goes before the five arrays of losses, with which version 2 ends."""
+    mean = stored.arrays.get("['state'].mean")
+    if stored.header["version"] != 2 or mean is None or mean.dtype != np.float32:
+        return
+    count = len(_under("['state'].carry", stored.arrays))
+    for i in reversed(range(count - 5, count)):
+        stored.move(f"['state'].carry[{i}]", f"['state'].carry[{i + 1}]")
+    stored.arrays[f"['state'].carry[{count - 5}]"] = np.zeros_like(mean)
+
+
 # The steps that a file of each version needs to become one of the next, in order.
 _STEPS: dict[int, list[Callable[[Stored], None]]] = {
     2: [
         _forget_private_classes,
         _forget_digest,
         _add_step_units,
+        _add_remainder,
     ],
 }
 

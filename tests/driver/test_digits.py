@@ -88,9 +88,7 @@ def crawler(origin, signal="linear"):
 
 
 @pytest.mark.parametrize(
-    "signal",
-    ["linear", "function"]
-    + [pytest.param(x, marks=pytest.mark.exhaustive) for x in ("drift", "matrix")],
+    "signal", ["function", pytest.param("matrix", marks=pytest.mark.exhaustive)]
 )
 def test_steps_that_rounding_drops_are_warned_of(signal):
     def end(origin):
@@ -102,9 +100,35 @@ def test_steps_that_rounding_drops_are_warned_of(signal):
         assert end(1e5) == 0
 
 
+@pytest.mark.parametrize(
+    "signal", ["linear", pytest.param("drift", marks=pytest.mark.slow)]
+)
+def test_an_sde_keeps_the_steps_that_rounding_drops(signal):
+    model = crawler(1e5, signal)
+    ends = [
+        fx.run(fx.ExtendedKalman(model), TICKS, np.nan * TICKS).mean[-1, 0] - 1e5,
+        np.ptp(fx.simulate(model, TICKS, key=KEY).xs[:, 0]),
+    ]
+    assert ends == pytest.approx([3, 3], abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [fx.ExtendedKalman, fx.UnscentedKalman])
+def test_a_battery_runs_down_at_a_small_current(kind):
+    signal = fx.SDE(lambda t, x, u: -u * jnp.ones_like(x), 1e-9)
+    filter = kind(fx.Model(signal, walk().sensor, fx.Gaussian(0.9, 1e-4)))
+    rows = 2000
+    whole = fx.run(filter, range(rows), np.full(rows, np.nan), inputs=np.full(rows, 1e-8))
+    live = fx.Online(filter)
+    for t in range(rows):
+        live = live.step(t, np.nan, 1e-8)
+    for mean in (whole.mean[-1, 0], live.mean[0]):
+        assert 0.9 - float(mean) == pytest.approx(2e-5, abs=2e-7)
+
+
 @pytest.mark.exhaustive
 def test_live_filters_warn_of_dropped_steps_across_a_file(tmp_path):
-    filter = fx.Kalman(crawler(1e5))
+    filter = fx.Kalman(crawler(1e5, "matrix"))
     live = fx.Online(filter)
     for t in TICKS[:100]:
         live = live.step(t)
@@ -133,7 +157,7 @@ def test_a_live_filter_stored_without_its_losses_goes_on(tmp_path):
 
 @pytest.mark.slow
 def test_a_truth_that_stands_still_is_warned_of():
-    model = crawler(1e5)
+    model = crawler(1e5, "matrix")
     with pytest.warns(fx.FilterWarning, match="simulated truth"):
         fx.simulate(model, TICKS, key=KEY)
     # The filter believes in no motion, so only the truth has steps to lose.

@@ -3,6 +3,9 @@
 One lost increment is harmless. But a steady one is rounded the same way at every row, so
 the losses add up, until readings or fresh noise make the past irrelevant. So they are
 added up here too, and faded at the rate at which the filter forgets.
+
+An SDE's own increments are mostly kept instead (`remainder.py`). That leaves a discrete
+signal's, a filter's corrections, and filters whose state is more than their mean.
 """
 
 import dataclasses
@@ -60,7 +63,7 @@ class RoundingMonitor(AbstractMonitor):
         if memory is None:
             return None, {}
         model = row.filter.model
-        move = Move(row.before.mean, row.predicted.mean)
+        move = Move(row.before.mean, row.predicted.mean, row.notes.dropped is not None)
         if row.before.cov is None:
 
             def correct(x: Vector) -> Vector:
@@ -82,6 +85,7 @@ class Move(NamedTuple):
 
     start: Vector
     end: Vector
+    is_kept: bool = False  # Whether what it drops is added back later.
 
 
 class _ByVariances(NamedTuple):
@@ -212,11 +216,12 @@ def _lost_after(
             change = step.dt * field(step.t_before, x)
             return change, parts * dropped(x, change / parts)
 
-    once = jax.jit(increment)  # Traced once, for both calls.
-    taken, rounded_off = once(x)
-    meant, _ = once(x + lost)
     moves = step.dt != 0
-    lost = jnp.where(moves, _carried(lost, meant - taken, rounded_off), lost)
+    if not move.is_kept:
+        once = jax.jit(increment)  # Traced once, for both calls.
+        taken, rounded_off = once(x)
+        meant, _ = once(x + lost)
+        lost = jnp.where(moves, _carried(lost, meant - taken, rounded_off), lost)
     noise = jnp.where(moves, _of_entries(model.space, x, noise), 0)
     return jax.lax.stop_gradient((lost, noise))
 

@@ -63,6 +63,7 @@ class AbstractCovarianceFilter(AbstractSmoother):
             moved = moved._replace(spread=flushed_spread(moved.spread, slope, factor))
         belief, link = links.predicted(factor, moved, state.memory.link is not None)
         notes = Notes(
+            dropped=moved.dropped,
             code=None
             if moved.finished is None
             else Result.TOO_MANY_SUBSTEPS.when(~moved.finished),

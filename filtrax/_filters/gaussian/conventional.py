@@ -238,7 +238,8 @@ class Conventional(AbstractFilter):
 
     def predict(self, state: State, step: Step) -> State:
         spread = self.moved(state.mean, Spread.of(state, state.memory), step)
-        return State(self.model.motion.mean(state.mean, step), spread.cov, spread.errors)
+        mean, dropped = self.model.motion.mean_and_dropped(state.mean, step)
+        return State(mean, spread.cov, spread.errors, Notes(dropped=dropped))
 
     def moved(self, x: Float[Array, " n"], spread: Spread, step: Step) -> Spread:
         """F P Fᵀ + Q."""

@@ -112,8 +112,10 @@ class Settling(AbstractFilter):
             lambda: Spread(cycle.predicted, errors),
             lambda: self.filter.moved(state.mean, Spread.of(state, errors), step),
         )
-        mean = self.model.motion.mean(state.mean, step)
-        return State(mean, spread.cov, Memory(spread.errors, cycle))
+        mean, dropped = self.model.motion.mean_and_dropped(state.mean, step)
+        return State(
+            mean, spread.cov, Memory(spread.errors, cycle), Notes(dropped=dropped)
+        )
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         errors, last = state.memory

@@ -20,6 +20,7 @@ _T = TypeVar("_T")
 Vector = Float[Array, " n"]
 # From a state, the mean (n,) and the noise (d, d) of one Gaussian move.
 Piece = Callable[[Vector], tuple[Vector, AbstractFactor]]
+_SMALL = 2.0**-10  # Rounding takes under 0.01% of a change above this share of a state.
 
 
 class Approximation(Protocol):
@@ -52,9 +53,8 @@ class Transition(NamedTuple):
     noise: AbstractFactor
     slope: Float[Array, "d d"]  # Of the function that was fitted, or of the whole step.
     fitted: Float[Array, " n"] | None = None  # That function's value, if there was one.
-    finished: Array | None = (
-        None  # Whether the gap could be crossed, if that is in doubt.
-    )
+    finished: Array | None = None  # Whether the gap was crossed, if that is in doubt.
+    dropped: Vector | None = None  # From the mean, by rounding, if that is known.
 
 
 class AbstractMotion(eqx.Module):
@@ -75,6 +75,10 @@ class AbstractMotion(eqx.Module):
         self, law: Approximation, mean: Vector, factor: Factor, step: Step
     ) -> Transition:
         """The step of a Gaussian belief, made linear by the law."""
+
+    def mean_and_dropped(self, x: Vector, step: Step) -> tuple[Vector, Vector | None]:
+        """`mean`, and what rounding dropped from it, (n,), if that is known."""
+        return self.mean(x, step), None
 
     def linearised(
         self, x: Vector, step: Step
@@ -111,6 +115,12 @@ class AbstractMotion(eqx.Module):
 
         return self.through_pieces(move, x, step)
 
+    def sample_and_dropped(
+        self, x: Vector, step: Step, stream: Stream
+    ) -> tuple[Vector, Vector | None]:
+        """`sample`, and what rounding dropped from it, (n,), if that is known."""
+        return self.sample(x, step, stream), None
+
     def words(self, x: Vector, step: Step) -> int:
         """How many of a stream's numbers `sample` takes for each piece."""
         return len(jax.eval_shape(self.noise, x, step).weights)
@@ -118,6 +128,29 @@ class AbstractMotion(eqx.Module):
     def cautions(self, step: Step) -> dict[str, Array]:
         """Warnings about this step, each with a flag ()."""
         return {}
+
+
+def counts_rounding(x: Vector) -> bool:
+    """In float64 no step of any use is small enough to be lost."""
+    return x.dtype == jnp.float32
+
+
+def dropped_from(start: Vector, end: Vector, change: Vector) -> Vector | None:
+    """What rounding dropped on the way to `end`, given the change worked out by itself."""
+    if not counts_rounding(start):
+        return None
+    # A larger change arrives nearly whole, and is itself no more exact than `end`.
+    is_small = jnp.abs(change) < _SMALL * jnp.abs(start)
+    return jax.lax.stop_gradient(jnp.where(is_small, change - (end - start), 0))
+
+
+def with_noise(
+    space: AbstractSpace, mean: Vector, dropped: Vector | None, noise: Float[Array, " d"]
+) -> tuple[Vector, Vector | None]:
+    """mean ⊞ noise, and what was dropped from both."""
+    if dropped is not None and space.angles is not None:
+        dropped += jax.lax.stop_gradient(noise - ((mean + noise) - mean))
+    return space.plus(mean, noise), dropped
 
 
 def jacobian(

@@ -5,15 +5,17 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._engine import map_rows
 from ..._numerics.discretise import LinearStep, discretise
 from ..._numerics.factor import AbstractFactor, Factor, unit_lower
 from ..._numerics.linalg import matmul, matvec, safe_sqrt
+from ..._numerics.random import Stream
 from ...spaces import AbstractSpace
 from ..maps import Linear, apply, is_stacked, matrix_of
-from ..priors import Gaussian
+from ..priors import Gaussian, draw
 from ..times import Step, Times, take
 from .gaussian import SDE, Discrete
 from .motion import (
@@ -21,6 +23,9 @@ from .motion import (
     Approximation,
     Transition,
     Vector,
+    counts_rounding,
+    dropped_from,
+    with_noise,
 )
 
 _COARSE = (
@@ -66,7 +71,17 @@ class Jump(AbstractMotion):
         )
 
 
-class Euler(AbstractMotion):
+class AbstractOneSDEMove(AbstractMotion):
+    """Subclasses give `mean_and_dropped`."""
+
+    def sample_and_dropped(
+        self, x: Vector, step: Step, stream: Stream
+    ) -> tuple[Vector, Vector | None]:
+        mean, dropped = self.mean_and_dropped(x, step)
+        return with_noise(self.space, mean, dropped, draw(self.noise(x, step), stream, 0))
+
+
+class Euler(AbstractOneSDEMove):
     """One Euler-Maruyama step, in a flat space."""
 
     signal: SDE
@@ -79,6 +94,11 @@ class Euler(AbstractMotion):
     def mean(self, x: Vector, step: Step) -> Vector:
         return x + step.dt * self._drift(x, step)
 
+    def mean_and_dropped(self, x: Vector, step: Step) -> tuple[Vector, Vector | None]:
+        change = step.dt * self._drift(x, step)
+        end = x + change
+        return end, dropped_from(x, end, change)
+
     def noise(self, x: Vector, step: Step) -> AbstractFactor:
         density = self.signal.at(step).noise_factor(step.t_before, x, step.u_before)
         return dataclasses.replace(density, weights=density.weights * step.dt)
@@ -88,12 +108,15 @@ class Euler(AbstractMotion):
     ) -> Transition:
         # The drift's residual would enter only as dt².
         fit = law.fit(self.signal.at(step).drift, step.t_before, mean, factor, False)
+        change = step.dt * fit.value
+        end = mean + change
         return Transition(
-            mean + step.dt * fit.value,
+            end,
             factor.columns + step.dt * fit.spread,
             law.noise(lambda x: self.noise(x, step), mean, factor),
             fit.slope,
             fit.value,
+            dropped=dropped_from(mean, end, change),
         )
 
     def cautions(self, step: Step) -> dict[str, Array]:
@@ -103,7 +126,7 @@ class Euler(AbstractMotion):
         return {_COARSE: jnp.abs(jnp.sum(slope * slope.T)) > 0.25 * len(probe)}
 
 
-class Exact(AbstractMotion):
+class Exact(AbstractOneSDEMove):
     """The exact step of a linear SDE."""
 
     signal: SDE
@@ -131,14 +154,32 @@ class Exact(AbstractMotion):
             row = jax.tree.map(lambda rows: take(rows, step.index), row)
         return row._replace(noise=row.noise.with_columns(unit_lower(row.noise.columns)))
 
-    def _moved(self, exact: LinearStep, x: Vector, step: Step) -> Vector:
-        moved = matvec(exact.transition, x)
+    def _forced(self, exact: LinearStep, moved: Vector, step: Step) -> Vector:
         drift = self.signal.at(step).drift
         if isinstance(drift, Linear):
             return moved + matvec(exact.integral, drift.forcing(step.u_before))
         return moved
 
+    def _moved(
+        self, exact: LinearStep, x: Vector, step: Step
+    ) -> tuple[Vector, Vector | None]:
+        if not counts_rounding(x):
+            return self._forced(exact, matvec(exact.transition, x), step), None
+        # What the other entries add to each is shared by the new state and the change.
+        off_diagonal = jnp.where(np.eye(len(x), dtype=bool), 0, exact.transition)
+        rest = self._forced(exact, matvec(off_diagonal, x), step)
+        end = jnp.diagonal(exact.transition) * x + rest
+        # F itself may have rounded a slow decay to one. F - I = ∫ exp(A s) ds A has not.
+        a = matrix_of(self.signal.at(step).drift, self.size)
+        assert a is not None
+        decay = jnp.sum(jax.lax.stop_gradient(exact.integral * a.T), axis=1)
+        return end, dropped_from(x, end, decay * x + rest)
+
     def mean(self, x: Vector, step: Step) -> Vector:
+        exact = self.at(step)
+        return self._forced(exact, matvec(exact.transition, x), step)
+
+    def mean_and_dropped(self, x: Vector, step: Step) -> tuple[Vector, Vector | None]:
         return self._moved(self.at(step), x, step)
 
     def noise(self, x: Vector, step: Step) -> Factor:
@@ -149,9 +190,8 @@ class Exact(AbstractMotion):
     ) -> Transition:
         exact = self.at(step)
         spread = matmul(exact.transition, factor.columns)
-        return Transition(
-            self._moved(exact, mean, step), spread, exact.noise, exact.transition
-        )
+        end, dropped = self._moved(exact, mean, step)
+        return Transition(end, spread, exact.noise, exact.transition, dropped=dropped)
 
 
 def _discretised(signal: SDE, size: int, dt: Array) -> LinearStep:

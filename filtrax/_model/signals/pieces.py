@@ -12,7 +12,7 @@ from ..._numerics import ode
 from ..._numerics.factor import AbstractFactor, Diagonal, Factor
 from ..._numerics.linalg import divide, safe_sqrt
 from .field import Field
-from .motion import Vector
+from .motion import Vector, dropped_from
 
 _LARGE = 512  # From this many states on, nothing of size d by d is formed.
 _FEW_PROBES = 8
@@ -20,29 +20,33 @@ _FEW_PROBES = 8
 
 def piece(
     field: Field, x: Vector, j: Array, count: Array
-) -> tuple[Vector, AbstractFactor]:
-    """The Gaussian transition over piece j, of weak order two for additive noise.
+) -> tuple[Vector, AbstractFactor, Vector | None]:
+    """The Gaussian transition over piece j, and what rounding dropped from its mean.
 
-    The correction terms are those of Platen's derivative-free scheme. A large state
-    with diagonal noise goes without them, which leaves the noise of order one.
+    It is of weak order two for additive noise. The correction terms are those of Platen's
+    derivative-free scheme. A large state with diagonal noise goes without them, which
+    leaves the noise of order one.
     """
     step = field.step
     space = field.space
     h = step.dt / count.astype(x.dtype)
     t = step.t_before + j.astype(x.dtype) * h
-    mean = ode.runge_kutta(field, t, x, h)
+    change = ode.runge_kutta_change(field, t, x, h)
+    mean = x + change
     middle = (x + mean) / 2
     root = safe_sqrt(h)
     middle = middle if space.angles is not None else space.canonical(middle)
     density = field.density(t + h / 2, middle)
     if isinstance(density, Diagonal) and len(x) >= _LARGE:
-        return mean, Diagonal(density.scales, density.weights * h)
+        noise = Diagonal(density.scales, density.weights * h)
+        return mean, noise, dropped_from(x, mean, change)
     along = jax.vmap(lambda g: field.apart(t + h / 2, middle, root * g), 1, 1)
     ahead = along(density.columns)
     behind = along(-density.columns)
     columns = density.columns + root / 4 * (ahead - behind)
     shift = space.lift(mean, h / 4 * (ahead + behind).sum(1))
-    return mean + shift, Factor(columns, density.weights * h)
+    end = mean + shift
+    return end, Factor(columns, density.weights * h), dropped_from(x, end, change + shift)
 
 
 def count_pieces(field: Field) -> Array:

@@ -88,7 +88,7 @@ for _state in (StepperState, FeedbackState):
 
 
 class _Hidden(NamedTuple):
-    """What `StepperState.carry` holds. Files store it in this order, so add only at the end."""
+    """What `StepperState.carry` holds. Files store it in this order."""
 
     cov: Array | Factor | None
     memory: PyTree
@@ -96,6 +96,8 @@ class _Hidden(NamedTuple):
     first_steps: Array  # The time that they took, by which a long gap is known.
     lost_time: Array  # What rounding took from the running totals.
     lost_likelihood: Array
+    # A state of float64 ends here, as one that was stored before a monitor existed may.
+    remainder: Array | None
     monitors: tuple[PyTree, ...]
 
 
@@ -174,7 +176,7 @@ class Stepper(eqx.Module):
         carry = start(prepare(self.entrant, times, known=False), times, self.key)
         state = carry.state
         return state.mean, _Hidden(
-            state.cov, state.memory, u, zero, zero, zero, carry.monitors
+            state.cov, state.memory, u, zero, zero, zero, carry.remainder, carry.monitors
         )
 
     def init(self, t0: ArrayLike = 0.0) -> AnyState:
@@ -284,6 +286,7 @@ class Stepper(eqx.Module):
             state=State(state.mean, hidden.cov, hidden.memory),
             verdict=Verdict(state.result, state.rows),
             u=chosen,
+            remainder=hidden.remainder,
             monitors=hidden.monitors,
         )
         entrant = prepare(self.entrant, times, known=False)
@@ -300,6 +303,7 @@ class Stepper(eqx.Module):
             first_steps=hidden.first_steps + jnp.where(is_early, dt, 0),
             lost_time=clock.lost,
             lost_likelihood=likelihood.lost,
+            remainder=carry.remainder,
             monitors=carry.monitors,
         )
         following = state._replace(
