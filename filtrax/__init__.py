@@ -15,6 +15,7 @@ from . import (
     riccati,
     sdre,
     spaces,
+    updates,
 )
 from ._checks.errors import EngineWarning, FilterWarning, NumericalError, Result
 from ._cones.asymptotic import AsymptoticallyLinear, Term
@@ -27,11 +28,12 @@ from ._driver.feedback import Feedback
 from ._driver.monitors.base import Stepped
 from ._engine import engine
 from ._export.export import export_c
-from ._filters.base import AbstractFilter, Notes, State
+from ._filters.base import AbstractFilter, AbstractSmoother, Notes, Rows, State
 from ._filters.ensemble.etkf import EnsembleKalman
 from ._filters.ensemble.localisation import GaspariCohn
 from ._filters.gain import BoundOptimal, GainFilter
 from ._filters.gaussian.assumed_density import AssumedDensity
+from ._filters.gaussian.base import GaussianFilter
 from ._filters.gaussian.imm import InteractingModels
 from ._filters.gaussian.iterated import IteratedKalman
 from ._filters.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
@@ -70,6 +72,7 @@ __all__ = [
     "SDE",
     "AbstractFilter",
     "AbstractSensor",
+    "AbstractSmoother",
     "AssumedDensity",
     "AsymptoticallyLinear",
     "BoundOptimal",
@@ -91,6 +94,7 @@ __all__ = [
     "GainFilter",
     "GaspariCohn",
     "Gaussian",
+    "GaussianFilter",
     "Grid",
     "InteractingModels",
     "IteratedKalman",
@@ -105,6 +109,7 @@ __all__ = [
     "Particle",
     "Performance",
     "Result",
+    "Rows",
     "Sampled",
     "State",
     "StateDependentRiccati",
@@ -149,4 +154,5 @@ __all__ = [
     "spaces",
     "steps",
     "tune",
+    "updates",
 ]

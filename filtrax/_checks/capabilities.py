@@ -65,11 +65,11 @@ class Feature(enum.Enum):
     LIKELIHOOD = "a `Likelihood`, or a sensor of your own", _FOR_ANY_DENSITY
     CLUTTER = (
         "a `Cluttered` sensor",
-        _all_but("IteratedKalman", "EnsembleKalman", *_WITH_A_GAIN),
+        _all_but("EnsembleKalman", *_WITH_A_GAIN),
     )
 
     # Of what is done with a filter.
-    SMOOTH = "`smooth`", _all_but("InteractingModels", "EnsembleKalman", *_WITH_A_GAIN)
+    SMOOTH = "`smooth`", _all_but("EnsembleKalman", *_WITH_A_GAIN)
     SAMPLE = (
         "`sample`",
         _all_but("InteractingModels", "EnsembleKalman", "Grid", *_WITH_A_GAIN),
@@ -77,7 +77,7 @@ class Feature(enum.Enum):
     FIT = "`log_likelihood` and `fit`", _all_but(*_WITH_A_GAIN)
     BANK = (
         "a place in `InteractingModels`",
-        _all_but("IteratedKalman", "InteractingModels", *_WITH_POINTS, *_WITH_A_GAIN),
+        _all_but("InteractingModels", *_WITH_POINTS, *_WITH_A_GAIN),
     )
     EXPORT = "`export_c`", _all_but("EnsembleKalman", "Grid")
 

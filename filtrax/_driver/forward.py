@@ -112,6 +112,10 @@ def _smoothed(
     if draws is None:
         found = smoother.retrace(kept.state, rows)
         states = State(found.mean, found.cov)
+        if (
+            fields["extras"] and found.notes is not None
+        ):  # Such as a bank's probabilities.
+            fields = fields | {"extras": fields["extras"] | found.notes.extras}
     else:
         leave_to_xla("it draws paths from a smoother")
         assert world.key is not None

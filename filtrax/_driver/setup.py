@@ -18,7 +18,7 @@ from .._data.arrays import NumbersLike, as_inputs, as_numbers, as_rows
 from .._data.times import TimesLike, as_times, dtype_for
 from .._engine import from_shapes
 from .._filters.base import AbstractFilter
-from .._filters.gaussian.base import AbstractCovarianceFilter
+from .._filters.gaussian.base import AbstractGaussianFilter
 from .._model.discretisation import prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
@@ -89,7 +89,7 @@ def check_reads(model: Model, filter: AbstractFilter, times: Times, name: str) -
 
 
 def check_inputs_are_used(filter: AbstractFilter, times: Times) -> None:
-    if times.inputs is not None and isinstance(filter, AbstractCovarianceFilter):
+    if times.inputs is not None and isinstance(filter, AbstractGaussianFilter):
         if not any(map(callable, jax.tree.leaves(filter.model, is_leaf=callable))):
             warn("inputs are ignored, as the model is all matrices. Use fx.Linear(A, B).")
 

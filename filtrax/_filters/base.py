@@ -169,7 +169,10 @@ class AbstractFilter(eqx.Module):
 
 
 class AbstractSmoother(AbstractFilter):
-    """A filter that can also go back through its states, for `smooth`."""
+    """A filter that can also go back through its states, for `smooth`.
+
+    Subclasses give `retrace`, beside the three methods of every filter.
+    """
 
     def recording(self, state: State) -> State:
         """The state as it should enter each row, when all states are being kept."""
@@ -179,7 +182,8 @@ class AbstractSmoother(AbstractFilter):
     def retrace(self, states: State, rows: "Rows") -> State:
         """From the states after each row, of means (T, n), those given all the readings.
 
-        Only `mean`, `cov` and the cautions of `notes` are read from the result.
+        Every array in `states`, those of `memory` too, has a first axis of T rows. Return
+        `State(means, covs)`, with the shapes (T, n) and (T, d, d), or with no covs.
         """
 
     def draw_paths(
@@ -197,7 +201,13 @@ def cannot_draw(filter: AbstractFilter) -> TypeError:
 
 
 class Rows(eqx.Module):
-    """A whole run, as `update` saw it."""
+    """A whole run, as `update` saw it. `rows[k]` is row k's reading (m,) and its `Step`.
+
+    Attributes:
+        times: Of all T rows.
+        samples: The readings, (T, m).
+        seen: Which of them are there, (T, m).
+    """
 
     times: Times
     samples: Float[Array, "T m"]
@@ -208,4 +218,5 @@ class Rows(eqx.Module):
 
     @property
     def numbers(self) -> Int[Array, " T"]:
+        """0, 1, ..., T - 1, to scan over."""
         return jax.lax.iota(jnp.int32, count_rows(self.times))

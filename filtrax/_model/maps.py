@@ -117,7 +117,7 @@ def at_row(owner: _T, names: tuple[str, ...], row: Array) -> _T:
 
 def stack_lengths(owner: Any) -> set[int]:
     """Of a signal, or of the sensor that reads the target."""
-    owner = getattr(owner, "without_clutter", owner)
+    owner = getattr(owner, "sensor", owner)
     parts = (getattr(owner, field.name) for field in dataclasses.fields(owner))
     return {len(stack) for part in parts for stack in _stacks(part)}
 

@@ -26,6 +26,7 @@ from .names import as_names
 from .priors import Gaussian, mismatch
 from .sensors.additive import AbstractAdditive
 from .sensors.base import AbstractSensor, Reading
+from .sensors.clutter import Cluttered
 from .shapes import FunctionError
 from .signals.gaussian import SDE, AbstractSignal, Discrete
 from .signals.motion import AbstractMotion, Vector
@@ -175,9 +176,9 @@ class Model(eqx.Module):
     @property
     def uncluttered(self) -> "Model":
         """The model whose sensor reads the state (n,) with no false alarms."""
-        if self.sensor.without_clutter is self.sensor:
+        if not isinstance(self.sensor, Cluttered):
             return self
-        return eqx.tree_at(lambda model: model.sensor, self, self.sensor.without_clutter)
+        return eqx.tree_at(lambda model: model.sensor, self, self.sensor.sensor)
 
     @property
     def leaves_gaps(self) -> bool:
@@ -189,7 +190,7 @@ class Model(eqx.Module):
 
     def additive(self, user: str) -> AbstractAdditive:
         """The sensor, if it reads a function plus noise. If not, `user` is refused."""
-        if self.sensor.without_clutter is not self.sensor:
+        if isinstance(self.sensor, Cluttered):
             raise ValueError(
                 f"{user} cannot tell a reading from a false alarm. In clutter, use "
                 f"{filters_for(Feature.CLUTTER)}. For a bound, use bounds.optimal."

@@ -32,8 +32,8 @@ def all_at_once(
     both = noise.triangular(carried, negligible=negligible)
 
     def block(part: slice) -> Factor:
-        endless = None if both.diffuse is None else both.diffuse[part]
-        return Factor(unit_lower(both.columns[part, part]), both.weights[part], endless)
+        diffuse = None if both.diffuse is None else both.diffuse[part]
+        return Factor(unit_lower(both.columns[part, part]), both.weights[part], diffuse)
 
     return Conditioned(block(slice(k)), both.columns[k:, :k], block(slice(k, None)))
 

@@ -21,7 +21,7 @@ def flushed(value: Array, size: Array) -> Array:
 def orthogonalise_diffuse(
     rows: Float[Array, "n p"],
     weights: Float[Array, " p"],
-    endless: Float[Array, "n q"],
+    diffuse: Float[Array, "n q"],
     scales: Float[Array, " q"],
     negligible: Float[Array, " n"] | None,
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, " n"]]:
@@ -42,7 +42,7 @@ def orthogonalise_diffuse(
         column = jnp.where(index > i, ratios + shares, (index == i).astype(rows.dtype))
         return (rows, roots), (column, pivot, taken[i] ** 2)
 
-    start = (rows, endless * safe_sqrt(scales)[None])
+    start = (rows, diffuse * safe_sqrt(scales)[None])
     columns, pivots, infinite = jax.lax.scan(eliminate, start, index)[1]
     return columns.T, jnp.where(pivots < 0, jnp.nan, pivots), infinite
 

@@ -35,8 +35,8 @@ class AbstractFactor(eqx.Module):
         finite = _product(self.columns, self.weights)
         if self.diffuse is None:
             return finite
-        endless = _product(self.columns, self.diffuse)
-        return jnp.where(endless == 0, finite, jnp.copysign(jnp.inf, endless))
+        infinite = _product(self.columns, self.diffuse)
+        return jnp.where(infinite == 0, finite, jnp.copysign(jnp.inf, infinite))
 
     @property
     def variances(self) -> Float[Array, " n"]:
@@ -76,10 +76,10 @@ class AbstractFactor(eqx.Module):
             ]
             return Factor(*orthogonalise(pairs, negligible))
         rows, weights = side_by_side([(x.columns, x.weights) for x in parts])
-        endless = [(x.columns, x.diffuse) for x in parts if x.diffuse is not None]
+        infinite = [(x.columns, x.diffuse) for x in parts if x.diffuse is not None]
         return Factor(
             *orthogonalise_diffuse(
-                rows, weights, *side_by_side(endless, len(rows)), negligible
+                rows, weights, *side_by_side(infinite, len(rows)), negligible
             )
         )
 

@@ -81,6 +81,22 @@ def symmetrise(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (a + a.T) / 2
 
 
+def positive_projector(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The projector onto the eigenvectors of a symmetric matrix with positive eigenvalues.
+
+    It is (I + sign A) / 2, by Newton and Schulz's iteration for the sign. Unlike
+    eigenvectors, that has a derivative where eigenvalues repeat.
+    """
+
+    def sharpened(x: Array, _: None) -> tuple[Array, None]:
+        return symmetrise(1.5 * x - 0.5 * matmul(x, matmul(x, x))), None
+
+    start = a * divide(1.0, jax.lax.stop_gradient(jnp.sqrt(jnp.sum(a**2))))
+    # Each round lifts a small eigenvalue by half, so these resolve a millionth of the rest.
+    sign = jax.lax.scan(sharpened, start, length=40)[0]
+    return (jnp.eye(len(a), dtype=a.dtype) + sign) / 2
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """a / b where b > 0, and 0 where b = 0, with a finite gradient."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

@@ -54,7 +54,7 @@ class _Panel(NamedTuple):
     defined: Array
 
 
-class _Plan(NamedTuple):
+class _NextSplit(NamedTuple):
     split: Array
     spare: Array  # The place for its other half.
     wanted: Array
@@ -62,7 +62,7 @@ class _Plan(NamedTuple):
     unresolved: Array
 
 
-def _surveyed(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
+def _measured(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
     width = right - left
     nodes = left + width * jnp.asarray(_NODES, left.dtype)
     fits, slopes = jax.vmap(lambda w: jax.jvp(log_likelihood, (w,), (jnp.ones_like(w),)))(
@@ -101,7 +101,7 @@ def _surveyed(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
     )
 
 
-def _planned(panels: _Panel) -> _Plan:
+def _planned(panels: _Panel) -> _NextSplit:
     top = jnp.max(panels.top)
     widths = panels.right - panels.left
     units = jnp.where(panels.top > -jnp.inf, jnp.exp(panels.top - top), 0)
@@ -125,7 +125,7 @@ def _planned(panels: _Panel) -> _Plan:
     # When every place is taken, the panel that matters least gives up its own.
     costs = jnp.where(hopeful, jnp.inf, jnp.where(widths > 0, worths, -1))
     affordable = jnp.min(costs) < jnp.where(searching, _TOLERANCE, worst / 30)
-    return _Plan(
+    return _NextSplit(
         split,
         jnp.argmin(costs),
         (searching | (worst > _TOLERANCE)) & affordable,
@@ -151,13 +151,13 @@ def panels_for(log_likelihood: OnALine, cuts: Float[Array, " k"]) -> Panels:
     """Refine the panels between these cuts, which come in any order. It has no gradient."""
     cuts = jnp.sort(jax.lax.stop_gradient(cuts))
 
-    def survey(lefts: Array, rights: Array) -> _Panel:
+    def measure(lefts: Array, rights: Array) -> _Panel:
         found = jax.lax.map(
-            lambda ends: _surveyed(log_likelihood, *ends), (lefts, rights)
+            lambda ends: _measured(log_likelihood, *ends), (lefts, rights)
         )
         return jax.lax.stop_gradient(found)
 
-    def halve(both: tuple[_Panel, _Plan]) -> tuple[_Panel, _Plan]:
+    def halve(both: tuple[_Panel, _NextSplit]) -> tuple[_Panel, _NextSplit]:
         panels, plan = both
         left = panels.left[plan.split]
         right = panels.right[plan.split]
@@ -165,20 +165,20 @@ def panels_for(log_likelihood: OnALine, cuts: Float[Array, " k"]) -> Panels:
         panels = jax.tree.map(
             lambda x, new: x.at[plan.spare].set(new[1]).at[plan.split].set(new[0]),
             panels,
-            survey(ends[:2], ends[1:]),
+            measure(ends[:2], ends[1:]),
         )
         return panels, _planned(panels)
 
     never = -jnp.inf
     panels = jax.tree.map(
         lambda x, empty: jnp.pad(x, (0, _SPARE), constant_values=empty),
-        survey(cuts[:-1], cuts[1:]),
+        measure(cuts[:-1], cuts[1:]),
         _Panel(0, 0, never, 0, 0, never, never, never, False),  # type: ignore[arg-type]
     )
     # The first round halves an empty place, so that planning is compiled only once.
     last = jnp.argmax(jnp.arange(len(panels.top)))
     yes = jnp.asarray(True)
-    idle = _Plan(last, last, yes, jnp.zeros_like(panels.top), yes)
+    idle = _NextSplit(last, last, yes, jnp.zeros_like(panels.top), yes)
     panels, plan = jax.lax.stop_gradient(
         bounded_while(lambda x: x[1].wanted, halve, (panels, idle), _MOST_SPLITS)
     )

@@ -134,6 +134,13 @@ def _add_remainder(stored: Stored) -> None:
     stored.arrays[f"['state'].carry[{count - 5}]"] = np.zeros_like(mean)
 
 
+def _add_nis_of_banks(stored: Stored) -> None:
+    """A bank once had no NIS. That of the last row is unknown until the next is taken."""
+    if stored.kind == "live filter" and stored.owners("InteractingModels"):
+        if (mean := stored.arrays.get("['state'].mean")) is not None:
+            stored.arrays.setdefault("['state'].nis", np.full((), np.nan, mean.dtype))
+
+
 # The steps that a file of each version needs to become one of the next, in order.
 _STEPS: dict[int, list[Callable[[Stored], None]]] = {
     2: [
@@ -141,6 +148,7 @@ _STEPS: dict[int, list[Callable[[Stored], None]]] = {
         _forget_digest,
         _add_step_units,
         _add_remainder,
+        _add_nis_of_banks,
     ],
 }
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 
 import filtrax as fx
@@ -71,3 +72,64 @@ def test_it_beats_each_member_on_a_manoeuvre():
 def test_a_transposed_transition_is_refused():
     with pytest.raises(ValueError, match="transpose"):
         fx.InteractingModels(BANK.filters, SWITCH.T)
+
+
+@pytest.mark.slow
+def test_without_switching_the_smoother_mixes_its_members_exactly():
+    filters = [fx.Kalman(constant_velocity(fx.noise.Normal(3.0), q)) for q in (0.5, 2.0)]
+    ts = np.r_[TS[:20], TS[19:39]]  # Two rows share a time.
+    each = [fx.smooth(filter, ts, YS[0, :40]) for filter in filters]
+    weights = scipy.special.softmax([x.log_likelihood for x in each])
+    got = fx.smooth(fx.InteractingModels(filters, np.eye(2)), ts, YS[0, :40])
+    means = np.stack([x.mean for x in each], axis=1)
+    covs = np.stack([x.cov for x in each], axis=1)
+    expected = [merged(weights, *row) for row in zip(means, covs, strict=True)]
+    close(got.mean, [mean for mean, _ in expected])
+    close(got.cov, [cov for _, cov in expected])
+
+
+def switching_paths(paths):
+    """Drawn from the very world that BANK assumes."""
+    rng = np.random.default_rng(1)
+    roots = np.stack([np.linalg.cholesky(model.signal.cov) for model in MODELS])
+    modes = rng.integers(2, size=paths)
+    xs = [[0, 10] + rng.normal(size=(paths, 2)) * np.sqrt([100, 10])]
+    for _ in TS[1:]:
+        modes = (rng.random(paths) < SWITCH[modes, 1]).astype(int)
+        noise = np.einsum("pij,pj->pi", roots[modes], rng.normal(size=(paths, 2)))
+        xs.append(xs[-1] @ np.array([[1, 0], [1, 1]]) + noise)
+    xs = np.stack(xs, axis=1)
+    return xs, xs[..., :1] + 3 * rng.normal(size=(paths, len(TS), 1))
+
+
+@pytest.mark.slow
+def test_the_nis_is_honest_and_smoothing_beats_the_best_single_model():
+    xs, ys = switching_paths(400)
+    smoothed = fx.smooth(BANK, TS, ys)
+    nis = np.mean(smoothed.nis, axis=1)
+    assert abs(nis.mean() - 1) < 4 * nis.std() / 20
+    # The best linear smoother is that of the mean process noise.
+    single = fx.Kalman(constant_velocity(fx.noise.Normal(3.0), 10 * 0.03 / 0.13))
+    errors = [
+        np.mean((x.mean - xs)[..., 0] ** 2, axis=1)
+        for x in (smoothed, fx.smooth(single, TS, ys))
+    ]
+    gain = errors[1] - errors[0]
+    assert gain.mean() > 5 * gain.std() / 20
+    assert np.mean(smoothed.cov[..., 0, 0]) == pytest.approx(errors[0].mean(), rel=0.25)
+
+
+@pytest.mark.slow
+def test_an_iterated_filter_joins_a_bank():
+    members = [fx.IteratedKalman(MODELS[0], 1, 3), BANK.filters[1]]
+    got = fx.run(fx.InteractingModels(members, SWITCH), TS, YS[0])
+    means, covs, _, logs = map(np.array, zip(*by_numpy(YS[0]), strict=True))
+    close(got.mean, means)
+    close(got.cov, covs)
+    close(got.log_likelihood, logs.sum())
+
+
+def test_a_live_bank_asks_for_the_period_of_a_steady_member():
+    bank = fx.InteractingModels([fx.Kalman(MODELS[1], steady=True)] * 2, SWITCH)
+    with pytest.raises(ValueError, match="period="):
+        fx.Stepper(bank)

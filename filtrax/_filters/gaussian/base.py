@@ -1,169 +1,221 @@
-"""A covariance filter is a law and an update around one shared step."""
+"""A Gaussian filter is a law and an update around one shared step.
 
-import abc
+The law makes the model's functions linear under the belief, which settles the prediction.
+The update says what a row's readings do to it. The smoother, the sampler, curved spaces
+and false alarms are the same for every pair, and so live here.
+"""
+
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._checks.arguments import check_indices, check_type
 from ..._checks.errors import Result
+from ..._model.model import Model
+from ..._model.signals.motion import Transition
 from ..._model.times import Step, Times
+from ..._numerics.angles import mask
 from ..._numerics.factor import AbstractFactor, Factor
-from ...laws import AbstractLaw
-from ...limiters import AbstractLimiter
+from ...laws import AbstractLaw, Belief, Jacobian
+from ...laws._decomposed import Guided
 from ..base import AbstractSmoother, Notes, Rows, State, belief_of
 from ..fitting import Linearising, fit_sensor
-from ..limiting import Weighing, check_limiter
 from ..signs import sign_notes
-from . import rts as links
-from .updates.kalman import Correction, flushed_spread, read_back, take_reading
-from .updates.pda import associated
+from . import rts
+from .updates.base import AbstractUpdate, Change, Prediction
+from .updates.kalman import KalmanUpdate, flushed_spread, read_back, with_likelihood
+from .updates.pda import for_sensor
 
 
-class Memory(NamedTuple):
-    weighing: Weighing | None = None  # Of a limiter.
+class GaussianMemory(NamedTuple):
+    constants: PyTree = None  # What the update prepared.
     guide: State | None = None  # Of the filter that a decomposed law runs first.
-    link: links.Link | None = None  # Kept only for the smoother.
+    backward: rts.Backward | None = None  # Kept only for the smoother.
 
 
-class AbstractCovarianceFilter(AbstractSmoother):
-    """Subclasses give the law, and the change that a reading makes."""
+def transition(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Transition:
+    """The signal's step from this belief, made linear by the law."""
+    linearising = Linearising(model, law, step.u_before)
+    moved = model.motion.propagate(linearising, belief.mean, belief.factor, step)
+    if belief.factor.diffuse is None:
+        return moved
+    slope = moved.slope
+    if moved.fitted is not None:
+        slope = model.motion.linearised(belief.mean, step)[0]
+    return moved._replace(spread=flushed_spread(moved.spread, slope, belief.factor))
 
-    @abc.abstractmethod
-    def law_at(self, state: State) -> AbstractLaw: ...
 
-    @abc.abstractmethod
-    def correct(
-        self, state: State, frame: Factor, y: Float[Array, " m"], step: Step
-    ) -> Correction:
-        """`frame` is the state's own factor, or that of the z in x = m ⊞ L z."""
+class AbstractGaussianFilter(AbstractSmoother):
+    """Subclasses give `law` and `updater`, as fields or from their own arguments."""
+
+    law: eqx.AbstractVar[AbstractLaw]
+    updater: eqx.AbstractVar[AbstractUpdate]
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        check_type(self.law, AbstractLaw, "law", "a law such as fx.laws.Local()")
+        example = "such as fx.updates.KalmanUpdate()"
+        check_type(self.updater, AbstractUpdate, "update", example)
+        self._row_update.check(self.model, name)
+        if not isinstance(self.law, Jacobian):
+            self.model.prior.check_proper(f"{name}, whose law averages over the belief,")
+
+    @property
+    def _row_update(self) -> AbstractUpdate:
+        return for_sensor(self.updater, self.model)
 
     @property
     def is_gaussian(self) -> bool:
         return True
 
+    @property
+    def is_linear_in_readings(self) -> bool:
+        return self.updater.is_linear_in_readings
+
+    def law_at(self, state: State) -> AbstractLaw:
+        guide = state.memory.guide
+        if guide is None:
+            return self.law
+        return Guided(self.law, belief_of(guide), self.model.angles)
+
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        return State(self.model.prior.mean, self.model.prior.factor, Memory())
+        guide = self._guide()
+        if guide is not None:
+            self.model.additive("laws.Decomposed")
+            guide.check(times.input(0))
+        memory = GaussianMemory(
+            constants=self._row_update.prepare(self.model),
+            guide=None if guide is None else guide.filter.init(times, None),
+        )
+        return State(self.model.prior.mean, self.model.prior.factor, memory)
 
     def predict(self, state: State, step: Step) -> State:
-        model = self.model
-        (mean, factor) = (state.mean, belief_of(state).factor)
-        law = Linearising(model, self.law_at(state), step.u_before)
-        moved = model.motion.propagate(law, mean, factor, step)
-        if factor.diffuse is not None:
-            slope = (
-                moved.slope
-                if moved.fitted is None
-                else model.motion.linearised(mean, step)[0]
-            )
-            moved = moved._replace(spread=flushed_spread(moved.spread, slope, factor))
-        belief, link = links.predicted(factor, moved, state.memory.link is not None)
-        notes = Notes(
-            dropped=moved.dropped,
-            code=None
-            if moved.finished is None
-            else Result.TOO_MANY_SUBSTEPS.when(~moved.finished),
-            extras={}
-            if moved.fitted is None
-            else read_back("signal", moved.fitted, moved.slope, mean),
-        )
-        return State(belief.mean, belief.factor, state.memory._replace(link=link), notes)
+        memory: GaussianMemory = state.memory
+        before = belief_of(state)
+        moved = transition(self.model, self.law_at(state), before, step)
+        after, backward = rts.predicted(before.factor, moved, memory.backward is not None)
+        memory = memory._replace(backward=backward)
+        if (guide := self._guide()) is not None:
+            memory = memory._replace(guide=guide.predict(state.memory.guide, step))
+        code = None
+        if moved.finished is not None:
+            code = Result.TOO_MANY_SUBSTEPS.when(~moved.finished)
+        extras = {}
+        if moved.fitted is not None:
+            extras = read_back("signal", moved.fitted, moved.slope, before.mean)
+        notes = Notes(code=code, extras=extras, dropped=moved.dropped)
+        return State(after.mean, after.factor, memory, notes)
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        belief = belief_of(state)
-        link = state.memory.link
-        frame = belief.factor if link is None else links.frame_of(belief.factor)
-        row = self.model.sensor.candidates_in(state.mean, y, step)
-        if row is None:
-            change = self.correct(state, frame, y, step)
-        else:
-            self.model.prior.check_proper("Tracking in clutter")
-            plain = eqx.tree_at(lambda filter: filter.model, self, self.model.uncluttered)
-            change = associated(
-                functools.partial(plain.correct, state, frame), frame, row
-            )
-        belief, link = links.corrected(self.model.space, belief, change, link)
+        memory: GaussianMemory = state.memory
+        if (guide := self._guide()) is not None:
+            memory = memory._replace(guide=guide.update(state.memory.guide, y, step))
+        before = belief_of(state)
+        frame = before.factor if memory.backward is None else rts.frame_of(before.factor)
+        change = self.correct(State(before.mean, before.factor, memory), frame, y, step)
+        after, backward = rts.corrected(self.model.space, before, change, memory.backward)
         notes = sign_notes(self.model, state.mean, y, step).then(change.notes)
-        return State(belief.mean, belief.factor, state.memory._replace(link=link), notes)
+        return State(after.mean, after.factor, memory._replace(backward=backward), notes)
+
+    def correct(
+        self, state: State, frame: Factor, y: Float[Array, " m"], step: Step
+    ) -> Change:
+        prediction = self._prediction(state, frame, step).with_sensor(self.model, step)
+        return with_likelihood(self._row_update, prediction, y)
+
+    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
+        return self.updater.noise(self._prediction(state, belief_of(state).factor, step))
 
     def expected_function(self, state: State, step: Step) -> tuple[Array, Array]:
         belief = belief_of(state)
         return fit_sensor(self.model, self.law_at(state), belief, step).moments(belief)
 
     def recording(self, state: State) -> State:
-        link = links.Link.still(belief_of(state).factor)
-        return dataclasses.replace(state, memory=state.memory._replace(link=link))
+        backward = rts.Backward.still(belief_of(state).factor)
+        return dataclasses.replace(state, memory=state.memory._replace(backward=backward))
 
     def retrace(self, states: State, rows: Rows) -> State:
-        beliefs = links.smoothed(self.model.space, belief_of(states), states.memory.link)
-        return State(beliefs.mean, beliefs.factor)
+        found = rts.smoothed(self.model.space, belief_of(states), states.memory.backward)
+        return State(found.mean, found.factor)
 
     def draw_paths(
         self, states: State, rows: Rows, key: PRNGKeyArray, draws: int
     ) -> State:
         space = self.model.space
         beliefs = belief_of(states)
-        changes = links.drawn(beliefs.factor, states.memory.link, key, draws)
+        changes = rts.drawn(beliefs.factor, states.memory.backward, key, draws)
         return State(jax.vmap(jax.vmap(space.plus), (None, 0))(beliefs.mean, changes))
 
-
-class AbstractKalman(AbstractCovarianceFilter):
-    """The update is linear in the innovation, after an optional limiter."""
-
-    limiter: AbstractLimiter | None
-
-    def __check_init__(self) -> None:
-        check_limiter(
-            self.limiter, self.model.uncluttered.additive(type(self).__name__).noise
+    def _prediction(self, state: State, frame: Factor, step: Step) -> Prediction:
+        return Prediction(
+            model=self.model,
+            step=step,
+            constants=state.memory.constants,
+            law=self.law_at(state),
+            belief=belief_of(state),
+            frame=frame,
+            is_for_smoother=state.memory.backward is not None,
         )
 
-    @property
-    def is_linear_in_readings(self) -> bool:
-        return self.limiter is None
+    def _guide(self) -> "_Guide | None":
+        request = self.law.guide_model(self.model)
+        if request is None:
+            return None
+        model, readings = request
+        return _Guide(GaussianFilter(model, Jacobian(), self.updater), readings)
 
-    def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        state = super().init(times, key)
-        if self.limiter is None:
-            return state
-        return dataclasses.replace(
-            state,
-            memory=Memory(
-                Weighing(self.model.sensor.without_clutter.noise, self.limiter)
-            ),
-        )
 
-    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
-        """The covariance (m, m) of the Gaussian noise that the real one is worth."""
-        sensor = self.model.sensor
-        weighing = state.memory.weighing
+class GaussianFilter(AbstractGaussianFilter):
+    """Any law with any update, for a state (n,) and readings (m,).
 
-        def noise(x: Array) -> AbstractFactor:
-            if weighing is None:
-                return sensor.noise_factor(x, step)
-            spread = sensor.spread(x, step)
-            return sensor.noise.cov_factor(
-                jnp.ones_like(spread) / weighing.calibration.information
-            ).scaled(spread)
+    `ExtendedKalman` is `laws.Jacobian()` with `updates.KalmanUpdate()`, and
+    `AssumedDensity` is `laws.Local()` with `updates.MomentMatching()`. Every pair works with
+    `smooth`, `sample` and `fit`, in clutter, and in a bank of `InteractingModels`.
 
-        if not sensor.scale_takes_state:
-            return noise(state.mean)
-        return Linearising(self.model, self.law_at(state), step.u).noise(
-            noise, state.mean, belief_of(state).factor
-        )
+    Args:
+        model: Any model that the update takes.
+        law: From `fx.laws`. It makes the model's functions linear. By default `Jacobian()`.
+        update: From `fx.updates`. It takes in the readings. By default `KalmanUpdate()`.
 
-    def correct(self, state: State, frame: Factor, y: Array, step: Step) -> Correction:
-        model = self.model
-        belief = belief_of(state)
-        limit = None
-        if self.limiter is not None:
-            limit = functools.partial(
-                state.memory.weighing.limit, self.limiter, model.sensor.noise
+    Attributes:
+        updater: The update, as in `where=lambda f: f.updater`.
+    """
+
+    law: AbstractLaw
+    updater: AbstractUpdate
+
+    def __init__(
+        self,
+        model: Model,
+        law: AbstractLaw | None = None,
+        update: AbstractUpdate | None = None,
+    ):
+        self.model = model
+        self.law = Jacobian() if law is None else law
+        self.updater = KalmanUpdate() if update is None else update
+
+
+class _Guide(NamedTuple):
+    """The filter that a decomposed law runs first, on only some of the readings."""
+
+    filter: GaussianFilter
+    readings: tuple[int, ...]
+
+    def check(self, u: Array | None) -> None:
+        model = self.filter.model
+        check_indices(self.readings, model.count_readings(u), "Decomposed's readings")
+        if not model.is_affine(model.signal.function, u):
+            raise ValueError(
+                "Decomposed runs a Kalman filter first, but this signal is not linear. "
+                "Give a model of its linear part as Decomposed(..., linear=)."
             )
-        fit = fit_sensor(model, self.law_at(state), belief, step)
-        return take_reading(
-            model, belief, frame, fit, self.reading_noise(state, step), y, step, limit
-        )
+
+    def predict(self, state: State, step: Step) -> State:
+        return dataclasses.replace(self.filter.predict(state, step), notes=None)
+
+    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+        step = dataclasses.replace(step, seen=step.seen & mask(self.readings, len(y)))
+        return dataclasses.replace(self.filter.update(state, y, step), notes=None)

@@ -28,7 +28,7 @@ from ..._numerics.linalg import as_matrix, cholesky, symmetrise
 from ..._numerics.loops import path_by_path
 from ..._numerics.probes import mean_squares, probes
 from ..base import AbstractFilter, Notes, State
-from .base import AbstractKalman
+from .kalman import AbstractKalman
 
 _BLOCK = 16  # Independent readings that are taken in together.
 

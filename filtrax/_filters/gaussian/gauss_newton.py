@@ -2,6 +2,10 @@
 
 The pass filters each row's offset from the path, so on a curved space every covariance
 is held at the path's own points.
+
+The pass takes in each row by the filter's own update. With a limiter or in clutter, that
+minimises no fixed sum of squares. The line search then asks only where the linear model can
+be trusted: it measures each residual from the value that the linear model promised for it.
 """
 
 import dataclasses
@@ -13,17 +17,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._model.model import Model
+from ..._model.sensors.clutter import Cluttered
 from ..._model.signals.motion import Transition
 from ..._model.times import Step, take
 from ..._numerics.factor import Factor
 from ..._numerics.linalg import matmul, matvec
-from ...laws import Belief, Jacobian
+from ...laws import AbstractLaw, Belief, Fit, Jacobian, Target
 from ...spaces import AbstractSpace
 from ...spaces._flat import Wrapped
 from ..base import Notes
-from ..fitting import fit_sensor
-from . import rts as links
-from .updates.kalman import take_reading
+from . import rts
+from .updates.base import AbstractUpdate, Prediction
+from .updates.pda import for_sensor
 
 _STRIDES = (1.0, 0.5, 0.2, 0.03)
 # As shares of the predicted variance. Where a step or a reading has no noise, a small
@@ -36,12 +41,29 @@ _OFFSETS = Wrapped()
 Path = Float[Array, "rows n"]
 
 
+class _Tangent(AbstractLaw):
+    """The tangent at the path, for a belief whose mean lies `offset` away from it."""
+
+    offset: Float[Array, " d"]
+
+    def fit(self, target: Target, belief: Belief) -> Fit:
+        fit = Jacobian().fit(target, belief)
+        return dataclasses.replace(fit, value=fit.value + matvec(fit.slope, self.offset))
+
+
+class _Residuals(NamedTuple):
+    """By how much a path misses one row's step, and its readings."""
+
+    step: Float[Array, " d"]
+    reading: Float[Array, " m"]
+
+
 class _Pass(NamedTuple):
     """For each row of one pass of the filter. The means are offsets from the path."""
 
     predicted: Belief
     filtered: Belief
-    link: links.Link
+    backward: rts.Backward
     step_slack: Factor  # By which a step's misfit is measured.
     reading_slack: Factor
     notes: Notes
@@ -66,16 +88,22 @@ def row_of(tree: PyTree, k: Array | int) -> PyTree:
 def shifted(space: AbstractSpace, x: Array, v: Array, factor: Factor) -> Belief:
     """The belief at x ⊞ v, from a triangular factor that is held at x."""
     if space.angles is None:
-        factor = links.carried(space, x, v, factor).triangular()
+        factor = rts.carried(space, x, v, factor).triangular()
     return Belief(space.plus(x, v), factor)
 
 
-class Problem(NamedTuple):
+class LeastSquares(NamedTuple):
     """The misfit of a belief about the first row, of the steps and of the readings."""
 
     model: Model
+    update: AbstractUpdate
+    constants: PyTree  # What the update prepared.
     arrival: Belief
     row: Callable[[Array], tuple[Float[Array, " m"], Step]]
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return for_sensor(self.update, self.model).is_linear_in_readings
 
     def _forward(self, path: Path) -> tuple[Belief, _Pass]:
         """The first row's prior, and the filter's pass, as offsets from the path."""
@@ -97,8 +125,8 @@ class Problem(NamedTuple):
     ) -> Float[Array, "draws rows n"]:
         """From the posterior of the model that is linear about this path."""
         found = self._forward(path)[1]
-        changes = found.filtered.mean[None] + links.drawn(
-            found.filtered.factor, found.link, key, draws
+        changes = found.filtered.mean[None] + rts.drawn(
+            found.filtered.factor, found.backward, key, draws
         )
         return jax.vmap(jax.vmap(self.model.space.plus), (None, 0))(path, changes)
 
@@ -106,18 +134,38 @@ class Problem(NamedTuple):
         space = self.model.space
         numbers = jnp.arange(len(path), dtype=jnp.int32)
         start, found = self._forward(path)
-        smoothed = links.smoothed(_OFFSETS, found.filtered, found.link)
+        smoothed = rts.smoothed(_OFFSETS, found.filtered, found.backward)
 
         def toward(k: Array, stride: Array) -> Array:
             return space.plus(take(path, k), stride * take(smoothed.mean, k))
 
+        def promised_at(k: Array) -> _Residuals:
+            def residuals(stride: Array) -> _Residuals:
+                before = toward(jnp.maximum(k - 1, 0), stride)
+                return self._residuals(before, toward(k, stride), take(path, k), k)
+
+            zero = jnp.zeros((), path.dtype)
+            return jax.tree.map(jnp.add, *jax.jvp(residuals, (zero,), (zero + 1,)))
+
+        aims = None if self._is_quadratic else jax.lax.map(promised_at, numbers)
+        first_aim = start.mean if self._is_quadratic else smoothed.mean[0]
+
         def misfit(stride: Array) -> Array:
             def add(carry: tuple[Array, Array], k: Array) -> tuple[tuple, None]:
+                before, total = carry
                 x = toward(k, stride)
-                return (x, carry[1] + self._misfit(carry[0], x, found, k)), None
+                misses = self._residuals(before, x, take(path, k), k)
+                if aims is not None:
+                    misses = jax.tree.map(jnp.subtract, misses, row_of(aims, k))
+                total += row_of(found.step_slack, k).mahalanobis(misses.step)
+                total += row_of(found.reading_slack, k).mahalanobis(misses.reading)
+                return (x, total), None
 
-            first = start.factor.mahalanobis(stride * smoothed.mean[0] - start.mean)
-            return jax.lax.scan(add, (toward(numbers[0], stride), first), numbers)[0][1]
+            first = start.factor.mahalanobis(stride * smoothed.mean[0] - first_aim)
+            (_, total), _ = jax.lax.scan(
+                add, (toward(numbers[0], stride), first), numbers
+            )
+            return total
 
         strides = jnp.asarray(_STRIDES, path.dtype)
         rounding = 1e3 * jnp.finfo(path.dtype).eps
@@ -126,7 +174,7 @@ class Problem(NamedTuple):
         # Where only rounding tells them apart, the whole step is taken.
         best = jnp.argmin(misfits * (1 - rounding * strides))
         # The linear model promised this misfit. A long step that kept the promise is final.
-        promised = jnp.sum(jnp.asarray(found.notes.nis))
+        promised = jnp.sum(jnp.asarray(found.notes.nis)) if self._is_quadratic else 0
         broken = jnp.abs(misfits[best] - promised) > _SETTLED + rounding * promised
         variances = jax.vmap(lambda factor: factor.variances)(smoothed.factor)
         long = jnp.any(
@@ -151,7 +199,7 @@ class Problem(NamedTuple):
         (y, step) = self.row(k)
         about = take(path, k)
 
-        def move() -> tuple[Belief, links.Link | None, Factor]:
+        def move() -> tuple[Belief, rts.Backward | None, Factor]:
             before = take(path, jnp.maximum(k - 1, 0))
             slope, noise = model.motion.linearised(before, step)
             end = model.motion.mean(before, step)
@@ -160,56 +208,69 @@ class Problem(NamedTuple):
                 slope = carry(end, space.minus(about, end), slope)
             offset = space.minus(end, about) + matvec(slope, belief.mean)
             moved = Transition(offset, matmul(slope, belief.factor.columns), noise, slope)
-            ahead, link = links.predicted(belief.factor, moved, True)
+            ahead, backward = rts.predicted(belief.factor, moved, True)
             noise = noise.triangular()
             scale = ahead.factor.weights
             return (
                 ahead,
-                link,
+                backward,
                 _slackened(noise, noise.weights > _NO_NOISE * scale, _STEP_SLACK * scale),
             )
 
-        still = links.Link.still(belief.factor)
-        ahead, link, slack = jax.lax.cond(
+        still = rts.Backward.still(belief.factor)
+        ahead, backward, slack = jax.lax.cond(
             (k > 0) & (step.dt != 0), move, lambda: (belief, still, still.rest)
         )
         step = _readable(step)
-        fit = fit_sensor(model, Jacobian(), Belief(about, ahead.factor), step)
-        fit = dataclasses.replace(fit, value=fit.value + matvec(fit.slope, ahead.mean))
-        noise = model.sensor.noise_factor(about, step)
-        change = take_reading(
-            model,
-            Belief(about, ahead.factor),
-            links.frame_of(ahead.factor),
-            fit,
-            noise,
-            y,
-            step,
-        )
-        after, link = links.corrected(_OFFSETS, ahead, change, link)
-        assert link is not None
-        noise = noise.scaled(step.seen.astype(y.dtype)).triangular()
-        scale = jnp.where(step.seen, ahead.factor.with_columns(fit.spread).variances, 0)
-        notes = dataclasses.replace(change.notes, extras={})
-        return after, _Pass(
-            ahead,
-            after,
-            link,
-            slack,
-            _slackened(noise, noise.weights > 0, _READING_SLACK * scale),
-            notes,
-        )
+        prediction = Prediction(
+            model=model,
+            step=step,
+            constants=self.constants,
+            law=_Tangent(ahead.mean),
+            belief=Belief(about, ahead.factor),
+            frame=rts.frame_of(ahead.factor),
+            is_for_smoother=True,
+        ).with_sensor(model, step)
+        change = for_sensor(self.update, model).correct(prediction, y)
+        after, backward = rts.corrected(_OFFSETS, ahead, change, backward)
+        assert backward is not None
+        # The linear model is about the path, and would be misread as about the estimate.
+        extras = change.notes.extras
+        extras = {k: x for k, x in extras.items() if not k.startswith("sensor_")}
+        notes = dataclasses.replace(change.notes, extras=extras)
+        reading_slack = self._reading_slack(prediction, y)
+        return after, _Pass(ahead, after, backward, slack, reading_slack, notes)
 
-    def _misfit(self, before: Array, x: Array, found: _Pass, k: Array) -> Array:
-        model = self.model
+    def _of_target(self, x: Array, y: Array, step: Step) -> Step:
+        """The step as the sensor of the true reading sees it."""
         sensor = self.model.sensor
-        (y, step) = self.row(k)
-        of_step, of_reading = row_of((found.step_slack, found.reading_slack), k)
-        drift = of_step.mahalanobis(model.space.minus(x, model.motion.mean(before, step)))
+        if isinstance(sensor, Cluttered):
+            return sensor.candidates_in(x, y, step).step
+        return step
+
+    def _reading_slack(self, prediction: Prediction, y: Array) -> Factor:
+        if prediction.fit is None:
+            step = self._of_target(prediction.mean, y, prediction.step)
+            prediction = prediction.with_sensor(self.model.uncluttered, step)
+        assert prediction.fit is not None
+        seen = prediction.step.seen
+        noise = self.update.noise(prediction).scaled(seen.astype(y.dtype)).triangular()
+        spread = prediction.belief.factor.with_columns(prediction.fit.spread)
+        scale = jnp.where(seen, spread.variances, 0)
+        return _slackened(noise, noise.weights > 0, _READING_SLACK * scale)
+
+    def _residuals(self, before: Array, x: Array, about: Array, k: Array) -> _Residuals:
+        """Of the states `before` and `x` on either side of row k's step."""
+        model = self.model
+        sensor = model.uncluttered.additive("IteratedKalman")
+        y, step = self.row(k)
+        drift = model.space.minus(x, model.motion.mean(before, step))
         moves = (k > 0) & (step.dt != 0)
-        step = _readable(step)
+        step = self._of_target(about, y, _readable(step))
+        if not self._is_quadratic:  # Any reading will do, as only changes are measured.
+            y = sensor.read(about, step)
         miss = sensor.residual(y, sensor.read(x, step) + sensor.bias(x, step), step)
-        return jnp.where(moves, drift, 0) + of_reading.mahalanobis(miss)
+        return _Residuals(jnp.where(moves, drift, 0), miss)
 
 
 def _slackened(noise: Factor, is_noisy: Array, slack: Array) -> Factor:

@@ -1,7 +1,8 @@
-"""Interacting multiple models (Blom and Bar-Shalom, 1988), on the public interface alone."""
+"""Interacting multiple models (Blom and Bar-Shalom, 1988)."""
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,21 +14,40 @@ from ..._checks.arguments import as_positive, check_type
 from ..._checks.capabilities import Feature, filters_for
 from ..._checks.constraints import PROBABILITIES
 from ..._checks.tracing import concrete
-from ..._model.times import Step, Times
-from ..base import AbstractFilter, Notes, State
+from ..._engine import select
+from ..._model.sensors.additive import AbstractAdditive
+from ..._model.times import Step, Times, count_rows
+from ..._numerics.factor import Diagonal, Factor
+from ..base import AbstractFilter, AbstractSmoother, Notes, Rows, State
+from .base import AbstractGaussianFilter
+from .imm_smoother import Gaussians, step_back
+from .iterated import IteratedKalman
 
 _LARGEST_LOG = 30.0
 
 
-class InteractingModels(AbstractFilter):
+class _Bank(NamedTuple):
+    members: tuple[State, ...]
+    chances: Float[Array, " K"]  # As `_packed` gives them.
+
+
+class _Switch(NamedTuple):
+    """The models' chances across one step."""
+
+    shares: Float[Array, "K K"]  # Column j: of each model before, given model j after.
+    logs: Float[Array, " K"]  # Of each model after.
+
+
+class InteractingModels(AbstractSmoother):
     """A bank of K filters for a state (n,) that switches between K ways of moving.
 
     Before each step, each filter starts from a mixture of all the estimates. After it,
     each is weighed by its likelihood. With `extras=True`, `run` returns the models'
-    `probabilities` (T, K).
+    `probabilities` (T, K). The innovation and the NIS are those of the mixture of the
+    models' predictions. `smooth` goes back as Lopez and Danès (2017) do.
 
     Args:
-        filters: Filters that keep only a mean and a covariance, on one state and sensor.
+        filters: Gaussian filters, on one state and one kind of sensor.
         transition: (K, K). Row i holds the chances of each model following model i, at
             each row. It sums to one.
         probabilities: Of the models at the first time, (K,). By default they are equal.
@@ -47,20 +67,13 @@ class InteractingModels(AbstractFilter):
         for filter in filters:
             check_type(filter, AbstractFilter, "Each filter", "such as fx.Kalman(model)")
             filter.model.prior.check_proper("InteractingModels")
-            if not filter.is_gaussian:
+            if not (filter.is_gaussian or isinstance(filter, IteratedKalman)):
                 raise ValueError(
                     f"InteractingModels mixes means and covariances, and a {type(filter).__name__} "
                     f"keeps something else. Use {filters_for(Feature.BANK)}."
                 )
-        if (
-            len(
-                {
-                    (f.model.size, f.model.dimension, f.model.sensor.reads_increments)
-                    for f in filters
-                }
-            )
-            != 1
-        ):
+        models = [filter.model for filter in filters]
+        if len({(x.size, x.dimension, x.sensor.reads_increments) for x in models}) != 1:
             raise ValueError(
                 "InteractingModels needs one or more filters with one state and one kind "
                 "of sensor. Pad the smaller states with components that stay at zero."
@@ -78,66 +91,118 @@ class InteractingModels(AbstractFilter):
         for filter in self.filters:
             filter.validate_run(times)
 
-    def _mixed(self, members: Sequence[State], weights: Array) -> tuple[Array, Array]:
-        mean, between = self.model.space.moments(
-            jnp.stack([s.mean for s in members]), weights
+    def init(self, times: Times, key: PRNGKeyArray | None) -> State:
+        members = [filter.init(times, key) for filter in self.filters]
+        return self._state(members, _logs_of(self.probabilities))
+
+    def predict(self, state: State, step: Step) -> State:
+        bank: _Bank = state.memory
+        shares, logs = self._switch(bank, step)
+        moved = []
+        for j, (filter, own) in enumerate(zip(self.filters, bank.members, strict=True)):
+            mean, cov = Gaussians.of(bank.members, shares[:, j]).merged(self.model.space)
+            mixed = State(mean, cov, own.memory)
+            if isinstance(filter, IteratedKalman):
+                # Its window tells of its own past, which is no longer that of the mixture.
+                is_mixed = jnp.any(jnp.delete(shares[:, j], j) > 0)
+                mixed = select(is_mixed, filter.restarted(mixed), mixed)
+            moved.append(filter.predict(mixed, step))
+        return self._state(moved, logs, _troubles(moved))
+
+    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+        bank: _Bank = state.memory
+        before = _logs_of(bank.chances)
+        members = [
+            filter.update(own, y, step)
+            for filter, own in zip(self.filters, bank.members, strict=True)
+        ]
+        notes = [member.notes or Notes() for member in members]
+        logs = jnp.stack([jnp.asarray(x.log_likelihood) for x in notes])
+        possible = before > -jnp.inf
+        top = jax.lax.stop_gradient(jnp.max(jnp.where(possible, logs, -jnp.inf)))
+        joint = jnp.where(possible, before + (logs - top), -jnp.inf)
+        total = jax.nn.logsumexp(joint)
+        after = joint - total
+        innovation, nis = self._surprise(bank, notes, step)
+        own = Notes(
+            innovation, nis, top + total, extras={"probabilities": jnp.exp(after)}
         )
-        return mean, between + sum(
-            w * jnp.asarray(s.cov_matrix) for w, s in zip(weights, members, strict=True)
-        )
+        return self._state(members, after, _troubles(members).then(own))
+
+    def retrace(self, states: State, rows: Rows) -> State:
+        space = self.model.space
+        last = count_rows(rows.times) - 1
+
+        def back(later: Gaussians, row: tuple[_Bank, Array]) -> tuple[Gaussians, State]:
+            bank, k = row
+            step = rows.times.step(k + 1, rows[k][1].seen)
+
+            def across() -> Gaussians:
+                shares = self._switch(bank, step).shares
+                return step_back(self.filters, bank.members, shares, later, step)
+
+            # Where time stands still, as it does past the last row, nothing switches.
+            now = jax.lax.cond(step.dt != 0, across, lambda: later)
+            notes = Notes(extras={"probabilities": now.weights})
+            return now, State(*now.merged(space), notes=notes)
+
+        end: _Bank = jax.tree.map(lambda x: x[last], states.memory)
+        first = Gaussians.of(end.members, jnp.exp(_logs_of(end.chances)))
+        return jax.lax.scan(back, first, (states.memory, rows.numbers), reverse=True)[1]
 
     def _state(
         self, members: Sequence[State], logs: Array, notes: Notes | None = None
     ) -> State:
         bare = tuple(State(s.mean, s.cov_matrix, s.memory) for s in members)
-        return State(*self._mixed(bare, jnp.exp(logs)), (bare, _packed(logs)), notes)
+        mean, cov = Gaussians.of(bare, jnp.exp(logs)).merged(self.model.space)
+        return State(mean, cov, _Bank(bare, _packed(logs)), notes)
 
-    def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        members = [f.init(times, key) for f in self.filters]
-        return self._state(members, _logs_of(self.probabilities))
-
-    def predict(self, state: State, step: Step) -> State:
-        members = state.memory[0]
-        logs = _logs_of(state.memory[1])[:, None]
+    def _switch(self, bank: _Bank, step: Step) -> _Switch:
+        logs = _logs_of(bank.chances)[:, None]
         # Each column is scaled by its largest entry, so that none underflows as a whole.
         top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(self.transition), axis=0))
         top = jnp.where(jnp.isfinite(top), top, 0)
         joint = self.transition * jnp.exp(jnp.minimum(logs - top[None], _LARGEST_LOG))
-        moved = []
-        for j, (filter, own) in enumerate(zip(self.filters, members, strict=True)):
-            # A model that nothing leads to keeps its own estimate.
-            own_only = jnp.eye(len(members), dtype=joint.dtype)[j]
-            shares = jnp.where(jnp.sum(joint[:, j]) == 0, own_only, joint[:, j])
-            moved.append(
-                filter.predict(
-                    State(*self._mixed(members, shares / jnp.sum(shares)), own.memory),
-                    step,
-                )
-            )
-        return self._state(
-            moved, top + _logs_of(jnp.sum(joint, axis=0)), _troubles(moved)
-        )
+        totals = jnp.sum(joint, axis=0)
+        # A model that nothing leads to keeps its own estimate.
+        shares = jnp.where(totals[None] == 0, jnp.eye(len(logs), dtype=logs.dtype), joint)
+        return _Switch(shares / jnp.sum(shares, axis=0)[None], top + _logs_of(totals))
 
-    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        members = state.memory[0]
-        before = _logs_of(state.memory[1])
-        members = [
-            f.update(own, y, step) for f, own in zip(self.filters, members, strict=True)
+    def _surprise(
+        self, bank: _Bank, notes: Sequence[Notes], step: Step
+    ) -> tuple[Float[Array, " m"] | None, Float[Array, ""] | None]:
+        """The innovation and the NIS, from the mean and covariance of the next reading."""
+        innovations = [x.innovation for x in notes if x.innovation is not None]
+        if len(innovations) < len(notes):
+            return None, None
+        weights = jnp.exp(_logs_of(bank.chances))
+        each = jnp.stack(innovations)
+        innovation = weights @ each
+        if not all(isinstance(f.model.sensor, AbstractAdditive) for f in self.filters):
+            return innovation, None
+        covs = [
+            _reading_cov(filter, own, step)
+            for filter, own in zip(self.filters, bank.members, strict=True)
         ]
-        notes = [member.notes or Notes() for member in members]
-        logs = jnp.stack([x.log_likelihood for x in notes])  # type: ignore[arg-type]
-        possible = before > -jnp.inf
-        top = jax.lax.stop_gradient(jnp.max(jnp.where(possible, logs, -jnp.inf)))
-        joint = jnp.where(possible, before + (logs - top), -jnp.inf)
-        total = jax.nn.logsumexp(joint)
-        innovation = None
-        if all(x.innovation is not None for x in notes):
-            innovation = jnp.exp(before) @ jnp.stack([x.innovation for x in notes])  # type: ignore[arg-type]
-        after = joint - total
-        own = Notes(
-            innovation, None, top + total, extras={"probabilities": jnp.exp(after)}
-        )
-        return self._state(members, after, _troubles(members).then(own))
+        apart = each - innovation[None]
+        covs = jnp.stack(covs) + apart[:, :, None] * apart[:, None]
+        cov = jnp.sum(weights[:, None, None] * covs, axis=0)
+        # A reading whose noise has no finite variance is never surprising.
+        counts = step.seen & jnp.isfinite(jnp.diagonal(cov))
+        cov = jnp.where(counts[:, None] & counts[None], cov, 0)
+        return innovation, Factor.nearest(cov).mahalanobis(innovation)
+
+
+def _reading_cov(filter: AbstractFilter, state: State, step: Step) -> Float[Array, "m m"]:
+    """The covariance of the innovation, as this filter sees it."""
+    _, cov = filter.expected_function(state, step)
+    if isinstance(filter, AbstractGaussianFilter | IteratedKalman):
+        noise = filter.reading_noise(state, step)
+    else:
+        noise = filter.model.additive("A NIS").noise_factor(state.mean, step)
+    # Infinite variances times the zeros beside them would give NaN.
+    is_diagonal = isinstance(noise, Diagonal)
+    return cov + (jnp.diag(noise.variances) if is_diagonal else noise.matrix)
 
 
 def _packed(logs: Float[Array, " K"]) -> Float[Array, " K"]:

@@ -7,18 +7,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import as_count
 from ..._model.model import Model
 from ..._model.times import Step, Times
+from ..._numerics.factor import AbstractFactor, Factor
 from ...laws import Belief, Jacobian
+from ...limiters import AbstractLimiter
 from ..base import AbstractSmoother, Notes, Rows, State, belief_of
-from ..fitting import Linearising
-from ..limiting import check_limiter
 from ..signs import sign_notes
-from . import rts as links
-from .gauss_newton import Path, Problem, row_of, shifted
+from . import rts
+from .base import transition
+from .gauss_newton import LeastSquares, Path, row_of, shifted
+from .updates.base import Prediction
+from .updates.kalman import KalmanUpdate
+from .updates.pda import for_sensor
 
 _UNSETTLED = (
     "the iterations had not settled when they ran out, so the estimate may be further off "
@@ -30,6 +34,19 @@ class _Window(NamedTuple):
     arrival: Belief  # Before the reading of the oldest row that is kept.
     rows: tuple[Float[Array, "kept m"], Step]
     path: Path
+    constants: PyTree  # What the update prepared.
+
+
+class _Iteration(NamedTuple):
+    """What one iteration found at the newest row, and at the oldest that will be kept."""
+
+    about: Float[Array, " n"]
+    move: Float[Array, " d"]
+    filtered: Factor
+    notes: Notes
+    unsettled: Array
+    oldest_about: Float[Array, " n"]
+    oldest_predicted: Belief
 
 
 class IteratedKalman(AbstractSmoother):
@@ -40,27 +57,45 @@ class IteratedKalman(AbstractSmoother):
     about the last path, and a line search. `smooth` does the same over all rows. It
     warns if the last iteration still wants to move by half a standard deviation.
 
+    Each pass takes a row in as `ExtendedKalman` does, so it limits outliers and weighs
+    false alarms afresh. In a bank of `InteractingModels`, mixing replaces the past with one
+    Gaussian, so only the last step is revised, unless no other model leads to this one.
+
     Args:
         model: Any model whose functions JAX can differentiate.
         iterations: How many at each row. `smooth` takes four times as many.
         window: How many rows are revised. With 1 this is the iterated EKF.
+        limiter: Bends the innovation, as in `Kalman`.
     """
 
     iterations: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
+    limiter: AbstractLimiter | None
 
-    def __init__(self, model: Model, iterations: int = 5, window: int = 32):
+    def __init__(
+        self,
+        model: Model,
+        iterations: int = 5,
+        window: int = 32,
+        *,
+        limiter: AbstractLimiter | None = None,
+    ):
         self.model = model
         self.iterations = as_count(iterations, "iterations")
         self.window = as_count(window, "window")
+        self.limiter = limiter
 
     def __check_init__(self) -> None:
-        check_limiter(None, self.model.additive("IteratedKalman").noise)
+        for_sensor(self.updater, self.model).check(self.model, "IteratedKalman")
         self.model.prior.check_proper("IteratedKalman")
 
     @property
+    def updater(self) -> KalmanUpdate:
+        return KalmanUpdate(self.limiter)
+
+    @property
     def is_linear_in_readings(self) -> bool:
-        return True
+        return self.updater.is_linear_in_readings
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         prior = self.model.prior
@@ -73,53 +108,80 @@ class IteratedKalman(AbstractSmoother):
             lambda x: jnp.broadcast_to(x, (self.window - 1, *x.shape)),
             ((jnp.zeros(m, prior.mean.dtype), still), prior.mean),
         )
-        return State(
-            prior.mean,
-            prior.factor,
-            _Window(Belief(prior.mean, prior.factor), rows, path),
+        arrival = Belief(prior.mean, prior.factor)
+        window = _Window(arrival, rows, path, self._constants())
+        return State(prior.mean, prior.factor, window)
+
+    def restarted(self, state: State) -> State:
+        """With a window that holds nothing but the state's own mean (n,) and covariance."""
+        window: _Window = state.memory
+        ys, steps = window.rows
+        still = dataclasses.replace(
+            steps, dt=jnp.zeros_like(steps.dt), seen=jnp.zeros_like(steps.seen)
         )
+        path = jnp.broadcast_to(state.mean, window.path.shape)
+        window = window._replace(arrival=belief_of(state), rows=(ys, still), path=path)
+        return dataclasses.replace(state, memory=window)
 
     def predict(self, state: State, step: Step) -> State:
-        model = self.model
-        factor = belief_of(state).factor
-        moved = model.motion.propagate(
-            Linearising(model, Jacobian(), step.u_before), state.mean, factor, step
-        )
-        belief = links.predicted(factor, moved, False)[0]
-        return State(belief.mean, belief.factor, state.memory)
+        before = belief_of(state)
+        moved = transition(self.model, Jacobian(), before, step)
+        after, _ = rts.predicted(before.factor, moved, False)
+        return State(after.mean, after.factor, state.memory)
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
-        arrival, rows, path = state.memory
+        window: _Window = state.memory
         rows, path = jax.tree.map(
             lambda old, new: jnp.concatenate([old, new[None]]),
-            (rows, path),
+            (window.rows, window.path),
             ((y, step), state.mean),
         )
-        first = belief_of(state) if self.window == 1 else arrival
-        problem = Problem(self.model, first, lambda k: row_of(rows, k))
+        arrival = belief_of(state) if self.window == 1 else window.arrival
+        problem = LeastSquares(
+            self.model, self.updater, window.constants, arrival, lambda k: row_of(rows, k)
+        )
         space = self.model.space
         oldest = min(1, self.window - 1)
 
-        def iterate(path: Path, _: None) -> tuple[Path, tuple]:
+        def iterate(path: Path, _: None) -> tuple[Path, _Iteration]:
             found = problem.improved(path)
             newest = (path, found.moves, found.filtered, found.notes, found.unsettled)
-            kept = (path, found.predicted.mean, found.predicted.factor)
-            return found.path, (row_of(newest, self.window - 1), row_of(kept, oldest))
+            return found.path, _Iteration(
+                *row_of(newest, self.window - 1), *row_of((path, found.predicted), oldest)
+            )
 
-        path, passes = jax.lax.scan(iterate, path, length=self.iterations)
-        (about, move, factor, _, unsettled), kept = row_of(passes, self.iterations - 1)
-        memory = _Window(
-            shifted(space, *kept), *jax.tree.map(lambda x: x[1:], (rows, path))
+        path, iterations = jax.lax.scan(iterate, path, length=self.iterations)
+        last: _Iteration = row_of(iterations, self.iterations - 1)
+        ahead = last.oldest_predicted
+        window = window._replace(
+            arrival=shifted(space, last.oldest_about, ahead.mean, ahead.factor),
+            rows=jax.tree.map(lambda x: x[1:], rows),
+            path=path[1:],
         )
         mean = jnp.where(jnp.any(step.seen), path[-1], state.mean)
+        factor = shifted(space, last.about, last.move, last.filtered).factor
         # The first pass has not yet looked at this reading, so its likelihood is honest.
-        notes = Notes(cautions={_UNSETTLED: unsettled}).then(row_of(passes[0][3], 0))
+        first = row_of(iterations.notes, 0)
+        notes = Notes(cautions={_UNSETTLED: last.unsettled}).then(first)
         notes = sign_notes(self.model, state.mean, y, step).then(notes)
-        return State(mean, shifted(space, about, move, factor).factor, memory, notes)
+        return State(mean, factor, window, notes)
 
-    def _whole(self, rows: Rows) -> Problem:
-        prior = self.model.prior
-        return Problem(self.model, Belief(prior.mean, prior.factor), lambda k: rows[k])
+    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
+        """The covariance (m, m) of the Gaussian noise that the real one is worth."""
+        belief = belief_of(state)
+        constants = state.memory.constants
+        return self.updater.noise(
+            Prediction(self.model, step, constants, Jacobian(), belief, belief.factor)
+        )
+
+    def _constants(self) -> PyTree:
+        return for_sensor(self.updater, self.model).prepare(self.model)
+
+    def _whole(self, rows: Rows) -> LeastSquares:
+        prior = Belief(self.model.prior.mean, self.model.prior.factor)
+        return LeastSquares(
+            self.model, self.updater, self._constants(), prior, lambda k: rows[k]
+        )
 
     def draw_paths(
         self, states: State, rows: Rows, key: PRNGKeyArray, draws: int
@@ -134,7 +196,7 @@ class IteratedKalman(AbstractSmoother):
             0, 4 * self.iterations, lambda _, x: problem.improved(x).path, states.mean
         )
         found = problem.improved(path)
-        factor = jax.vmap(functools.partial(links.carried, space))(
+        factor = jax.vmap(functools.partial(rts.carried, space))(
             path, found.moves, found.smoothed
         )
         notes = Notes(cautions={_UNSETTLED: jnp.any(found.unsettled)})

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import check_type
 from ..._checks.capabilities import Feature, filters_for
@@ -26,7 +26,18 @@ from ...limiters import AbstractLimiter
 from ...quadrature import AbstractRule, Unscented
 from ...riccati import solve_discrete_are
 from ..base import State
-from .base import AbstractKalman
+from .base import AbstractGaussianFilter
+from .updates.kalman import KalmanUpdate
+
+
+class AbstractKalman(AbstractGaussianFilter):
+    """A named filter whose update is `KalmanUpdate`. Subclasses give the law."""
+
+    limiter: AbstractLimiter | None
+
+    @property
+    def updater(self) -> KalmanUpdate:  # type: ignore[override]
+        return KalmanUpdate(self.limiter)
 
 
 class Kalman(AbstractKalman):
@@ -71,7 +82,8 @@ class Kalman(AbstractKalman):
                 f"Use {filters_for(Feature.NONLINEAR, Feature.DISCRETE)}."
             )
 
-    def law_at(self, state: State) -> AbstractLaw:
+    @property
+    def law(self) -> AbstractLaw:  # type: ignore[override]
         return Jacobian()
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
@@ -127,6 +139,12 @@ class Kalman(AbstractKalman):
         return state
 
 
+def needs_period(filter: PyTree) -> bool:
+    """Whether it is a steady filter, or holds one at any depth as a bank may."""
+    parts = jax.tree.leaves(filter, is_leaf=lambda x: isinstance(x, Kalman))
+    return any(isinstance(part, Kalman) and part.steady for part in parts)
+
+
 def _first_row(x: Array) -> np.ndarray:
     return np.asarray(x)[:1] if x.ndim else np.asarray(x)
 
@@ -150,7 +168,8 @@ class ExtendedKalman(AbstractKalman):
         self.model = model
         self.limiter = limiter
 
-    def law_at(self, state: State) -> AbstractLaw:
+    @property
+    def law(self) -> AbstractLaw:  # type: ignore[override]
         return Jacobian()
 
 
@@ -179,8 +198,8 @@ class UnscentedKalman(AbstractKalman):
 
     def __check_init__(self) -> None:
         check_type(self.rule, AbstractRule, "rule", "such as fx.quadrature.Cubature()")
-        self.model.prior.check_proper("UnscentedKalman")
         self.rule.nodes(self.model.dimension)  # One that cannot fit is refused here.
 
-    def law_at(self, state: State) -> AbstractLaw:
+    @property
+    def law(self) -> AbstractLaw:  # type: ignore[override]
         return Local(self.rule)

@@ -19,18 +19,19 @@ from ..._numerics.linalg import matmul, matvec
 from ..._numerics.random import Stream, own_seed
 from ...laws import Belief
 from ...spaces import AbstractSpace
-from .updates.kalman import Correction, flushed_spread
+from .updates.base import Change
+from .updates.kalman import flushed_spread
 
 
-class Link(NamedTuple):
-    """z before the row = offset + gain (z after it) + rest."""
+class Backward(NamedTuple):
+    """The step back over a row: z before it = offset + gain (z after it) + rest."""
 
     offset: Float[Array, " d"]
     gain: Float[Array, "d d"]
     rest: Factor
 
     @classmethod
-    def still(cls, factor: Factor) -> "Link":
+    def still(cls, factor: Factor) -> "Backward":
         nothing = jax.tree.map(jnp.zeros_like, factor)
         return cls(nothing.weights, frame_of(factor).columns, frame_of(nothing))
 
@@ -41,28 +42,28 @@ def frame_of(factor: Factor) -> Factor:
 
 
 def predicted(
-    before: Factor, moved: Transition, linked: bool
-) -> tuple[Belief, Link | None]:
-    if not linked:
+    before: Factor, moved: Transition, for_smoother: bool
+) -> tuple[Belief, Backward | None]:
+    if not for_smoother:
         return Belief(
             moved.mean, before.with_columns(moved.spread).triangular(moved.noise)
         ), None
     both = all_at_once(frame_of(before), moved.spread, moved.noise, 0.0)
-    return Belief(moved.mean, both.reading), Link(
+    return Belief(moved.mean, both.reading), Backward(
         jnp.zeros_like(before.weights), both.gain, both.factor
     )
 
 
 def corrected(
-    space: AbstractSpace, belief: Belief, change: Correction, link: Link | None
-) -> tuple[Belief, Link | None]:
-    """With a link, the change must be one of z."""
+    space: AbstractSpace, belief: Belief, change: Change, backward: Backward | None
+) -> tuple[Belief, Backward | None]:
+    """For the smoother, the change must be one of z."""
     shift, factor, _ = change
-    if link is not None:
-        link = Link(
-            link.offset + matvec(link.gain, shift),
-            matmul(link.gain, factor.columns),
-            link.rest,
+    if backward is not None:
+        backward = Backward(
+            backward.offset + matvec(backward.gain, shift),
+            matmul(backward.gain, factor.columns),
+            backward.rest,
         )
         shift = matvec(belief.factor.columns, shift)
         factor = factor.with_columns(
@@ -70,14 +71,16 @@ def corrected(
         )
     mean = space.plus(belief.mean, shift)
     if space.angles is not None:
-        return Belief(mean, factor), link
+        return Belief(mean, factor), backward
     turned = carried(space, belief.mean, shift, factor)
-    if link is None:
+    if backward is None:
         return Belief(mean, turned.triangular()), None
     # Making the factor triangular again changes what z stands for.
     exact = Diagonal(jnp.zeros_like(shift), jnp.zeros_like(shift))
     both = all_at_once(frame_of(factor), turned.columns, exact, 0.0)
-    return Belief(mean, both.reading), link._replace(gain=matmul(link.gain, both.gain))
+    return Belief(mean, both.reading), backward._replace(
+        gain=matmul(backward.gain, both.gain)
+    )
 
 
 def carried(
@@ -97,30 +100,30 @@ def mapped(matrix: Float[Array, "d d"], factor: Factor) -> Factor:
     )
 
 
-def smoothed(space: AbstractSpace, beliefs: Belief, links: Link) -> Belief:
-    """From the beliefs after each row, of means (T, n), and the links into each."""
+def smoothed(space: AbstractSpace, beliefs: Belief, backwards: Backward) -> Belief:
+    """From the beliefs after each row, of means (T, n), and the steps back from each."""
 
     def back(
-        later: tuple[Array, Factor], row: tuple[Belief, Link]
+        later: tuple[Array, Factor], row: tuple[Belief, Backward]
     ) -> tuple[tuple, Belief]:
         (shift, factor) = later
-        (belief, link) = row
+        (belief, backward) = row
         change = matvec(belief.factor.columns, shift)
-        earlier = link.rest.triangular(mapped(link.gain, factor))
+        earlier = backward.rest.triangular(mapped(backward.gain, factor))
         now = Belief(
             space.plus(belief.mean, change),
             carried(space, belief.mean, change, mapped(belief.factor.columns, factor)),
         )
-        return (link.offset + matvec(link.gain, shift), earlier), now
+        return (backward.offset + matvec(backward.gain, shift), earlier), now
 
     last = frame_of(jax.tree.map(lambda x: x[-1], beliefs.factor))
     return jax.lax.scan(
-        back, (jnp.zeros_like(last.weights), last), (beliefs, links), reverse=True
+        back, (jnp.zeros_like(last.weights), last), (beliefs, backwards), reverse=True
     )[1]
 
 
 def drawn(
-    factors: Factor, links: Link, key: PRNGKeyArray, draws: int
+    factors: Factor, backwards: Backward, key: PRNGKeyArray, draws: int
 ) -> Float[Array, "draws T d"]:
     """Draws of each row's change from its filtered mean, given all the readings."""
     check_draws_fit(draws, factors.weights)
@@ -134,13 +137,15 @@ def drawn(
         return Factor(factor.columns, factor.weights).times(normals)
 
     def one(draw: Array) -> Array:
-        def back(z: Array, row: tuple[Array, Link, Array]) -> tuple[Array, Array]:
-            columns, link, k = row
-            earlier = link.offset + matvec(link.gain, z) + noise(link.rest, draw, k)
+        def back(z: Array, row: tuple[Array, Backward, Array]) -> tuple[Array, Array]:
+            columns, backward, k = row
+            earlier = (
+                backward.offset + matvec(backward.gain, z) + noise(backward.rest, draw, k)
+            )
             return earlier, matvec(columns, z)
 
         last = frame_of(jax.tree.map(lambda x: x[-1], factors))
-        every = (factors.columns, links, jnp.arange(rows))
+        every = (factors.columns, backwards, jnp.arange(rows))
         return jax.lax.scan(
             back, noise(last, draw, jnp.asarray(rows)), every, reverse=True
         )[1]

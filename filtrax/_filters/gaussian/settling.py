@@ -46,7 +46,7 @@ class Cycle(NamedTuple):
     is_settled: Bool[Array, ""]
 
 
-class Memory(NamedTuple):
+class SettlingMemory(NamedTuple):
     errors: Float[Array, "n p"]
     cycle: Cycle
 
@@ -103,7 +103,7 @@ class Settling(AbstractFilter):
             echoes=spread.errors,
             is_settled=jnp.asarray(False),
         )
-        return State(state.mean, state.cov, Memory(state.memory, cycle))
+        return State(state.mean, state.cov, SettlingMemory(state.memory, cycle))
 
     def predict(self, state: State, step: Step) -> State:
         errors, cycle = state.memory
@@ -114,7 +114,7 @@ class Settling(AbstractFilter):
         )
         mean, dropped = self.model.motion.mean_and_dropped(state.mean, step)
         return State(
-            mean, spread.cov, Memory(spread.errors, cycle), Notes(dropped=dropped)
+            mean, spread.cov, SettlingMemory(spread.errors, cycle), Notes(dropped=dropped)
         )
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
@@ -152,6 +152,8 @@ class Settling(AbstractFilter):
         cycle = jax.lax.cond(last.is_settled & is_alike, lambda: last, afresh)
         taken = Taken.nothing(state.mean).then(readings, cycle.gain, readings.innovation)
         state = dataclasses.replace(
-            state, cov=cycle.updated.cov, memory=Memory(cycle.updated.errors, cycle)
+            state,
+            cov=cycle.updated.cov,
+            memory=SettlingMemory(cycle.updated.errors, cycle),
         )
         return self.filter.corrected(state, readings, taken)

@@ -13,6 +13,7 @@ from ..._numerics.jumps import may_jump
 from ..._numerics.random import Stream
 from ..shapes import output_size
 from ..times import Step
+from .released import ReleasedMembers
 
 Vector = Float[Array, " n"]
 Reading = Float[Array, " m"]
@@ -28,18 +29,7 @@ class Record(NamedTuple):
     cautions: dict[str, Array]
 
 
-class Candidates(NamedTuple):
-    """A row of K slots. Exactly one of these holds: none is the target, or slot j is."""
-
-    readings: Float[Array, "K m"]  # An empty slot holds a copy of a filled one.
-    step: Step  # As the target's own sensor would see it.
-    is_filled: Bool[Array, " K"]
-    # The log density of each hypothesis, apart from that of the target's own reading.
-    missed: Float[Array, ""]
-    found: Float[Array, " K"]
-
-
-class AbstractSensor(eqx.Module):
+class AbstractSensor(ReleasedMembers):
     """A sensor of m readings. Subclasses give `log_prob` and `sample`.
 
     That is enough for simulation, `Grid`, `Particle` and `AssumedDensity`. The other
@@ -114,15 +104,6 @@ class AbstractSensor(eqx.Module):
         self, t: Array, x: Vector, u: Array | None
     ) -> Float[Array, "*m"] | None:
         """That the row is read, (), or each reading, (m,). It is `None` if it always is."""
-        return None
-
-    @property
-    def without_clutter(self) -> "AbstractSensor":
-        """The sensor that gives the readings (m,) of the state itself, with no false alarms."""
-        return self
-
-    def candidates_in(self, x: Vector, y: Reading, step: Step) -> Candidates | None:
-        """What in the row (m,) may be the target's reading, or `None` if all of it is."""
         return None
 
     def exposure(self, step: Step) -> Array | None:

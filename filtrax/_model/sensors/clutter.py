@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ..._checks.tracing import concrete
 from ..._numerics.angles import mask, wrap
 from ..._numerics.random import CLUTTER_FOLD, Stream, seed_from
 from ..times import Step
-from .base import AbstractSensor, Candidates, Reading, Record, Vector
+from .base import AbstractSensor, Reading, Record, Vector
 from .likelihood import log_of
 
 _NEVER = 1e-9  # The chance in each row of running out of the default slots.
@@ -33,6 +33,17 @@ _PARTIAL = (
 )
 
 
+class Candidates(NamedTuple):
+    """A row of K slots. Exactly one of these holds: none is the target, or slot j is."""
+
+    readings: Float[Array, "K m"]  # An empty slot holds a copy of a filled one.
+    step: Step  # As the target's own sensor would see it.
+    is_filled: Bool[Array, " K"]
+    # The log density of each hypothesis, apart from that of the target's own reading.
+    missed: Float[Array, ""]
+    found: Float[Array, " K"]
+
+
 class Cluttered(AbstractSensor):
     """A sensor whose one true reading (m,) comes among false alarms.
 
@@ -43,9 +54,9 @@ class Cluttered(AbstractSensor):
         exp(-rate) λᵏ / k! · ((1 - p) + (p / λ) Σ p(zⱼ | x)).
 
     `Particle`, `Grid` and `bounds.optimal` use that as it is, and know that no false alarm
-    lies outside the region. `Kalman`, its kin and `AssumedDensity` match its moments, which
-    is probabilistic data association (Bar-Shalom and Tse, 1975). With `extras=True` they
-    return `association` (T, slots), the chance that each slot is the target.
+    lies outside the region. Every Gaussian filter matches its moments, which
+    is probabilistic data association (Bar-Shalom and Tse, 1975). With `extras=True` it
+    returns `association` (T, slots), the chance that each slot is the target.
 
     Args:
         sensor: Reads the target. Its `detection` is p, and by default 1.

@@ -26,7 +26,7 @@ from ..._driver.setup import check_inputs_are_used, count_readings, uses_time
 from ..._driver.step import FilterCarry, Verdict, start, step_row
 from ..._engine import compiled, one_call
 from ..._filters.base import AbstractFilter, Notes, State
-from ..._filters.gaussian.kalman import Kalman
+from ..._filters.gaussian.kalman import needs_period
 from ..._model.discretisation import prepare
 from ..._model.maps import stack_lengths
 from ..._model.times import FIRST_STEPS, LONG_GAP, Step, Times
@@ -337,7 +337,7 @@ def check_live(entrant: Entrant, period: float | None) -> None:
     filter = filter_of(entrant)
     if period is not None:
         as_positive(period, "period", 0)
-    elif isinstance(filter, Kalman) and filter.steady:
+    elif needs_period(filter):
         raise ValueError("A steady filter depends on the step. Pass period=.")
     if stack_lengths(filter.model.signal) or stack_lengths(filter.model.sensor):
         raise ValueError(

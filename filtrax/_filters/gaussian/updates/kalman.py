@@ -1,26 +1,31 @@
-"""The update that the covariance filters share.
+"""The Kalman update, which is linear in the innovation after an optional limiter.
 
 With the prediction, it is the conditionally Gaussian filter (Halawani, 1983, equation
 2-12) of whatever linear model the law puts in place of the real one.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...._checks.arguments import check_type
 from ...._checks.errors import LOST_DIGITS
 from ...._model.model import Model
-from ...._model.times import Step
 from ...._numerics.conditioning import condition
 from ...._numerics.diffuse import flushed
 from ...._numerics.factor import AbstractFactor, Factor
 from ...._numerics.linalg import add_up, divide, matvec, solve_unit_lower
 from ....laws import Belief, Fit
+from ....limiters import AbstractLimiter
 from ....noise._normal import normal_log_density
 from ...base import Notes
+from ...limiting import Weighing, check_limiter
+from .base import AbstractUpdate, Change, Prediction
 
 _T = TypeVar("_T")
 # While this is set the covariance cannot depend on the mean, so paths may share it.
@@ -29,26 +34,91 @@ never_exact = jax.make_user_context(False)
 Limit = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Correction(NamedTuple):
-    """The mean's change and the new covariance, in the frame that was given."""
+class KalmanUpdate(AbstractUpdate):
+    """For readings (m,) of slope H and noise R: with S = H P Hᵀ + R and the innovation e,
 
-    shift: Float[Array, " d"]
-    factor: Factor
-    notes: Notes
+        m ← m + P Hᵀ S⁻¹ e,    P ← P - P Hᵀ S⁻¹ H P.
+
+    It works on factors, so R may be singular, and the prior's variance infinite.
+
+    Attributes:
+        limiter: Bends the innovation, as in `Kalman`.
+    """
+
+    limiter: AbstractLimiter | None = None
+
+    @property
+    def is_linear_in_readings(self) -> bool:
+        return self.limiter is None
+
+    def check(self, model: Model, name: str) -> None:
+        check_limiter(self.limiter, model.additive(name).noise)
+
+    def prepare(self, model: Model) -> Weighing | None:
+        if self.limiter is None:
+            return None
+        return Weighing(model.additive("A limiter").noise, self.limiter)
+
+    def noise(self, prediction: Prediction) -> AbstractFactor:
+        if self.limiter is None:
+            return super().noise(prediction)
+        sensor = prediction.model.additive("A limiter")
+        information = prediction.constants.calibration.information
+
+        def worth(x: Array) -> AbstractFactor:
+            spread = sensor.spread(x, prediction.step)
+            variances = jnp.ones_like(spread) / information
+            return sensor.noise.cov_factor(variances).scaled(spread)
+
+        return prediction.averaged(worth)
+
+    def correct(self, prediction: Prediction, y: Float[Array, " m"]) -> Change:
+        limit = None
+        if self.limiter is not None:
+            noise = prediction.model.additive("A limiter").noise
+            limit = functools.partial(prediction.constants.limit, self.limiter, noise)
+        return take_reading(prediction, self.noise(prediction), y, limit)
+
+
+def with_likelihood(
+    update: AbstractUpdate, prediction: Prediction, y: Float[Array, " m"]
+) -> Change:
+    """The update's change. If it gives no likelihood, the Kalman update's stands in."""
+    name = type(update).__name__
+    change = update.correct(prediction, y)
+    example = "what prediction.corrected(shift, cov) gives"
+    check_type(change, Change, f"What {name}.correct returns", example)
+    own = change.notes
+    if own.log_likelihood is not None:
+        return change
+    if prediction.fit is None:
+        raise TypeError(
+            f"With a {type(prediction.model.sensor).__name__} sensor, {name} must give the "
+            "likelihood: prediction.corrected(shift, cov, fx.Notes(log_likelihood=...))."
+        )
+    plain = take_reading(prediction, update.noise(prediction), y).notes
+    notes = dataclasses.replace(
+        plain.then(own),
+        innovation=plain.innovation if own.innovation is None else own.innovation,
+        nis=plain.nis if own.nis is None else own.nis,
+        log_likelihood=plain.log_likelihood,
+    )
+    return change._replace(notes=notes)
 
 
 def take_reading(
-    model: Model,
-    belief: Belief,
-    frame: Factor,
-    fit: Fit,
+    prediction: Prediction,
     noise: AbstractFactor,
     y: Float[Array, " m"],
-    step: Step,
     limit: Limit | None = None,
-) -> Correction:
+) -> Change:
     """Take the readings in one at a time. A missing one is a row of zeros."""
-    sensor = model.additive("The Kalman update")
+    sensor = prediction.model.additive("The Kalman update")
+    belief = prediction.belief
+    frame = prediction.frame
+    step = prediction.step
+    fit = prediction.fit
+    assert fit is not None
     seen = step.seen
     exact = (
         noise.triangular().weights == 0
@@ -76,14 +146,14 @@ def take_reading(
     logs = normal_log_density(whitened, safe)
     if limit is not None:
         limited, logs = _limited(limit, lower, innovation, safe, after.reading.diffuse)
-    if (endless := after.reading.diffuse) is not None:
+    if (diffuse := after.reading.diffuse) is not None:
         # As in Durbin and Koopman (2012, section 7.2.2), the infinite factor is left out.
         logs = jnp.where(
-            endless > 0,
-            normal_log_density(0 * safe, jnp.where(endless > 0, endless, 1)),
+            diffuse > 0,
+            normal_log_density(0 * safe, jnp.where(diffuse > 0, diffuse, 1)),
             logs,
         )
-        informative |= endless > 0
+        informative |= diffuse > 0
     # An exact reading of what is known exactly must agree with it.
     limited = jnp.where(
         informative | ~seen | (jnp.abs(whitened) <= slack), limited, jnp.nan
@@ -96,7 +166,7 @@ def take_reading(
         cautions=digits_caution(belief, fit, variances, informative & ~exact),
     )
     factor = _if_any(exact, lambda: _pinned(after.factor, frame), after.factor)
-    return Correction(matvec(after.gain, limited), factor, notes)
+    return Change(matvec(after.gain, limited), factor, notes)
 
 
 def flushed_spread(spread: Array, slope: Array, factor: Factor) -> Array:
@@ -170,13 +240,13 @@ CANCELLING = (
 
 
 def _limited(
-    limit: Limit, lower: Array, innovation: Array, variances: Array, endless: Array | None
+    limit: Limit, lower: Array, innovation: Array, variances: Array, diffuse: Array | None
 ) -> tuple[Array, Array]:
     """Reading i is predicted from the limited ones before it, so pass i settles it."""
 
     def once(rest: Array) -> tuple[Array, Array]:
         limited, logs = limit(rest, variances)
-        return limited if endless is None else jnp.where(endless > 0, rest, limited), logs
+        return limited if diffuse is None else jnp.where(diffuse > 0, rest, limited), logs
 
     def again(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         return once(innovation - matvec(jnp.tril(lower, -1), both[0])), None

@@ -5,16 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._engine import select
-from ...._model.model import Model
-from ...._model.times import Step
-from ...._numerics import moments as tilting
+from ...._numerics import moments
 from ...._numerics.factor import Factor, unit_lower
 from ...._numerics.linalg import matmul, matvec, safe_sqrt
 from ...._numerics.loops import anywhere
-from ....laws import Belief
 from ....quadrature import GaussHermite
 from ...base import Notes
-from .kalman import Correction
+from .base import Change, Prediction
 from .moments import quadrature_notes
 
 _WIDER = 4.0  # A slice with this many times the variance has met another peak.
@@ -24,10 +21,12 @@ _UNSEEN = (
 )
 
 
-def match_likelihood(
-    model: Model, belief: Belief, frame: Factor, y: Array, step: Step, directions: int
-) -> Correction:
+def match_likelihood(prediction: Prediction, y: Array, directions: int) -> Change:
     """It works on the z of x = m ⊞ L z, and moves the result to the frame at the end."""
+    model = prediction.model
+    belief = prediction.belief
+    frame = prediction.frame
+    step = prediction.step
     d = model.dimension
     eye = jnp.eye(model.dimension, dtype=y.dtype)
 
@@ -71,40 +70,40 @@ def match_likelihood(
     notes = Notes(log_likelihood=jnp.sum(logs), cautions={_UNSEEN: jnp.any(unseen)})
     notes = quadrature_notes(logs, unresolved).then(notes)
     after = factor.with_columns(unit_lower(matmul(frame.columns, factor.columns)))
-    return Correction(matvec(frame.columns, shift), after, notes)
+    return Change(matvec(frame.columns, shift), after, notes)
 
 
 def _tilted(
-    log_likelihood: tilting.LogLikelihood, eye: Array, r: int
-) -> tuple[Float[Array, "d r"], tilting.Tilted, Array]:
+    log_likelihood: moments.LogLikelihood, eye: Array, r: int
+) -> tuple[Float[Array, "d r"], moments.Tilted, Array]:
     """The directions that matter, the moments along them, and whether any was missed."""
     if len(eye) == 1:
-        found = tilting.in_one_direction(lambda w: log_likelihood(w[None]), eye)
+        found = moments.in_one_direction(lambda w: log_likelihood(w[None]), eye)
         return eye, found, jnp.asarray(False)
     probes = jnp.concatenate([0 * eye[:1], 1.5 * eye, -1.5 * eye])
     values, slopes = jax.lax.map(jax.value_and_grad(log_likelihood), probes)
-    basis, left = tilting.leading_directions(
+    basis, left = moments.leading_directions(
         jnp.where(jnp.isfinite(slopes), slopes, 0), r
     )
     unseen = (left[-1] > 0.05) | (jnp.all(basis == 0) & jnp.any(values != values[0]))
 
-    def along_all() -> tilting.Tilted:
+    def along_all() -> moments.Tilted:
         rule = GaussHermite({2: 9, 3: 5}.get(r, 3)).nodes(r)
         nodes, weights = (jnp.asarray(x, eye.dtype) for x in rule[:2])
-        return tilting.around_the_peak(
+        return moments.around_the_peak(
             lambda w: log_likelihood(matvec(basis, w)), eye[0, :r], nodes, weights
         )
 
     several = left[0] > 1e-6
     zero = jnp.zeros(r, eye.dtype)
-    whole = blank = tilting.Tilted(zero[0], zero, eye[:r, :r], jnp.asarray(False))
+    whole = blank = moments.Tilted(zero[0], zero, eye[:r, :r], jnp.asarray(False))
     if r > 1:
         whole = jax.lax.cond(
             anywhere(several), lambda: select(several, along_all(), blank), lambda: blank
         )
     # With one direction this slice is the answer. With several it checks for another peak.
     through = jax.lax.stop_gradient(whole.mean)
-    line = tilting.in_one_direction(
+    line = moments.in_one_direction(
         lambda w: log_likelihood(matvec(basis, through.at[0].set(w))), eye
     )
     found = line._replace(

@@ -13,19 +13,17 @@ from jaxtyping import Array, Float
 
 from ...._checks.errors import Result
 from ...._engine import select
-from ...._model.model import Model
-from ...._model.times import Step
-from ...._numerics import moments as tilting
+from ...._numerics import moments
 from ...._numerics.angles import mask
 from ...._numerics.conditioning import absorb
 from ...._numerics.factor import Factor, unit_lower
 from ...._numerics.linalg import divide, safe_sqrt
-from ....laws import Belief, Fit
 from ....noise import AbstractNoise
 from ....noise._base import Components
 from ....noise._normal import normal_log_density
 from ...base import Notes
-from .kalman import Correction, digits_caution, read_back
+from .base import Change, Prediction
+from .kalman import digits_caution, read_back
 
 _UNROLLED_READINGS = 8
 # Readings are matched together up to this many choices of components times d². More is
@@ -41,7 +39,7 @@ _UNRESOLVED = (
 )
 
 
-class _Verdict(NamedTuple):
+class _Effect(NamedTuple):
     """What a reading says of a value of variance s."""
 
     log_density: Array
@@ -51,7 +49,7 @@ class _Verdict(NamedTuple):
     unresolved: Array
 
 
-class _Row(NamedTuple):
+class _Readings(NamedTuple):
     """The readings ride along as more rows of the factor, in units of their noise."""
 
     joint: Factor  # Of the m readings, and then the d states.
@@ -60,13 +58,13 @@ class _Row(NamedTuple):
     seen: Array
     numbers: Array  # Their places in the row as it was given.
 
-    def reordered(self, order: Array) -> "_Row":
+    def reordered(self, order: Array) -> "_Readings":
         m = len(order)
         columns = self.joint.columns
         joint = self.joint.with_columns(
             jnp.concatenate([columns[:m][order], columns[m:]])
         )
-        return _Row(joint, *jax.tree.map(lambda x: x[order], self[1:]))
+        return _Readings(joint, *jax.tree.map(lambda x: x[order], self[1:]))
 
 
 class _Matched(NamedTuple):
@@ -84,7 +82,7 @@ def quadrature_notes(logs: Array, unresolved: Array) -> Notes:
     return Notes(code=code, cautions={_UNRESOLVED: jnp.any(unresolved)})
 
 
-def _of_mixture(parts: Components, e: Array, s: Array) -> _Verdict:
+def _of_mixture(parts: Components, e: Array, s: Array) -> _Effect:
     variances = s + parts.scales**2
     logs = normal_log_density(e - parts.centres, variances)
     top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(parts.weights)))
@@ -96,10 +94,10 @@ def _of_mixture(parts: Components, e: Array, s: Array) -> _Verdict:
     doubt = jnp.sum(shares * (pulls - pull) ** 2)
     kept = jnp.sum(shares * parts.scales**2 / variances) + s * doubt
     trust = jnp.sum(shares / variances) - doubt
-    return _Verdict(top + jnp.log(total), pull, trust, kept, jnp.asarray(False))
+    return _Effect(top + jnp.log(total), pull, trust, kept, jnp.asarray(False))
 
 
-def _by_quadrature(noise: AbstractNoise, i: Array, e: Array, s: Array) -> _Verdict:
+def _by_quadrature(noise: AbstractNoise, i: Array, e: Array, s: Array) -> _Effect:
     def own(x: Array) -> Array:
         return x[..., i] if noise.shape else x
 
@@ -113,18 +111,16 @@ def _by_quadrature(noise: AbstractNoise, i: Array, e: Array, s: Array) -> _Verdi
     peak = (e - centre) / spread
     width = width / spread
     found = (
-        tilting.under_a_bell(log_likelihood, peak, width)
+        moments.under_a_bell(log_likelihood, peak, width)
         if noise.is_bell
-        else tilting.along_a_line(log_likelihood, peak[None], width[None])
+        else moments.along_a_line(log_likelihood, peak[None], width[None])
     )
     trust = (1 - found.cov[0, 0]) / spread**2
     kept = found.cov[0, 0] + trust * (spread**2 - s)
-    return _Verdict(
-        found.log_total, found.mean[0] / spread, trust, kept, found.unresolved
-    )
+    return _Effect(found.log_total, found.mean[0] / spread, trust, kept, found.unresolved)
 
 
-def _in_turn(row: _Row, noise: AbstractNoise, parts: Components | None) -> _Matched:
+def _in_turn(row: _Readings, noise: AbstractNoise, parts: Components | None) -> _Matched:
     """One reading at a time. `parts` (m, K) stand in for the noise, in the row's order."""
     m = len(row.misses)
     d = len(row.joint.columns) - m
@@ -137,17 +133,17 @@ def _in_turn(row: _Row, noise: AbstractNoise, parts: Components | None) -> _Matc
         (i, parts, turn) = own
         e = miss(row.misses[i] - shift[i], turn)
         s = joint.variances[i]
-        verdict = (
+        effect = (
             _by_quadrature(noise, row.numbers[i], e, s)
             if parts is None
             else _of_mixture(parts, e, s)
         )
         zero = jnp.zeros_like(s)
-        silent = _Verdict(zero, zero, zero, zero + 1, jnp.asarray(False))
-        verdict = select(row.seen[i], verdict, silent)
-        joint, covariances = absorb(joint, i, verdict.kept, verdict.trust)
-        found = (verdict.log_density, verdict.unresolved, e, s)
-        return (joint, shift + covariances * verdict.pull), found
+        silent = _Effect(zero, zero, zero, zero + 1, jnp.asarray(False))
+        effect = select(row.seen[i], effect, silent)
+        joint, covariances = absorb(joint, i, effect.kept, effect.trust)
+        found = (effect.log_density, effect.unresolved, e, s)
+        return (joint, shift + covariances * effect.pull), found
 
     (joint, shift), (logs, unresolved, es, ss) = jax.lax.scan(
         take,
@@ -173,7 +169,7 @@ def _centre(noise: AbstractNoise) -> Array:
 
 
 def _as_normal(
-    row: _Row, noise: AbstractNoise, centres: Array, scales: Array
+    row: _Readings, noise: AbstractNoise, centres: Array, scales: Array
 ) -> _Matched:
     """The Kalman update, for noise of these means and deviations, () or (m,)."""
     ones = jnp.ones_like(row.misses)
@@ -182,7 +178,7 @@ def _as_normal(
 
 
 def _by_credibility(
-    row: _Row, noise: AbstractNoise, parts: Components | None
+    row: _Readings, noise: AbstractNoise, parts: Components | None
 ) -> _Matched:
     """First the readings that agree best with the rest and with the prediction.
 
@@ -195,7 +191,7 @@ def _by_credibility(
     return _in_turn(row.reordered(order), noise, jax.tree.map(lambda x: x[order], parts))
 
 
-def _over_choices(row: _Row, noise: AbstractNoise, parts: Components) -> _Matched:
+def _over_choices(row: _Readings, noise: AbstractNoise, parts: Components) -> _Matched:
     """The exact posterior is a Kalman update for each choice of the readings' components."""
     m, count = parts.scales.shape
     choices = np.array(list(itertools.product(range(count), repeat=m)))
@@ -217,7 +213,7 @@ def _over_choices(row: _Row, noise: AbstractNoise, parts: Components) -> _Matche
     return plain._replace(shift=shift, factor=factor, log_density=top + jnp.log(total))
 
 
-def _on_one_line(row: _Row, noise: AbstractNoise) -> _Matched:
+def _on_one_line(row: _Readings, noise: AbstractNoise) -> _Matched:
     """Readings that are linear in a single state make one likelihood of it."""
     m = len(row.misses)
     variance = row.joint.weights[0]
@@ -227,7 +223,7 @@ def _on_one_line(row: _Row, noise: AbstractNoise) -> _Matched:
     # A reading that is much wider than the prediction needs no cuts of its own.
     steep = jnp.abs(slopes) > 1e-3 * width
     safe = jnp.where(steep, slopes, 1)
-    found = tilting.along_a_line(
+    found = moments.along_a_line(
         lambda w: jnp.sum(
             jnp.where(row.seen, noise.log_prob(row.misses - slopes * w), 0)
         ),
@@ -244,11 +240,15 @@ def _on_one_line(row: _Row, noise: AbstractNoise) -> _Matched:
     )
 
 
-def match_noise(
-    model: Model, belief: Belief, frame: Factor, fit: Fit, y: Array, step: Step
-) -> Correction:
+def match_noise(prediction: Prediction, y: Array) -> Change:
     """Exact for one reading, and for a row of them where that is cheap."""
-    sensor = model.sensor
+    model = prediction.model
+    belief = prediction.belief
+    frame = prediction.frame
+    step = prediction.step
+    fit = prediction.fit
+    assert fit is not None
+    sensor = model.additive("Matching the moments of a noise")
     (m, d) = fit.spread.shape
     noise = sensor.noise
     parts = sensor.noise.components()
@@ -260,7 +260,7 @@ def match_noise(
     if fit.residual is not None:
         joint = joint.plus(fit.residual.scaled(per_unit).triangular())
     turns = jnp.where(mask(sensor.angles, m), math.tau / stretch, 0)
-    row = _Row(
+    row = _Readings(
         Factor(joint.columns, joint.weights),
         sensor.residual(y, fit.value, step) / stretch,
         turns if sensor.angles else None,
@@ -293,4 +293,4 @@ def match_noise(
         extras=read_back("sensor", fit.value, fit.slope, belief.mean),
         cautions=digits_caution(belief, fit, variances, step.seen),
     )
-    return Correction(found.shift, found.factor, notes.then(own))
+    return Change(found.shift, found.factor, notes.then(own))

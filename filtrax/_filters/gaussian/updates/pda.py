@@ -1,49 +1,77 @@
 """Probabilistic data association (Bar-Shalom and Tse, 1975), around any Gaussian update."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...._engine import select
-from ...._model.sensors.base import Candidates
-from ...._model.times import Step
+from ...._model.model import Model
+from ...._model.sensors.clutter import Candidates, Cluttered
 from ...._numerics.factor import Factor
 from ...._numerics.linalg import matmul, matvec
 from ...base import Notes
-from .kalman import Correction
+from .base import AbstractUpdate, Change, Prediction
+from .kalman import with_likelihood
 
 _ALL_FALSE = -1e30  # A log density that stands for zero, and keeps a softmax finite.
 
 
-def associated(
-    correct: Callable[[Float[Array, " m"], Step], Correction],
-    frame: Factor,
-    row: Candidates,
-) -> Correction:
-    """The mean and covariance of a mixture: no update, and one update for each slot.
+def for_sensor(update: AbstractUpdate, model: Model) -> AbstractUpdate:
+    """The update of one true reading, made fit for whole rows of this model's sensor."""
+    return Association(update) if isinstance(model.sensor, Cluttered) else update
+
+
+class Association(AbstractUpdate):
+    """The mean and covariance of a mixture: no update, and one `update` for each slot.
 
     With the weights βⱼ and the updates (vⱼ, Pⱼ), where v₀ = 0 and P₀ is the prediction's,
 
         v = Σ βⱼ vⱼ,    P = Σ βⱼ (Pⱼ + (vⱼ - v)(vⱼ - v)ᵀ).
     """
 
-    def update(reading: Array) -> tuple[Array, Array, Notes]:
-        shift, factor, notes = correct(reading, row.step)
-        return shift, factor.matrix, notes
+    update: AbstractUpdate
 
-    # What does not depend on the reading, as a Kalman gain does not, is worked out once.
-    shifts, covs, notes = jax.vmap(update)(row.readings)
+    def check(self, model: Model, name: str) -> None:
+        if model.prior.diffuse is not None:
+            raise ValueError(
+                "Tracking in clutter needs a prior of finite variance, to tell the target "
+                "from a false alarm. Give it one that covers the sensor's region."
+            )
+        self.update.check(model.uncluttered, name)
+
+    def prepare(self, model: Model) -> PyTree:
+        return self.update.prepare(model.uncluttered)
+
+    def correct(self, prediction: Prediction, y: Float[Array, " m"]) -> Change:
+        sensor = prediction.model.sensor
+        assert isinstance(sensor, Cluttered)
+        row = sensor.candidates_in(prediction.mean, y, prediction.step)
+        target = prediction.with_sensor(prediction.model.uncluttered, row.step)
+
+        def correct(reading: Array) -> tuple[Array, Array, Notes]:
+            change = with_likelihood(self.update, target, reading)
+            return change.shift, change.factor.matrix, change.notes
+
+        # What does not depend on the reading, such as a Kalman gain, is worked out once.
+        return _merged(*jax.vmap(correct)(row.readings), prediction.frame, row)
+
+
+def _merged(
+    shifts: Float[Array, "K d"],
+    covs: Float[Array, "K d d"],
+    notes: Notes,
+    frame: Factor,
+    row: Candidates,
+) -> Change:
     assert notes.log_likelihood is not None
     logs = jnp.where(row.is_filled, row.found + notes.log_likelihood, -jnp.inf)
     logs = jnp.append(logs, row.missed)
     total = jax.nn.logsumexp(jnp.maximum(logs, _ALL_FALSE))
     weights = jax.nn.softmax(jnp.maximum(logs, _ALL_FALSE))
-    counts = (
-        weights[:-1] > 0
-    )  # A slot that cannot be the target may have no update at all.
-    shifts = jnp.concatenate([jnp.where(counts[:, None], shifts, 0), 0 * shifts[:1]])
+    # A slot that cannot be the target may have no update at all.
+    counts = weights[:-1] > 0
+    shifts = jnp.where(counts[:, None], shifts, 0)
+    shifts = jnp.concatenate([shifts, jnp.zeros_like(shifts[:1])])
     covs = jnp.concatenate(
         [jnp.where(counts[:, None, None], covs, 0), frame.matrix[None]]
     )
@@ -60,4 +88,4 @@ def associated(
         extras={"association": jnp.where(row.is_filled, weights[:-1], 0)},
         cautions={k: jnp.any(flags & matters) for k, flags in notes.cautions.items()},
     )
-    return Correction(jnp.where(jnp.isnan(total), jnp.nan, shift), factor, own)
+    return Change(jnp.where(jnp.isnan(total), jnp.nan, shift), factor, own)
