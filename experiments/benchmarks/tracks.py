@@ -68,7 +68,7 @@ def _spread(kind):
     return 1e-2 if kind == "inertial" else 1.0
 
 
-def _model(kind):
+def model_of(kind):
     f, q, h, r, mean = _system(kind)
     f, h = (g if not callable(g) else lambda t, x, u, g=g: g(x) for g in (f, h))
     sensor = fx.Sampled(h, fx.noise.Normal(cov=r))
@@ -130,7 +130,7 @@ def _dynamax(kind, size, method, block, kept=3):
             out = linear.lgssm_filter(linear.inference.make_lgssm_params(*matrices), ys)
         return (out.filtered_means, out.filtered_covariances, out.marginal_loglik)[:kept]
 
-    return _over(one, _data(_model(kind), *size)[1], block)
+    return _over(one, _data(model_of(kind), *size)[1], block)
 
 
 def _cuthbert(size, block):
@@ -156,14 +156,14 @@ def _cuthbert(size, block):
         )
         return out.mean[1:], out.chol_cov[1:], out.log_normalizing_constant[-1]
 
-    return _over(one, _data(_model("radar"), *size)[1], block)
+    return _over(one, _data(model_of("radar"), *size)[1], block)
 
 
 def _filterpy(size):
     from filterpy.kalman import KalmanFilter
 
     f, q, h, r, mean = _system("linear")
-    ys = np.asarray(_data(_model("linear"), *size)[1])
+    ys = np.asarray(_data(model_of("linear"), *size)[1])
 
     def call():
         filter = KalmanFilter(4, 2)
@@ -179,7 +179,7 @@ def _filterpy(size):
 
 def _flowing(**options):
     signal = fx.SDE(lambda t, x, u: velocity(x), np.sqrt(Q / DT), **options)
-    return fx.Model(signal, _model("radar").sensor, _model("radar").prior)
+    return fx.Model(signal, model_of("radar").sensor, model_of("radar").prior)
 
 
 def _flowing_filtrax(size, wrap=lambda f: f, **options):
@@ -240,7 +240,7 @@ def _forms(name, build, block=128):
 
 def _workload(kind, size, filter, method, block=128, **others):
     def ours(wrap=lambda f: f):
-        return _filtrax(_model(kind), size, filter, wrap)
+        return _filtrax(model_of(kind), size, filter, wrap)
 
     dynamax = partial(_dynamax, kind, size, method)
     contenders = {"filtrax": ours, "filtrax under jit": partial(ours, jax.jit)}
@@ -255,7 +255,7 @@ def _means_only(kind, filter, method):
     """Under `jit`, each side drops what is not asked for."""
 
     def ours():  # The model is built late, when float64 has been switched on.
-        return _filtrax(_model(kind), BATCH, filter, jax.jit, 1)
+        return _filtrax(model_of(kind), BATCH, filter, jax.jit, 1)
 
     dynamax = partial(_dynamax, kind, BATCH, method, kept=1)
     return Workload(
