@@ -41,9 +41,9 @@ def compilations():
         if "backend_compile" in event:
             found.append(details.get("fun_name"))
 
-    def by_llvm(text, vectorise=False):
+    def by_llvm(*arguments):
         found.append("kernel")
-        return compile_text(text, vectorise)
+        return compile_text(*arguments)
 
     compile_text = native.compile_text
     jax.monitoring.register_event_duration_secs_listener(by_xla)

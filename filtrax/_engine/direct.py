@@ -19,7 +19,8 @@ from .content import store
 from .content.digests import digest_of
 from .content.traces import Found
 from .cpu import calling
-from .cpu.binary import Binary, binary_of
+from .cpu.binary import Binary, compile_body
+from .cpu.drafts import ONCE, UNENDING, Load, is_drafting_always
 from .graph.graph import Unsupported
 from .jaxprs.reading import ClosedJaxpr, calls_back, read
 from .limits import HEAVIEST_STAGE
@@ -85,16 +86,19 @@ def check_storage(size: float, what: str) -> None:
     check_fits(size, what, advice)
 
 
-def direct(found: Found, options: Options, paths: int | None, rows: int) -> Direct | None:
+def direct(
+    found: Found, options: Options, paths: int | None, rows: int, calls: float
+) -> Direct | None:
     """`None` if the work needs XLA. With no `paths` there is one, and there always will be."""
     declared = found.trace.summary.declared
     if "value" in declared or (options.moving and "derivative" in declared):
         return None
-    executable = _executable(found, options, 1 if paths is None else None)
+    load = Load(paths or 1, rows, calls)
+    executable = _executable(found, options, 1 if paths is None else None, load)
     if executable is not None and paths is not None:
         lanes = _lanes(executable.paths, paths, rows)
         if lanes != executable.paths.lanes:
-            executable = _executable(found, options, lanes)
+            executable = _executable(found, options, lanes, load)
     return None if executable is None else Direct(found, options, executable, rows)
 
 
@@ -105,26 +109,33 @@ def _lanes(widest: Binary, paths: int, rows: int) -> int:
     return widest.lanes_for(paths, rows)
 
 
-def _executable(found: Found, options: Options, lanes: int | None) -> Executable | None:
+def _executable(
+    found: Found, options: Options, lanes: int | None, load: Load
+) -> Executable | None:
     trace = found.trace
-    variant = (options.own, options.summed, options.moving, lanes)
+    variant = (options.own, options.summed, options.moving, lanes, is_drafting_always())
+    key = digest_of(trace.summary.name, repr(variant))
 
-    def recalled_or_compiled() -> Executable | None:
-        key = digest_of(trace.summary.name, repr(variant))
-        executable = store.load(key) if trace.summary.is_portable else None
-        if executable is None:
-            try:
-                executable = _compiled(split(found, options), options, lanes)
-            except Unsupported:  # The route through XLA meets it again, and reports it.
-                return None
-            if trace.summary.is_portable:
-                store.save(key, executable)
-        return executable
+    def recalled() -> list[Executable | None]:
+        return (store.load(key) if trace.summary.is_portable else None) or []
 
-    return trace.remembered((Executable, variant), recalled_or_compiled)
+    # There may be a draft and an optimised form, or `None` once the kernel has refused.
+    forms = trace.remembered((Executable, variant), recalled)
+    for form in forms:
+        if form is None or form.paths.suits(load):
+            return form
+    try:
+        executable = _compiled(split(found, options), options, lanes, load)
+    except Unsupported:  # The route through XLA meets it again, and reports it.
+        forms.append(None)
+        return None
+    forms.append(executable)
+    if trace.summary.is_portable:
+        store.save(key, forms)
+    return executable
 
 
-def _compiled(work: Split, options: Options, lanes: int | None) -> Executable:
+def _compiled(work: Split, options: Options, lanes: int | None, load: Load) -> Executable:
     # An error that Python raises inside a kernel needs XLA to carry it out.
     if calls_back(work.setup) or calls_back(work.body.jaxpr):
         raise Unsupported("it calls back into Python")
@@ -136,15 +147,15 @@ def _compiled(work: Split, options: Options, lanes: int | None) -> Executable:
     needs_pullback = options.moving and work.reached_from(options.moving)
     return Executable(
         _stage(_setup(work, options)),
-        _binary(body, lanes),
+        _binary(body, lanes, load),
         _stage(_pullback(work, options)) if needs_pullback else None,
     )
 
 
-def _binary(body: Body, lanes: int | None) -> Binary:
+def _binary(body: Body, lanes: int | None, load: Load) -> Binary:
     if not takes_any_length(read(body.jaxpr)):
         raise Unsupported("it depends on the number of rows")
-    return binary_of(body, lanes, is_stored=False)
+    return compile_body(body, lanes, load)
 
 
 def _stage(jaxpr: ClosedJaxpr) -> Stage:
@@ -152,11 +163,11 @@ def _stage(jaxpr: ClosedJaxpr) -> Stage:
         return None
     program = read(jaxpr)
     if has_rows(program):
-        return _binary(Body.of_one_path(jaxpr), 1)
+        return _binary(Body.of_one_path(jaxpr), 1, UNENDING)
     if program.weight > HEAVIEST_STAGE:
         return "xla"
     try:
-        return _binary(Body.of_one_path(jaxpr), 1)
+        return _binary(Body.of_one_path(jaxpr), 1, ONCE)
     except Unsupported:
         return "xla"
 

@@ -33,6 +33,7 @@ __all__ = ["Work", "derivatives", "each_path", "sum_and_gradient", "sum_over_pat
 _T = TypeVar("_T")
 Picker = Callable[..., PyTree]
 _PATH = np.uint32(0)
+_CALLS_OF_A_SEARCH = 10  # At the least, for an optimiser.
 
 
 class Work(NamedTuple):
@@ -64,18 +65,22 @@ class Work(NamedTuple):
         found = find(request)
         return Prepared(found, self._options(found, own))
 
-    def direct(self, paths: int | None) -> Direct | None:
-        """The call without XLA, if there is one. It is for any length, if that can be."""
+    def direct(self, paths: int | None, calls: float = 1) -> Direct | None:
+        """The call without XLA, if there is one. It is for any length, if that can be.
+
+        `calls` says how many like it are to follow, and so what compiling is worth.
+        """
         if is_tracing() or not on_cpu() or chosen() == "xla":
             return None
         request, own = self._request()
         if self.by_row is not None:
             opened, rows = self._for_any_length(request, self.by_row)
             found = find_if_traceable(opened)
-            if found and (call := direct(found, self._options(found, own), paths, rows)):
+            call = found and direct(found, self._options(found, own), paths, rows, calls)
+            if call:
                 return call
         found = find(request)
-        return direct(found, self._options(found, own), paths, rows=0)
+        return direct(found, self._options(found, own), paths, 0, calls)
 
     def _request(self) -> tuple[Request, int]:
         """And how many of its arrays are each path's own."""
@@ -238,7 +243,7 @@ def sum_and_gradient(
     work = Work(function, shared, own, by_row, True, losses=_first, moving=len(at))
     count = paths or 1
     mesh = None if own else _devices(mesh)
-    if mesh is None and (call := work.direct(paths)):
+    if mesh is None and (call := work.direct(paths, _CALLS_OF_A_SEARCH)):
         results = call.run(count)
         return call.found.result(results), structure.unflatten(results[-len(at) :])
     found, options = work.prepared()

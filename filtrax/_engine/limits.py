@@ -41,6 +41,14 @@ MOST_NODES = 150_000
 MOST_FUSED_NODES = 60_000
 # Operations. To vectorise more along the rows of a matrix, LLVM takes half a minute.
 MOST_VECTORISED = 40_000
+# Operations. Fewer are optimised in half a second, and so need no draft beforehand.
+LEAST_DRAFTED = 5000
+# How often each operation may run in a draft. Optimising would pay at ten times as often,
+# but a call is seldom made only once.
+MOST_DRAFT_ROUNDS = 3000
+# Operations. Beyond this a draft may run for longer, as LLVM's time grows faster than the
+# code: it takes two seconds here, and over a minute at five times the size.
+SLOW_TO_OPTIMISE = 25_000
 # Entries written by work that all paths share. Up to here, it is quicker to compile it
 # into the kernel than to call it apart.
 LIGHT_SHARED_WORK = 1024

@@ -7,6 +7,7 @@ fills, and a state between steps is a copy of that block as `bytes`.
 
 import ctypes
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -62,7 +63,7 @@ class Repeated:
         work = Work(
             function, _snapshot(shared), (*own, *self._read.arrays[len(leaves) :])
         )
-        direct = work.direct(None)
+        direct = work.direct(None, calls=math.inf)
         found, run = self._by_xla(work) if direct is None else (direct.found, None)
         flag = np.zeros((), np.uint8)
         self._flags = jax.tree.structure(found.result(iter(lambda: 0, None))[1])

@@ -20,6 +20,7 @@ from ..limits import MOST_NODES, MOST_VECTORISED
 from ..llvm.layout import CACHE_LINE
 from ..threads import thread_count
 from . import native
+from .drafts import UNENDING, Load, is_drafting_always, wants_draft
 from .host import Callbacks
 from .printer import SCRATCH_ROWS, CpuPrinter
 
@@ -46,7 +47,9 @@ class Binary:
     Attributes:
         code: An object file, which defines the function `paths`.
         lanes: How many paths move together.
-        work: The operations that one group of lanes runs.
+        size: The operations in the code,
+        work: and how many one group of lanes runs.
+        is_draft: Whether it was compiled in haste. See `drafts`.
         scratch: The bytes of working space that one thread needs,
         scratch_per_lane: and what that would be with one lane.
         callbacks: The Python functions that it calls.
@@ -56,7 +59,9 @@ class Binary:
     code: bytes
     ports: Ports
     lanes: int
+    size: int
     work: int
+    is_draft: bool
     scratch: int
     scratch_per_lane: int
     callbacks: Callbacks | None
@@ -72,6 +77,9 @@ class Binary:
     def __reduce__(self) -> tuple:
         # Only the fields: an address means nothing in another process.
         return Binary, tuple(getattr(self, x.name) for x in dataclasses.fields(self))
+
+    def suits(self, load: Load) -> bool:
+        return self.is_draft == wants_draft(load, self.size, self.work, self.lanes)
 
     def scratch_bytes(self, rows: int = 0) -> int:
         return at_length(self.scratch, SCRATCH_ROWS * math.ceil(rows / SCRATCH_ROWS))
@@ -116,20 +124,20 @@ class Binary:
         return Shares(size, groups, threads)
 
 
-def binary_of(body: Body, lanes: int | None, is_stored: bool = True) -> Binary:
-    """With so many lanes, or else the best number for a batch. It may raise `Unsupported`."""
+def binary_of(body: Body, lanes: int | None) -> Binary:
+    """As `compile_body` for unending use, but remembered, in memory and on disk."""
     found = digest(body.jaxpr)
-    key = digest_of(found.text, repr((body.mapped, body.summed, lanes)))
-    is_stored &= found.is_portable
+    variant = (body.mapped, body.summed, lanes, is_drafting_always())
+    key = digest_of(found.text, repr(variant))
 
     def recalled_or_compiled() -> tuple[Binary | Unsupported, object]:
-        binary = store.load(key) if is_stored else None
+        binary = store.load(key) if found.is_portable else None
         if binary is None:
             try:
-                binary = _compiled(body, lanes)
+                binary = compile_body(body, lanes, UNENDING)
             except Unsupported as refusal:
                 return refusal.with_traceback(None), None
-            if is_stored:
+            if found.is_portable:
                 store.save(key, binary)
         # The key of a callback is its address, which must stay taken.
         return binary, None if found.is_portable else body.jaxpr
@@ -147,7 +155,8 @@ def translated(body: Body, is_alone: bool) -> Translated:
     return Translated(body, graph)
 
 
-def _compiled(body: Body, lanes: int | None) -> Binary:
+def compile_body(body: Body, lanes: int | None, load: Load) -> Binary:
+    """With so many lanes, or else the best number for a batch. It may raise `Unsupported`."""
     source = translated(body, is_alone=lanes == 1)
     graph = source.graph
     analysis = source.analysis
@@ -155,11 +164,14 @@ def _compiled(body: Body, lanes: int | None) -> Binary:
     printer = CpuPrinter(graph, analysis, source.layout, lanes)
     vectorise = graph.has_tiles and lanes == 1 and analysis.size <= MOST_VECTORISED
     text = native.module_text(printer, native.host_triple())
+    is_draft = wants_draft(load, analysis.size, analysis.work, lanes)
     return Binary(
-        code=native.compile_text(text, vectorise),
+        code=native.compile_text(text, vectorise, is_draft),
         ports=source.ports,
         lanes=lanes,
+        size=analysis.size,
         work=analysis.work,
+        is_draft=is_draft,
         scratch=printer.scratch_bytes,
         scratch_per_lane=source.layout.scratch_offsets(lambda _: 1)[1],
         callbacks=printer.callbacks if printer.callbacks.functions else None,

@@ -76,21 +76,22 @@ def host_triple() -> str:
     return llvm().get_process_triple()
 
 
-def _machine() -> Any:
+def _machine(is_draft: bool = False) -> Any:
     flags = (f"{'+' if is_on else '-'}{name}" for name, is_on in host_features().items())
     target = llvm().Target.from_triple(host_triple())
     name = llvm().get_host_cpu_name()
-    return target.create_target_machine(name, ",".join(flags), opt=1, jit=True)
+    level = 0 if is_draft else 1
+    return target.create_target_machine(name, ",".join(flags), opt=level, jit=True)
 
 
-def compile_text(text: str, vectorise: bool = False) -> bytes:
+def compile_text(text: str, vectorise: bool = False, is_draft: bool = False) -> bytes:
     """An object file for this processor."""
-    with LOCK, _machine() as machine, llvm().create_context() as context:
+    with LOCK, _machine(is_draft) as machine, llvm().create_context() as context:
         with parse(text, machine, context) as module:
             # The graph is already folded, shared and hoisted, and has a path in each
             # lane. So LLVM's optimiser is run only to vectorise the matrices of a path
             # that is alone.
-            if vectorise:
+            if vectorise and not is_draft:
                 optimise(module, machine, 1, vectorise=True)
             return machine.emit_object(module)
 
