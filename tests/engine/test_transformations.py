@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 from jax.sharding import PartitionSpec
 
 import filtrax as fx
@@ -223,6 +224,16 @@ def test_a_gradients_memory_is_flat_in_paths():
         return program.memory_analysis().temp_size_in_bytes
 
     assert scratch(10**9) == scratch(10**6) < 1e6
+
+
+@pytest.mark.slow
+def test_pickling_a_compiled_run_names_what_works():
+    def last(ys):
+        return fx.run(fx.ExtendedKalman(model(AT)), TS, ys, throw=False).mean[-1]
+
+    compiled = jax.jit(last).lower(YS[0]).compile()
+    with pytest.raises(TypeError, match="jax.export"):
+        serialize_executable.serialize(compiled)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """A binary as a call that XLA makes on every core, inside a user's own program."""
 
 import math
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -20,6 +21,14 @@ class CpuKernel(AbstractKernel):
         self._body = body
         self._widest = binary_of(body, 1 if is_alone else None)
         self._loaded: dict[int, tuple[Binary, Code]] = {}
+
+    def __reduce__(self) -> NoReturn:
+        # A compiled program keeps its kernel alive, so pickling the program comes here.
+        raise TypeError(
+            "This compiled program calls machine code that lives in this process, so it "
+            "cannot be pickled. Serialise it with jax.export, or compile it inside "
+            '`with fx.engine("xla"):`.'
+        )
 
     @property
     def paths_per_call(self) -> int:
