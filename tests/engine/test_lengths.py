@@ -51,6 +51,7 @@ def outcome(verb, model, rows, paths):
             score = study["ExtendedKalman"]
             return np.append(score.mse, score.mean_mse)
         case "fit":
+            ys = fx.simulate(model, ts, key=KEY, paths=paths, inputs=us).ys
             fitted = fx.fit(
                 ekf, ts, ys, inputs=us, where=lambda f: f.model.signal.diffusion
             )
@@ -110,3 +111,33 @@ def test_keys_that_are_folded_without_compiling_are_jaxs():
 
     assert fold_in(KEY, 12345) == jax.random.fold_in(KEY, 12345)
     np.testing.assert_array_equal(seed_from(KEY), jax.jit(seed_from)(KEY))
+
+
+@pytest.mark.optimised
+def test_a_large_model_is_drafted_for_a_short_run_alone(patched_source):
+    from filtrax._engine.cpu import native
+
+    def compile_text(text, vectorise, is_draft):
+        if text.count("\n") > 5000:
+            drafts.append(is_draft)
+        return original(text, vectorise, is_draft)
+
+    drafts = []
+    original = native.compile_text
+    patched_source.setattr(native, "compile_text", compile_text)
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(11, 11)) / 5
+    model = fx.Model(
+        fx.Discrete(lambda t, x, u: mixing @ jnp.tanh(x), 0.1),
+        fx.Sampled(rng.normal(size=(2, 11)), fx.noise.Normal(0.3)),
+        fx.Gaussian(np.zeros(11), 1.0),
+    )
+    ys = rng.normal(size=(5000, 2))
+
+    def means(rows):
+        return fx.run(fx.ExtendedKalman(model), np.arange(rows), ys[:rows]).mean
+
+    short = means(50)
+    close(means(5000)[:50], short, 1e-12)
+    np.testing.assert_array_equal(means(50), short)
+    assert drafts == [True, False]

@@ -139,6 +139,7 @@ def test_first_calls_may_come_from_several_threads(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_processes_share_a_folder(folder, compilations):
     program = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"

@@ -81,6 +81,8 @@ def _(out: ResultSpec) -> Any:
 
 def map_rows(function: Callable[..., _T], *arrays: PyTree) -> _T:
     """`vmap` over many rows. The kernel loops instead, and keeps each row in registers."""
+    if is_rows(jax.tree.leaves(arrays)[0].shape[0]):  # Only the kernel takes any length.
+        return jax.lax.map(lambda row: function(*row), arrays)
     once = jax.jit(lambda *row: function(*row))  # Traced once, for both forms.
     return jax.lax.cond(
         _in_kernel_p.bind(),
