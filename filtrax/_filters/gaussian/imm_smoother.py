@@ -12,7 +12,7 @@ start is N(0, I), let the smoothed start be N(s, I - J). Then that reading is
     s = J w + noise of covariance J - J².
 
 A merged mixture can be wider than its start, which no likelihood could do. Such a
-direction, where J is negative, is passed on to every model as it is.
+direction, where J is negative, is left unread: passed on, it would grow from row to row.
 """
 
 from collections.abc import Sequence
@@ -141,27 +141,22 @@ def _given_later(
     eye = jnp.diag(ones)
     informed = positive_projector(shrunk - _LEAST_LEARNED * eye)
     slope = matmul(informed, shrunk)
-    widened = slope - shrunk
+    # Too little was learned here to make a reading of. It goes to every model as it is.
+    faint = positive_projector(shrunk + _LEAST_LEARNED * eye) - informed
     # In the other directions the reading is zero, with a slope of zero and unit noise.
     reading = matvec(informed, moved)
     noise = Factor.nearest(symmetrise(matmul(slope, smoothed) + (eye - informed)))
     noise = noise.triangular(Diagonal(ones, jnp.finfo(ones.dtype).eps * ones))
 
-    def updated(offset: Array, prior: Factor) -> tuple[Array, Array, Array]:
-        both = all_at_once(prior, matmul(slope, prior.columns), noise, 0.0)
-        miss = solve_unit_lower(both.reading.columns, reading - matvec(slope, offset))
-        fit = jnp.sum(normal_log_density(miss, both.reading.weights))
-        return offset + matvec(both.gain, miss), both.factor.matrix, fit
-
-    # What the start would not have taken from the reading is passed on too.
-    passed = moved - updated(0 * ones, Factor.of(ones))[0]
-
     def one(own: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         offset, spread = _in_frame(space, Belief(own[0], Factor.nearest(own[1])), start)
         prior = spread.with_columns(per_sigma[:, None] * spread.columns)
-        mean, cov, fit = updated(offset * per_sigma, prior)
-        change = matvec(root, mean + passed)
-        after = Factor.nearest(cov + widened)
+        offset = offset * per_sigma
+        both = all_at_once(prior, matmul(slope, prior.columns), noise, 0.0)
+        miss = solve_unit_lower(both.reading.columns, reading - matvec(slope, offset))
+        fit = jnp.sum(normal_log_density(miss, both.reading.weights))
+        change = matvec(root, offset + matvec(both.gain, miss) + matvec(faint, moved))
+        after = Factor.nearest(symmetrise(both.factor.matrix - matmul(faint, shrunk)))
         after = after.with_columns(matmul(root, after.columns))
         after = rts.carried(space, start.mean, change, after)
         return space.plus(start.mean, change), after.matrix, fit
