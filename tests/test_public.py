@@ -11,6 +11,7 @@ import pytest
 from matplotlib import pyplot
 
 import filtrax as fx
+from tests import public_members
 from tests.helpers import KEY, close, scalar
 
 
@@ -25,6 +26,16 @@ def test_every_public_name_is_documented_and_in_the_reference():
         getattr(m, name) for m in items if inspect.ismodule(m) for name in m.__all__
     ]
     assert [item for item in items if not item.__doc__] == []
+
+
+def test_the_public_members_are_those_listed():
+    changed = set(public_members.found()) ^ set(
+        public_members.LIST.read_text().splitlines()
+    )
+    assert not changed, (
+        f"These have become public, or are gone: {sorted(changed)}. Give a private member "
+        "an underscore. If the change is meant, run `python -m tests.public_members`."
+    )
 
 
 @pytest.mark.slow

@@ -33,11 +33,10 @@ _ROWS = 100
 _STEP = 0.05
 _PROCESS = 1e-3
 _NOISE = 0.3
-_TRACKS, _PATHS_ON_CPU, _PATHS_ELSEWHERE = (
-    1001,
-    2001,
-    1_000_001,
-)  # None fills a last warp.
+# None fills a last warp.
+_TRACKS = 1001
+_PATHS_ON_CPU = 2001
+_PATHS_ELSEWHERE = 1_000_001
 _DESIGN = 2 * _NOISE
 _NUDGES = np.array([-1e-5, 0, 1e-5])
 _TOLERANCE = 1e-8
@@ -63,7 +62,7 @@ int main(void) {{
 """
 
 
-class Outcome(NamedTuple):
+class Timed(NamedTuple):
     answer: Any
     seconds: float  # For one path and one row.
 
@@ -100,7 +99,7 @@ def _by_numpy(ys: np.ndarray) -> np.ndarray:
     return mean
 
 
-def _timed(name: Any, function: Callable, argument: Any, paths: int) -> Outcome:
+def _timed(name: Any, function: Callable, argument: Any, paths: int) -> Timed:
     with engine(name):
         program = jax.jit(function)
         seconds = []
@@ -109,17 +108,17 @@ def _timed(name: Any, function: Callable, argument: Any, paths: int) -> Outcome:
             began = time.perf_counter()
             jax.block_until_ready(program(argument))
             seconds.append(time.perf_counter() - began)
-    return Outcome(answer, min(seconds) / paths / _ROWS)
+    return Timed(answer, min(seconds) / paths / _ROWS)
 
 
-def _filtering(name: str, ys: np.ndarray) -> Outcome:
+def _filtering(name: str, ys: np.ndarray) -> Timed:
     def last_means(ys: Any) -> Any:
         return run(ExtendedKalman(_pendulum()), _TIMES, ys, throw=False).mean[:, -1]
 
     return _timed(name, last_means, jnp.asarray(ys), len(ys))
 
 
-def _study(name: str) -> Outcome:
+def _study(name: str) -> Timed:
     """The MSE and its slope. XLA takes that by differences, as a check of another kind."""
     paths = _PATHS_ON_CPU if jax.default_backend() == "cpu" else _PATHS_ELSEWHERE
 
@@ -141,7 +140,7 @@ def _study(name: str) -> Outcome:
     return outcome._replace(answer=np.array([value, (above - below) / np.ptp(_NUDGES)]))
 
 
-def _in_c(ys: np.ndarray) -> Outcome | None:
+def _in_c(ys: np.ndarray) -> Timed | None:
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
     with tempfile.TemporaryDirectory() as folder:
         export_c(ExtendedKalman(_pendulum()), folder)
@@ -154,17 +153,17 @@ def _in_c(ys: np.ndarray) -> Outcome | None:
         call([compiler, "-O2", "main.c", "tracker.c", "-lm", "-o", "main.exe"])
         printed = call([Path(folder, "main.exe")], input=" ".join(map(str, ys.ravel())))
     *mean, seconds = map(float, printed.split())
-    return Outcome(np.array([mean]), seconds / _ROWS)
+    return Timed(np.array([mean]), seconds / _ROWS)
 
 
-def _try(work: Callable[[], Outcome | None]) -> Outcome | Exception | None:
+def _try(work: Callable[[], Timed | None]) -> Timed | Exception | None:
     try:
         return work()
     except Exception as error:  # Whatever goes wrong is what this command is to report.
         return error
 
 
-def _judged(outcome: Outcome | Exception | None, expected: Any) -> tuple[str, str, str]:
+def _judged(outcome: Timed | Exception | None, expected: Any) -> tuple[str, str, str]:
     """Whether it works, how far off it is, and its speed."""
     if outcome is None:
         return "written; no C compiler to run it", "", ""
@@ -208,7 +207,7 @@ def _check(_: argparse.Namespace) -> None:
         runs = {k: _try(functools.partial(_filtering, x, ys)) for k, x in routes.items()}
         slopes = {k: _try(functools.partial(_study, x)) for k, x in routes.items()}
         exported = _try(functools.partial(_in_c, ys[:1]))
-    slope = slopes["XLA"].answer if isinstance(slopes["XLA"], Outcome) else None
+    slope = slopes["XLA"].answer if isinstance(slopes["XLA"], Timed) else None
     trials = [
         *((k, "a batch of tracks", x, means) for k, x in runs.items()),
         *(

@@ -221,7 +221,8 @@ class Grid(AbstractSmoother):
         after = self._state(mass._replace(cells=cells), period)
 
         # An error in a variance shrinks with the square of what the reading leaves of it.
-        variances, before = jnp.diag(after.cov_matrix), jnp.diag(state.cov_matrix)  # type: ignore
+        variances = jnp.diag(after.cov_matrix)  # type: ignore
+        before = jnp.diag(state.cov_matrix)  # type: ignore
         smear = mass.smear * jnp.minimum(divide(variances, before), 1) ** 2
         width = variances / self._spacing**2
         pace = jnp.max(mass.pace)

@@ -18,7 +18,8 @@ from .factor import Factor
 from .linalg import divide, safe_sqrt
 from .loops import anywhere
 
-_REACH, _MOST_TEETH = 6.0, 255  # Of a comb: in deviations, and on each side.
+_REACH = 6.0  # Of a comb, in deviations.
+_MOST_TEETH = 255  # On each side of a comb.
 _TAPS = 16  # On each side of a blur's centre.
 # Variances in taps. A blur smooths enough for the next with 1.6, and takes all that is
 # left up to 4.4, where its tails still reach 7.6 deviations.

@@ -29,7 +29,8 @@ _REWEIGHTINGS = 10
 _PEAK = _both_ways(1.3, 4, 15, 60)
 _UNKNOWN = _both_ways(*np.arange(1, 9) * 0.375, 3.75, 4.5, 6, 8, 12, 40, 1e3, 1e7)
 _STRIDES = (1.0, 0.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 2.0, 6.0)
-_MOST_STEPS, _LEAST_GAIN = 60, 1e-3  # Of Newton's method. The gain is in nats.
+_MOST_STEPS = 60  # Of Newton's method.
+_LEAST_GAIN = 1e-3  # Of one such step, in nats.
 _COVERED = 1e-5  # A rule that misses less than this of the Gaussian covers it.
 _AGREEMENT = (
     0.15  # Between two rules: in nats, in deviations and in the log of a variance.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks.arguments import as_count, as_key
 
 
-class Correction(eqx.Module):
+class Perceptron(eqx.Module):
     """A network with one hidden layer, whose output starts at exactly zero."""
 
     hidden: eqx.nn.Linear

@@ -15,7 +15,10 @@ _CHAINED_ROWS = 6
 _FEWEST_PATHS = 192
 _MOST_PATHS = 8192
 _TRIAL_PATHS = 64
-_LEAST, _PLENTY, _MOST_PARTICLES = 8, 256, 20_000  # Efforts.
+# Efforts.
+_LEAST = 8
+_PLENTY = 256
+_MOST_PARTICLES = 20_000
 _SHAKE = 0.7
 _NEAR = 1.3  # A ratio of efforts that is not worth compiling for.
 _FINAL_SHARE = 0.65  # Of the time. The trials and compiling take the rest.
@@ -24,7 +27,7 @@ _LOOPED = 300
 _WRITING_OUT = 2.0  # Seconds that compiling a written-out cloud takes, at the least.
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     particles: int  # 0 for none.
     shake: float
     moves: int
@@ -79,7 +82,7 @@ def _try_chains(bench: Bench, seconds: float) -> _Trial:
 
 def plan(
     bench: Bench, method: str, effort: int | None, paths: int | None, seconds: float
-) -> Plan:
+) -> Allocation:
     rows = bench.rows
     budget = _FINAL_SHARE * seconds
     count = 0
@@ -120,4 +123,4 @@ def plan(
     paths = paths or int(np.clip(budget / each, _FEWEST_PATHS, _MOST_PATHS))
     if count and effort is None:
         count = _quickest(bench, count, paths)
-    return Plan(count, shake, moves, chained, paths)
+    return Allocation(count, shake, moves, chained, paths)

@@ -16,7 +16,7 @@ from .._engine import sum_over_paths
 from .._filters.particle.bootstrap import Particle
 from .hmc import LEAPS, STRETCHES, by_chains
 from .particles import by_particles
-from .sides import Found, Task
+from .sides import AtRow, Task
 from .timeline import Timeline
 
 SETTING_UP = 15  # Finding the mode costs about this many moves of a chain.
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
     rows: Sides
     mean: Sides | None  # Over the rows, where one pass served them all.
     ys: Float[np.ndarray, "P T m"]
-    found: Found  # Each field begins with (P, S).
+    found: AtRow  # Each field begins with (P, S).
 
 
 def _kept(result: tuple) -> tuple:

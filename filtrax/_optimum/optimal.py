@@ -168,7 +168,8 @@ def _evidence(
         method[own] = k
         for whole, part in zip(found, outcome.found, strict=True):
             whole[:, own] = part
-    (lower, upper, width, _), estimate, offset = np.moveaxis(found[0], -1, 0), *found[1:]
+    sides, estimate, offset = found
+    lower, upper, width, _ = np.moveaxis(sides, -1, 0)
     # On a plain vector space the width is exactly the estimate's distance from the mean.
     slack = np.abs((width - offset**2 @ np.asarray(weights)).mean())
     sizes = np.asarray(_sizes(space, to_device(estimate[:, -1])))

@@ -27,13 +27,13 @@ from .._numerics.resampling import sample_size, systematic
 from .sides import Task, moments_of, or_else, sides_of
 
 
-class _Cloud(NamedTuple):
+class _CloudWithTruth(NamedTuple):
     points: Float[Array, "N n"]
     log_weights: Float[Array, " N"]
     place: Array  # Of the truth.
 
 
-def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
+def _resampled(cloud: _CloudWithTruth, uniform: Array) -> _CloudWithTruth:
     """Systematic resampling, given that one of the comb's teeth falls on the truth."""
     weights = jnp.exp(cloud.log_weights)
     count = len(cloud.log_weights)
@@ -41,7 +41,7 @@ def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
     tooth = count * (edges[cloud.place] - uniform * weights[cloud.place]) / edges[-1]
     place = jnp.clip(jnp.floor(tooth), 0, count - 1)
     ancestors = systematic(weights, jnp.clip(tooth - place, 0, 1))
-    return _Cloud(
+    return _CloudWithTruth(
         cloud.points[ancestors],
         jnp.full_like(weights, -math.log(count)),
         place.astype(jnp.int32),
@@ -50,7 +50,7 @@ def _resampled(cloud: _Cloud, uniform: Array) -> _Cloud:
 
 class _TruthInCloud(NamedTuple):
     truth: Truth
-    cloud: _Cloud
+    cloud: _CloudWithTruth
 
 
 class _Conditional(AbstractSource):
@@ -75,7 +75,7 @@ class _Conditional(AbstractSource):
         )
         place = jnp.minimum(self._uniform(jnp.zeros((), jnp.int32)) * count, count - 1)
         log_weights = jnp.full(count, -math.log(count), points.dtype)
-        cloud = _Cloud(points, log_weights, place.astype(jnp.int32))
+        cloud = _CloudWithTruth(points, log_weights, place.astype(jnp.int32))
         return _TruthInCloud(self.simulated.first(path), cloud)
 
     def row(
@@ -99,7 +99,7 @@ class _Conditional(AbstractSource):
         stream = Stream(self.seed, jnp.asarray(self.count), index)
         return (stream.uniform(1, self.model.prior.mean.dtype)[0] + 1) / 2
 
-    def _moved(self, cloud: _Cloud, step: Step) -> _Cloud:
+    def _moved(self, cloud: _CloudWithTruth, step: Step) -> _CloudWithTruth:
         depleted = sample_size(cloud.log_weights) < 0.5 * self.count
         cloud = jax.lax.cond(
             anywhere(depleted),
@@ -114,7 +114,7 @@ class _Conditional(AbstractSource):
         )
         return cloud._replace(points=points)
 
-    def _weighed(self, cloud: _Cloud, y: Array, step: Step) -> _Cloud:
+    def _weighed(self, cloud: _CloudWithTruth, y: Array, step: Step) -> _CloudWithTruth:
         logs = map_rows(lambda x: self.model.log_likelihood(x, y, step), cloud.points)
         # A particle that has blown up cannot be the truth, which has not.
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)

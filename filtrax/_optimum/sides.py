@@ -40,7 +40,7 @@ class Moments(NamedTuple):
     ]  # For each rotation, q qᵀ about that same draw.
 
 
-class Found(NamedTuple):
+class AtRow(NamedTuple):
     """On one path, at one row."""
 
     sides: Float[Array, "4"]  # The lower, the upper, their width, and rounding's part.
@@ -114,7 +114,7 @@ def in_errors(space: AbstractSpace, x: Float[Array, " n"]) -> Float[Array, " d"]
     return jnp.abs(jax.jacfwd(space.minus)(x, x)) @ jnp.abs(x)
 
 
-def sides_of(task: Task, averages: Moments, estimate: Float[Array, " n"]) -> Found:
+def sides_of(task: Task, averages: Moments, estimate: Float[Array, " n"]) -> AtRow:
     mean = averages.offset
     least = jnp.maximum(_least_spread(task.model, averages), 0)
     lower, upper = (jnp.sum(task.weights * x) for x in (least, averages.square))
@@ -123,7 +123,7 @@ def sides_of(task: Task, averages: Moments, estimate: Float[Array, " n"]) -> Fou
     # A far estimate costs digits in the variance, and a large state in every draw.
     rounding = jnp.sum(task.weights * (_SLIPS * eps * mean**2 + (eps * sizes) ** 2))
     lower = jnp.maximum(lower - rounding, 0)
-    return Found(jnp.stack([lower, upper, upper - lower, rounding]), estimate, mean)
+    return AtRow(jnp.stack([lower, upper, upper - lower, rounding]), estimate, mean)
 
 
 def or_else(

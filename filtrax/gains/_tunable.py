@@ -16,7 +16,7 @@ from .._data.arrays import NumbersLike
 from .._model.model import Model
 from .._model.times import Step, Times, take
 from .._model.units import Units
-from .._numerics.network import Correction
+from .._numerics.network import Perceptron
 from ._base import AbstractGain, GainLike, as_gain, normalise_gain, shaped
 
 
@@ -129,7 +129,7 @@ class Learned(AbstractModulated):
         inputs: The inputs (T, ...), if the model's functions need them.
     """
 
-    network: Correction
+    network: Perceptron
     _units: Units = eqx.field(metadata=FROZEN)
 
     def __init__(
@@ -146,7 +146,7 @@ class Learned(AbstractModulated):
     ):
         self.start = normalise_gain(start)
         self._units = Units(model, horizon, clock, inputs)
-        self.network = Correction(1 + model.size, shape, width, key)
+        self.network = Perceptron(1 + model.size, shape, width, key)
 
     @full_precision
     def _log_factor(self, t: Array, x: Array) -> Array:

@@ -14,7 +14,7 @@ from .._model.maps import is_matrix
 from .._model.model import Model
 from .._model.units import Units
 from .._numerics.linalg import divide, safe_sqrt
-from .._numerics.network import Correction
+from .._numerics.network import Perceptron
 from ._base import AbstractLaw, AbstractWrapper, Belief, Fit, Target
 
 
@@ -35,7 +35,7 @@ class Learned(AbstractWrapper):
         inputs: The inputs (T, ...), if the model's functions need them.
     """
 
-    network: Correction
+    network: Perceptron
     part: Literal["signal", "sensor"] = eqx.field(static=True)
     _units: Units = eqx.field(metadata=FROZEN)
     _output: Float[Array, " k"] = eqx.field(metadata=FROZEN)
@@ -71,7 +71,7 @@ class Learned(AbstractWrapper):
         else:
             self._output = self._units.state / self._units.time
         features = 1 + n + n * (n + 1) // 2
-        self.network = Correction(features, (len(self._output), 1 + n), width, key)
+        self.network = Perceptron(features, (len(self._output), 1 + n), width, key)
 
     @full_precision
     def fit(self, target: Target, belief: Belief) -> Fit:

@@ -87,7 +87,7 @@ def take_apart(
     is_usual = None not in pattern
     if is_usual and (outline := _USUAL.get((structure, pattern))):
         return Pieces(outline, arrays, list(known or parts))
-    writer = _Writer(known)
+    writer = _OutlinePickler(known)
     outline = writer.outline((structure, others))
     if is_usual and writer.parts_met == len(functions) and len(_USUAL) < 1024:
         _USUAL[structure, pattern] = outline
@@ -112,7 +112,7 @@ def _token(other: tuple, functions: list[Any]) -> object:
 
 def write(value: object) -> Outline:
     """Any plain value, such as the types of some arrays, as text."""
-    return _Writer(()).outline(value)
+    return _OutlinePickler(()).outline(value)
 
 
 def read(text: bytes, parts: Sequence[Any] = ()) -> Any:
@@ -122,7 +122,7 @@ def read(text: bytes, parts: Sequence[Any] = ()) -> Any:
 _read_plain = functools.lru_cache(256)(read)
 
 
-class _Writer(pickle.Pickler):
+class _OutlinePickler(pickle.Pickler):
     def __init__(self, known: Sequence[Any] | None):
         self._file = io.BytesIO()
         super().__init__(self._file, protocol=4)

@@ -40,7 +40,7 @@ _written: dict[Path, int] = {}  # Bytes, since each folder was last trimmed.
 _distrusted: set[Path] = set()
 
 
-class Entry(NamedTuple):
+class StoredFile(NamedTuple):
     used_at: float
     size: int
     path: Path
@@ -97,14 +97,14 @@ def save(key: str, value: object) -> None:
         trim(path.parent, MOST_BYTES * 7 // 8)
 
 
-def entries(place: Path) -> list[Entry]:
+def entries(place: Path) -> list[StoredFile]:
     found = []
     with contextlib.suppress(OSError), os.scandir(place) as listing:
         for file in (x for x in listing if _OURS.fullmatch(x.name)):
             with contextlib.suppress(OSError):  # Another process may have removed it.
                 status = file.stat()
                 size = max(status.st_size, _BLOCK)
-                found.append(Entry(status.st_mtime, size, Path(file)))
+                found.append(StoredFile(status.st_mtime, size, Path(file)))
     return found
 
 

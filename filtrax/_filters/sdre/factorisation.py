@@ -14,7 +14,7 @@ from ..._checks.precision import full_precision
 from ..._model.maps import Function, Map, apply, matrix_of, value_at
 from ..._model.model import Model
 from ..._model.units import Units
-from ..._numerics.network import Correction
+from ..._numerics.network import Perceptron
 
 Matrices = tuple[Float[Array, "n n"], Float[Array, "m n"]]
 
@@ -91,7 +91,7 @@ class LearnedFactorisation(AbstractFactorisation):
     """
 
     start: AbstractFactorisation
-    network: Correction
+    network: Perceptron
     _units: Units = eqx.field(metadata=FROZEN)
 
     def __init__(
@@ -109,7 +109,7 @@ class LearnedFactorisation(AbstractFactorisation):
                 "A scalar model has only one factorisation. Tune its design noise."
             )
         self.start = Factorisation() if start is None else start
-        self.network = Correction(n, (n, n, n), width, key)
+        self.network = Perceptron(n, (n, n, n), width, key)
         self._units = Units(model, horizon)
 
     @full_precision

@@ -7,7 +7,8 @@ import numpy as np
 from .likelihood import Surface
 
 _NATS = 1e-3  # A gain below this is none.
-_FEW, _MANY = 12, 200  # Coordinates for which Newton's method pays, and a Hessian does.
+_FEW = 12  # The most coordinates for which Newton's method pays.
+_MANY = 200  # The most for which a Hessian does.
 # Near zero a variance has no slope to follow, so other sizes are simply tried.
 _DECADES = np.log(10) * np.array([0.5, 1, 2, 3, 4, 6, 9, 13, 20])
 

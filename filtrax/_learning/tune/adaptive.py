@@ -58,7 +58,7 @@ _SURVEYS = (30, 100, 300, 600)  # Steps. They thin out, as each costs many gradi
 _LEAP = 0.02  # A smaller gain is left to Adam, until it stalls.
 
 
-class _Probe(NamedTuple):
+class _RateTrial(NamedTuple):
     window: float
     rate: float
     gain: float
@@ -129,7 +129,7 @@ class AdaptiveDescent(AbstractDescent):
         )
         return float(value), grad
 
-    def _probe(self, now: Progress, window: float) -> _Probe:
+    def _probe(self, now: Progress, window: float) -> _RateTrial:
         """What one step of each size gains, along the signs of this window's gradient."""
         grads = [
             self._gradient(now.at, _PROBE_DRAW + k, window)[1] for k in range(_DRAWS)
@@ -139,12 +139,12 @@ class AdaptiveDescent(AbstractDescent):
             directions = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         agreement = float(np.linalg.norm(directions.mean(axis=0)))
         if not np.isfinite(agreement):
-            return _Probe(window, _BLIND_RATE, -np.inf, 0.0)
+            return _RateTrial(window, _BLIND_RATE, -np.inf, 0.0)
         signs = tuple(np.sign(np.mean(x, axis=0)) for x in zip(*grads, strict=True))
         losses = np.array([self.validate(_moved(now, signs, rate)) for rate in _RATES])
         # Half the best single step, since many follow it.
         rate = max(float(_RATES[np.argmin(losses)]) / 2, _LOWEST_FIRST_RATE)
-        return _Probe(window, rate, now.least - float(losses.min()), agreement)
+        return _RateTrial(window, rate, now.least - float(losses.min()), agreement)
 
     def _begun(self, now: Progress) -> _Pace:
         """The longest window whose gradient comes out alike on other paths, and helps."""
@@ -155,7 +155,7 @@ class AdaptiveDescent(AbstractDescent):
                 break
         else:
             best = max(x.gain for x in tried)
-            nothing = _Probe(tried[0].window, _BLIND_RATE, 0.0, 0.0)
+            nothing = _RateTrial(tried[0].window, _BLIND_RATE, 0.0, 0.0)
             probe = next((x for x in tried if x.gain >= _FAIR_SHARE * best > 0), nothing)
         return now.optimizer_state._replace(rate=probe.rate, window=float(probe.window))
 

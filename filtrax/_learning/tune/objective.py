@@ -44,7 +44,7 @@ class Objective(eqx.Module):
 
     def _arguments(self, at: Coordinates, sample: Sample, window: int) -> tuple:
         """The same for every purpose, so that one trace serves them all."""
-        job = _Job(self, sample._replace(paths=None), np.int32(window))
+        job = _LossInputs(self, sample._replace(paths=None), np.int32(window))
         return _loss, (at, job), sample.paths
 
     def _each(self, at: Coordinates, sample: Sample) -> Float[np.ndarray, " paths"]:
@@ -145,13 +145,13 @@ class Objective(eqx.Module):
         return loss if scene.odds is None else loss * scene.odds
 
 
-class _Job(NamedTuple):
+class _LossInputs(NamedTuple):
     objective: Objective
     sample: Sample
     window: np.int32
 
 
-def _loss(shared: tuple[Coordinates, _Job], path: Array) -> tuple[Array, None]:
+def _loss(shared: tuple[Coordinates, _LossInputs], path: Array) -> tuple[Array, None]:
     at, job = shared
     return job.objective.of_path(at, job.sample, path, job.window), None
 

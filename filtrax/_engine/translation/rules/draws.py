@@ -21,7 +21,7 @@ _FEW_EVENTS = 10  # Below this rate, a Poisson draw counts events one by one.
 _MOST_TERMS = 2000
 
 
-class _Trial(NamedTuple):
+class _Proposed(NamedTuple):
     key: jax.Array
     value: jax.Array
     is_rejected: jax.Array | bool
@@ -33,7 +33,7 @@ class _Arrivals(NamedTuple):
     minus_time: jax.Array
 
 
-class _Candidates(NamedTuple):
+class _ProposedCounts(NamedTuple):
     key: jax.Array
     events: jax.Array
     is_accepted: jax.Array
@@ -76,16 +76,16 @@ def _gamma(key: jax.Array, shape: jax.Array, in_logs: bool) -> jax.Array:
         _, z = last
         return 1 + z * spread <= 0
 
-    def attempt(at: _Trial) -> _Trial:
+    def attempt(at: _Proposed) -> _Proposed:
         rest, for_normal, for_uniform = random.split(at.key, 3)
         _, z = lax.while_loop(is_negative, redraw, redraw((for_normal, None)))
         cube = (1 + z * spread) ** 3
         u = random.uniform(for_uniform, dtype=dtype)
         exact = jnp.log(u) >= z**2 / 2 + d * (1 - cube + jnp.log(cube))
-        return _Trial(rest, cube, (u >= 1 - 0.0331 * z**4) & exact)
+        return _Proposed(rest, cube, (u >= 1 - 0.0331 * z**4) & exact)
 
     key, for_small = random.split(key)
-    start = _Trial(key, jnp.ones_like(d), is_rejected=True)
+    start = _Proposed(key, jnp.ones_like(d), is_rejected=True)
     cube = lax.while_loop(lambda at: at.is_rejected, attempt, start).value
     if in_logs:
         fall = random.exponential(for_small, dtype=dtype)
@@ -180,7 +180,7 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
     a = 0.02483 * b - 0.059
     scale = 1.1239 + 1.1328 / (b - 3.4)
 
-    def attempt(at: _Candidates) -> _Candidates:
+    def attempt(at: _ProposedCounts) -> _ProposedCounts:
         key, *own = random.split(at.key, 3)
         u, v = (random.uniform(x, rate.shape, rate.dtype) for x in own)
         margin = 0.5 - jnp.abs(u - 0.5)
@@ -190,9 +190,9 @@ def _many_events(key: jax.Array, rate: jax.Array) -> jax.Array:
         log_mass = -rate + k * jnp.log(rate) - lax.lgamma(k + 1)
         fits = jnp.log(v * scale / (a / margin**2 + b)) <= log_mass
         events = jnp.where(at.is_accepted, at.events, k)
-        return _Candidates(key, events, at.is_accepted | surely | (possibly & fits))
+        return _ProposedCounts(key, events, at.is_accepted | surely | (possibly & fits))
 
-    start = _Candidates(key, jnp.full_like(rate, -1), jnp.zeros(rate.shape, bool))
+    start = _ProposedCounts(key, jnp.full_like(rate, -1), jnp.zeros(rate.shape, bool))
     return lax.while_loop(lambda at: ~jnp.all(at.is_accepted), attempt, start).events
 
 

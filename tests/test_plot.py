@@ -1,4 +1,4 @@
-"""Names, tables and plots."""
+"""Plots draw what they say, whatever the states are called."""
 
 import io
 
@@ -27,25 +27,6 @@ def _close_figures():
 def run():
     truth = fx.simulate(MODEL, DATES, key=KEY)
     return fx.run(fx.Kalman(MODEL), DATES, truth.ys.at[5:9, 0].set(np.nan)), truth
-
-
-def test_names_stay_text(run, tmp_path):
-    frame, page = run[0].to_dataframe(), run[0]._repr_html_()
-    close(frame["nis"], run[0].mean[:, 1])
-    close(frame["nis_"], run[0].nis)
-    assert "<b>" not in page and "&lt;b&gt;" in page and "+09:00" in page
-    header = fx.export_c(fx.Kalman(MODEL), tmp_path)[0].read_text()
-    assert "#define TRACKER_STATE_NIS 1" in header and header.count("/*") == header.count(
-        "*/"
-    )
-    assert NAMES[0] in repr(MODEL) and len(repr(fx.Kalman(MODEL)).splitlines()) < 8
-
-
-def test_a_file_opens_into_a_template_that_has_gained_names(tmp_path):
-    fx.save(tmp_path / "filter.npz", fx.Kalman(PLAIN))
-    assert fx.load(tmp_path / "filter.npz", like=fx.Kalman(MODEL)).model.names == tuple(
-        NAMES
-    )
 
 
 def test_the_plots_draw_what_they_say(run):

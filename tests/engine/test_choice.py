@@ -1,10 +1,5 @@
-"""What users rely on of the kernel, beyond its arithmetic."""
+"""Which engine runs a job, and that the user cannot tell them apart."""
 
-import gc
-import signal
-import subprocess
-import sys
-import time
 import warnings
 
 import equinox as eqx
@@ -14,37 +9,11 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from filtrax._engine.cpu import binary, launch
 from filtrax._engine.jaxprs import reading
 from filtrax._engine.translation.interpreter import RULES
-from tests.helpers import KEY, close, swing
+from tests.engine.pendulum import TS, score
+from tests.helpers import KEY, close
 from tests.models import walk
-
-TS = np.arange(12.0) / 4
-
-
-def pendulum(noise=0.3):
-    sensor = fx.Sampled(sine, fx.noise.Normal(noise))
-    return fx.Model(
-        fx.SDE(swing, [0.0, 0.5], substeps=2), sensor, fx.Gaussian([1.0, 0], 0.2)
-    )
-
-
-def sine(t, x, u):
-    return jnp.sin(x[0])
-
-
-def score(noise, key=KEY):
-    return fx.monte_carlo(
-        pendulum(), {"f": fx.ExtendedKalman(pendulum(noise))}, TS, paths=37, key=key
-    )["f"].mean_mse
-
-
-@pytest.fixture
-def built(patched_source, compilations):
-    """How many kernels have been compiled."""
-    patched_source.delenv("FILTRAX_ENGINE", raising=False)
-    return lambda: compilations.count("kernel")
 
 
 @pytest.mark.slow
@@ -156,108 +125,3 @@ def test_both_engines_report_the_same_failures():
             got = fx.run(fx.ExtendedKalman(model), TS, ys, throw=False)
         verdicts.append((got.result.tolist(), got.failed_at.tolist()))
     assert verdicts[0] == verdicts[1] == ([0, 1, 2, 1], [-1, 4, 5, 8])
-
-
-def test_code_is_freed_once_jax_forgets_it(built):
-    def draw(rows):
-        before = set(launch._LOADED)
-        jax.jit(lambda key: fx.simulate(walk(), range(rows), key=key).xs)(KEY).item(0)
-        return set(launch._LOADED) - before
-
-    first = draw(17)
-    jax.clear_caches()
-    gc.collect()
-    draw(19)
-    assert first and first.isdisjoint(launch._LOADED)
-
-
-@pytest.mark.slow
-def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
-    def sums(threads):
-        monkeypatch.setenv("FILTRAX_THREADS", str(threads))
-        jax.clear_caches()
-        return fx.monte_carlo(
-            walk(), {"f": fx.Kalman(walk())}, range(99), paths=50_001, key=KEY
-        )["f"].mse
-
-    np.testing.assert_array_equal(sums(1), sums(7))
-
-
-CACHED = """
-import sys, jax, filtrax as fx
-from tests.models import walk
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-total = jax.jit(lambda key: fx.simulate(walk(), range(5), key=key, paths=3).xs.sum())
-print(total(jax.random.key(0)))
-"""
-
-
-@pytest.mark.slow
-def test_a_program_from_the_persistent_cache_finds_its_kernel(tmp_path):
-    def run():
-        printed = subprocess.check_output([sys.executable, "-c", CACHED, tmp_path])
-        return float(printed), sorted(tmp_path.iterdir())
-
-    assert (first := run()) == run() and first[1]
-
-
-ENDLESS = """
-import time, jax, numpy as np, filtrax as fx
-problem, key = fx.problems.get("saydy-1"), jax.random.key(0)
-cloud = fx.Particle(problem.model, 100_000)
-def study(size):
-    fx.monte_carlo(problem.model, problem.filters, problem.ts, paths=size * 10**4, key=key)
-def track(size):
-    fx.run(cloud, np.arange(size) / 100, np.zeros(size), key=key)
-{0}(2)
-print("ready", flush=True)
-try:
-    {0}(2 * 10**5)
-except KeyboardInterrupt:
-    busy = time.process_time()
-    time.sleep(0.5)
-    print("stopped" if time.process_time() - busy < 0.2 else "still running", flush=True)
-{0}(2)
-"""
-
-
-@pytest.mark.parametrize("route", ["kernel", "xla"])
-def test_work_on_other_threads_keeps_the_callers_precision(route, monkeypatch):
-    ys = np.random.default_rng(0).normal(size=(4000, len(TS), 1))
-
-    def work():
-        with fx.engine(route):
-            return np.asarray(fx.run(fx.ExtendedKalman(pendulum()), TS, ys).mean)
-
-    expected = work()
-    monkeypatch.setattr(binary.Binary, "takes_long", lambda *_: True)
-    jax.config.update("jax_enable_x64", False)  # This is all that a new thread sees.
-    try:
-        with jax.enable_x64(True):
-            close(work(), expected, 1e-12)
-    finally:
-        jax.config.update("jax_enable_x64", True)
-
-
-@pytest.mark.parametrize("work", ["study", "track"])
-@pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal.")
-@pytest.mark.exhaustive
-def test_an_interrupt_stops_work_of_hours(work):
-    def hearing():
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS.format(work)],
-        stdout=subprocess.PIPE,
-        text=True,
-        preexec_fn=hearing,
-    ) as child:
-        try:
-            assert child.stdout.readline() == "ready\n"
-            time.sleep(6)
-            child.send_signal(signal.SIGINT)
-            assert child.communicate(timeout=20)[0] == "stopped\n"
-            assert child.returncode == 0
-        finally:
-            child.kill()
