@@ -8,6 +8,7 @@ from . import (
     gains,
     laws,
     limiters,
+    metrics,
     noise,
     plot,
     problems,
@@ -55,7 +56,7 @@ from ._model.signals.gaussian import SDE, Discrete
 from ._model.times import Step, Times
 from ._storage.saving import load, save
 from ._study.monte_carlo import monte_carlo
-from ._study.scores import Comparison, Performance
+from ._study.scores import Comparison, Performance, Score
 from ._study.study import Study
 from ._verbs.forecast import forecast
 from ._verbs.live.online import Online
@@ -111,6 +112,7 @@ __all__ = [
     "Result",
     "Rows",
     "Sampled",
+    "Score",
     "State",
     "StateDependentRiccati",
     "Step",
@@ -137,6 +139,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "merge",
+    "metrics",
     "monte_carlo",
     "noise",
     "plot",

@@ -11,6 +11,7 @@ from .c.freezing import as_c
 from .choice import engine
 from .content import store
 from .content.compiling import compiled, from_shapes
+from .content.formulas import Formula, users_formulas
 from .content.traces import one_call
 from .door import each_path, sum_and_gradient, sum_over_paths
 from .gpu.cards import why_no_kernel
@@ -22,6 +23,7 @@ from .repeating import Repeated
 from .threads import default_platform, on_cpu
 
 __all__ = [
+    "Formula",
     "Repeated",
     "Unsupported",
     "as_c",
@@ -41,5 +43,6 @@ __all__ = [
     "store",
     "sum_and_gradient",
     "sum_over_paths",
+    "users_formulas",
     "why_no_kernel",
 ]

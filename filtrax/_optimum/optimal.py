@@ -23,8 +23,8 @@ from .._model.model import Model
 from .._model.sensors.clutter import Cluttered, chance_of_overflow
 from .._numerics.random import OPTIMUM_KEY
 from .._study.bracket import Bracket
+from .._study.content import ModelContent
 from .._study.evidence import Evidence
-from .._study.fingerprint import fingerprint
 from ..spaces import AbstractSpace
 from .effort import plan
 from .methods import Bench, Outcome, Sides
@@ -133,7 +133,7 @@ def optimal(
         method=" and ".join(
             f"{count:,} {name}" for name, count in efforts.items() if count
         ),
-        _fingerprint=fingerprint(model, times, int(rows.max())),
+        _content=ModelContent.of(model, times, int(rows.max())),
         _evidence=_evidence(outcomes, int(rows.max()), weights, model.space),
     )
     if bracket.advice:

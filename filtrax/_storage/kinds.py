@@ -11,8 +11,11 @@ import numpy as np
 from .._data.times import as_instants
 from .._driver.feedback import Entrant
 from .._study.bracket import Bracket
+from .._study.content import ModelContent
 from .._study.evidence import Evidence, Sharp
-from .._study.scores import Performance
+from .._study.performances import BUILT_IN
+from .._study.scores import Performance, Score
+from .._study.statistics import Averages
 from .._study.study import Study
 from .._verbs.live.backlog import Reading
 from .._verbs.live.online import Online, Origin
@@ -118,6 +121,7 @@ def to_bracket(header: Header, arrays: Arrays, prefix: str = "") -> Bracket:
         paths=header["paths"],
         method=header["method"],
         _evidence=_group(Evidence, arrays, f"{prefix}._evidence"),
+        _content=_group(ModelContent, arrays, f"{prefix}._content"),
     )
 
 
@@ -126,6 +130,7 @@ def of_study(study: Study) -> tuple[Header, Arrays]:
         k: getattr(study, k) for k in ("paths", "reference", "names", "bound_names")
     }
     header["labels"] = study._labels  # noqa: SLF001
+    header["metrics"] = list(study[study.names[0]].metrics or ())
     if study.optimum is not None:
         header["optimum"] = of_bracket(study.optimum)[0]
     return header, arrays_of(study)
@@ -133,12 +138,25 @@ def of_study(study: Study) -> tuple[Header, Arrays]:
 
 def to_study(header: Header, stored: Arrays) -> Study:
     arrays: dict[str, Any] = {k: jnp.asarray(x) for k, x in stored.items()}
+    metrics = header["metrics"]
 
     def performance(i: int) -> Performance:
         fields = _fields(Performance, stored, f"._performances[{i}]")
         fields.setdefault("nees", None)
         fields.setdefault("mean_nees", None)
-        return Performance(**fields)
+        scores = {
+            name: Score(
+                **_fields(Score, stored, f"._performances[{i}].metrics[{name!r}]")
+            )
+            for name in metrics
+        }
+        return Performance(**fields, metrics=scores or None)
+
+    def by_metric(field: str) -> dict[str, Averages]:
+        found = {
+            k: _group(Averages, stored, f"{field}[{k!r}]") for k in (*BUILT_IN, *metrics)
+        }
+        return {name: x for name, x in found.items() if x is not None}
 
     def several(name: str, count: int) -> Any:
         return tuple(arrays[f"{name}[{i}]"] for i in range(count))
@@ -151,14 +169,12 @@ def to_study(header: Header, stored: Arrays) -> Study:
         names=tuple(header["names"]),
         bound_names=tuple(header["bound_names"]),
         _performances=tuple(map(performance, range(len(header["names"])))),
-        _gap_stderr=arrays["._gap_stderr"],
-        _mean_gap_stderr=arrays["._mean_gap_stderr"],
+        _averages=by_metric("._averages"),
+        _curves=by_metric("._curves"),
         _bounds=tuple(
             several(f"._bounds[{i}]", 2) for i in range(len(header["bound_names"]))
         ),
         optimum=to_bracket(header["optimum"], stored, ".optimum") if bracketed else None,
-        _focused=several("._focused", 4) if bracketed else None,
         _sharp=_group(Sharp, stored, "._sharp"),
-        _cost_gap_stderr=arrays.get("._cost_gap_stderr"),
         _labels=header.get("labels") and tuple(map(tuple, header["labels"])),
     )

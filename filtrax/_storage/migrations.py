@@ -141,6 +141,43 @@ def _add_nis_of_banks(stored: Stored) -> None:
             stored.arrays.setdefault("['state'].nis", np.full((), np.nan, mean.dtype))
 
 
+def _averages_by_metric(stored: Stored) -> None:
+    """A study once had fields of its own for each score, and knew no skewness."""
+    if stored.kind != "study":
+        return
+    arrays = stored.arrays
+    stored.header["metrics"] = []
+
+    def of_filters(field: str) -> list[np.ndarray]:
+        filters = range(len(stored.header["names"]))
+        return [arrays[f"._performances[{i}].{field}"] for i in filters]
+
+    def put(path: str, mean: Any, stderr: Any, gap_stderr: np.ndarray) -> None:
+        arrays[f"{path}.mean"] = np.asarray(mean)
+        arrays[f"{path}.stderr"] = np.asarray(stderr)
+        arrays[f"{path}.gap_stderr"] = gap_stderr
+        arrays[f"{path}.skew"] = np.zeros_like(gap_stderr)
+
+    gaps = arrays.pop("._mean_gap_stderr")
+    put("._averages['mse']", of_filters("mean_mse"), of_filters("mean_stderr"), gaps)
+    totals = [
+        np.where(np.isnan(x).all(1), np.nan, np.nansum(x, 1)) for x in of_filters("mse")
+    ]
+    stderr = np.stack(of_filters("total_stderr"), -1)
+    put("._curves['mse']", np.stack(totals, -1), stderr, arrays.pop("._gap_stderr"))
+    if (gaps := arrays.pop("._cost_gap_stderr", None)) is not None:
+        put(
+            "._averages['cost']", of_filters("mean_cost"), of_filters("cost_stderr"), gaps
+        )
+    if "optimum" in stored.header:
+        for field, k in (("._curves", 0), ("._averages", 2)):
+            mean, stderr = (arrays.pop(f"._focused[{i}]") for i in (k, k + 1))
+            most = stderr[..., None] + stderr[..., None, :]
+            put(f"{field}['optimum']", mean, stderr, most)
+    if (sides := arrays.get("._sharp.sides")) is not None:
+        arrays["._sharp.skew"] = np.zeros_like(sides[:, 0])
+
+
 # The steps that a file of each version needs to become one of the next, in order.
 _STEPS: dict[int, list[Callable[[Stored], None]]] = {
     2: [
@@ -149,6 +186,7 @@ _STEPS: dict[int, list[Callable[[Stored], None]]] = {
         _add_step_units,
         _add_remainder,
         _add_nis_of_banks,
+        _averages_by_metric,
     ],
 }
 

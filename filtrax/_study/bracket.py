@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._checks.host import numpy_if_known, to_host
 from .._display.tables import TextTable, show
+from .content import ModelContent
 from .evidence import Evidence
 from .scores import Comparison
 
@@ -49,8 +50,9 @@ class Bracket(eqx.Module):
     weights: Float[Array, " d"]
     paths: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    _fingerprint: Array | None = None  # Of the model that it was computed for.
+    _fingerprint: Array | None = None  # What older files have in place of `_content`.
     _evidence: Evidence | None = None
+    _content: ModelContent | None = None  # Of the model that it was computed for.
 
     @property
     def advice(self) -> str:

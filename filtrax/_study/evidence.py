@@ -44,10 +44,12 @@ class Sharp(NamedTuple):
     # The four fields of a `Comparison`, against the upper side and then the lower.
     sides: Float[Array, "2 4 S+1 F"]
     variance: Float[Array, "S+1 F"]  # What these paths foretell of a squared error's own.
+    skew: Float[Array, "2 S+1 F"]  # Of each difference, as an estimate.
 
     def against(self, side: int, rows: int | slice, filter: int) -> Comparison:
         difference, stderr, excess, excess_stderr = self.sides[side, :, rows, filter]
-        return Comparison(difference, stderr, excess, excess_stderr)
+        skew = self.skew[side, rows, filter]
+        return Comparison(difference, stderr, excess, excess_stderr, Z95, skew)
 
 
 def measure(
@@ -75,8 +77,8 @@ def _readings(ys: Float[Array, "G P L m"], ts: Array) -> Float[Array, "G*P T m"]
     )
 
 
-def _means(job: tuple, path: Array, ys: Array) -> tuple[Array, ...]:
-    filters, times, rows, key = job
+def _means(shared: tuple, path: Array, ys: Array) -> tuple[Array, ...]:
+    filters, times, rows, key = shared
     # The truth is not needed, so the readings stand in for it.
     source = Recorded(ys[None], ys[None], None, jnp.zeros(1, jnp.int32))
 
@@ -105,14 +107,16 @@ def _compared(
         error = evidence.upper + (away * (away - 2 * evidence.offset)) @ weights
         scores = [with_average(x) for x in (error, evidence.upper, evidence.lower)]
         sums = jax.tree.map(lambda x: x.sum(axis=0), Powers.of(scores))
-        mean, stderr, gaps = sums.summary(paths)
+        mean, stderr, gaps, skew = sums.summary(paths)
         errors = [(stderr[:, 0], stderr[:, k], gaps[:, 0, k]) for k in (1, 2)]
         sides = [
             Comparison.of(mean[:, 0], mean[:, k], jax.tree.map(lambda x: widening * x, e))
             for k, e in enumerate(errors, start=1)
         ]
-        # The square of a normal error of variance v has the second moment 3 v².
-        variance = 3 * sums.second[0] / paths - mean[:, 0] ** 2
-        return Sharp(jnp.array([jax.tree.leaves(side) for side in sides]), variance)
+        # The square of a normal error, of mean b and variance v, has the second moment
+        # 3 (b² + v)² - 2 b⁴. Here b² + v is the error, and b² its excess over the lower side.
+        variance = (3 * sums.own[0].square - 2 * sums.gaps[1].square) / paths
+        fields = jnp.array([jax.tree.leaves(side) for side in sides])
+        return Sharp(fields, variance - mean[:, 0] ** 2, skew[:, 0, 1:].T)
 
     return jax.vmap(one, out_axes=-1)(jnp.stack(means))

@@ -1,4 +1,4 @@
-"""A few draws by which a model is known again, in either precision and after saving."""
+"""The few draws by which a bracket from an older file knows its model. See `content`."""
 
 from types import ModuleType
 
@@ -29,8 +29,8 @@ def fingerprint(model: Model, times: Times, last: int) -> Float[Array, "rows dra
     return _by_row(each_path(_draws, (model, times, rows), _DRAWS))
 
 
-def _draws(job: tuple[Model, Times, Array], path: Array) -> Float[Array, "rows k"]:
-    model, times, rows = job
+def _draws(shared: tuple[Model, Times, Array], path: Array) -> Float[Array, "rows k"]:
+    model, times, rows = shared
     simulator = Simulator(prepare(model, times), seed_from(jax.random.key(0)))
     seen = jnp.ones(model.count_readings(times.input(0)), bool)
 

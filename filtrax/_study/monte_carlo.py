@@ -1,62 +1,90 @@
-"""`monte_carlo`."""
+"""`monte_carlo`.
+
+It checks the world (`worlds`), turns its arguments into metrics, has the engine add up
+`tally` over the paths, and makes a `Study` of the sums. `scoring` is what runs on a path.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._checks.arguments import as_count, as_key, as_positive
-from .._checks.errors import warn
+from .._checks.arguments import as_count, as_key, as_positive, check_type
 from .._checks.host import numpy_if_known
 from .._checks.memory import check_fits
 from .._checks.precision import cast
-from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
-from .._driver.feedback import (
-    Entrant,
-    Feedback,
-    check_entrant,
-    filter_of,
-    require_control,
-)
+from .._driver.feedback import Entrant, check_entrant, filter_of, require_control
 from .._driver.reporting import warn_of
-from .._driver.setup import model_and_times
 from .._driver.sources import Recorded, Simulated
 from .._engine import one_call, sum_over_paths
 from .._model.model import Model
 from .._model.names import of_errors, or_numbered
-from .._model.times import Times
-from .._numerics.random import seed_from
+from .._numerics.random import fold_in, seed_from
+from ..metrics import AbstractMetric, Cost, SquaredError
+from ..metrics._difference import Difference, ErrorFunction, check_sizes
+from ..metrics._standard import (
+    LostTrack,
+    Nees,
+    check_function,
+    check_metric,
+    from_arguments,
+)
 from . import evidence
 from .bracket import Bracket
-from .recordings import as_recorded, is_recorded, longest_times
-from .references import as_curves, check_bracket, focus_of, take_bracket
+from .edges import warning_at_edges
+from .performances import BUILT_IN, performance_of, warn_of_scores
+from .recordings import longest_times
+from .references import as_references, scoring_of
 from .scores import Performance
-from .scoring import Cost, Error, Yardstick, check_function
-from .statistics import Powers
+from .scoring import Experiment, Scoring
+from .statistics import shares_of
 from .study import Study
-from .tally import Job, each_paths_error, mean_losses, summarise, tables, tally
-from .worlds import Runs, admit
-
-_ABSURD = 50  # Times an honest NEES.
+from .tally import (
+    MetricSummary,
+    combine_models,
+    kept_apart,
+    leading,
+    likely_losses,
+    summarise,
+    tables,
+    tally,
+)
+from .worlds import (
+    Setting,
+    World,
+    WorldLike,
+    admit,
+    as_setting,
+    is_worst,
+    model_of,
+    truth_size,
+    warn_of_wild_noise,
+)
 
 
 @one_call
 def monte_carlo(
-    model: Model | Runs,
+    model: WorldLike,
     filters: Mapping[str, Entrant] | Sequence[Entrant] | Entrant,
     ts: TimesLike,
     *,
     paths: int | None = None,
     key: PRNGKeyArray | None = None,
     inputs: NumbersLike = None,
-    error: Error | Mapping[str, Error] | None = None,
-    cost: Cost | None = None,
+    error: ErrorFunction | Mapping[str, ErrorFunction] | None = None,
+    cost: Callable[[Array, Array, Any], ArrayLike] | None = None,
+    metrics: Mapping[str, AbstractMetric] | None = None,
+    weights: ArrayLike | None = None,
+    loss: Callable[[Array, Array, Array], ArrayLike] | None = None,
+    burn_in: float = 0.0,
+    combine: Literal["mean", "worst"] = "mean",
     lost: float | None = None,
     per_path: bool = False,
     save_every: int = 1,
@@ -70,6 +98,7 @@ def monte_carlo(
     Args:
         model: Makes the data. Each filter keeps the model it was designed for. Or
             recorded runs: a `Trajectory` or a list of them, with NaN for unknown truth.
+            Or several models, as in `combine`. Or `None`, for each filter's own model.
         filters: By name. A filter alone, or in a list, is named after its class. Each
             `Feedback` among them drives a truth of its own, with the same noise.
         ts: The times, (T,). For runs with times or lengths of their own, a list of those.
@@ -81,6 +110,12 @@ def monte_carlo(
         error: A function of (truth, mean) that returns the error (k,), for a filter whose
             state is not the truth's. Or such functions by the filters' names.
         cost: A function of (t, x, u) that returns a number, for `mean_cost`.
+        metrics: More scores by name, each from `fx.metrics` or of your own.
+        weights: Short for the metric "loss", as `metrics.SquaredError(weights)`.
+        loss: Short for the metric "loss", as `metrics.Loss(loss)`.
+        burn_in: How much time at the start does not count in the averages over time.
+        combine: For several models, with `paths` each: report the "mean" over them, or each
+            filter on the model that is "worst" for its loss, or else its cost or its MSE.
         lost: A track counts as lost if its error at the last row is longer than this.
         per_path: Whether to keep one number for each path: its mean-square error.
         save_every: Keep the curves at `ts[::save_every]`. Time averages use every row.
@@ -97,225 +132,214 @@ def monte_carlo(
     """
     named = _by_name(filters)
     every = as_count(save_every, "save_every")
+    block = None if block_size is None else as_count(block_size, "block_size")
     errors = _errors_by_name(error, named)
     key = None if key is None else as_key(key)
-    check_function(cost, "cost", "t, x, u")
-    world, times, paths = _world(
-        model, list(named.values()), ts, inputs, paths, key, cost
+    worst = is_worst(combine)
+    setting = as_setting(
+        model, list(named.values()), ts, inputs, burn_in, cost is not None, must_know=True
     )
-    entrants = cast(tuple(named.values()), times.ts.dtype)
-    yardsticks = tuple(
-        admit(world, entrant, errors[name], times, name)
-        for name, entrant in zip(named, entrants, strict=True)
-    )
+    worlds, times, counted = setting
+    named = {name: cast(entrant, times.ts.dtype) for name, entrant in named.items()}
+    paths = _count_paths(setting, paths, key, len(named) * bool(per_path))
+    differences = [_differences(world, named, errors, setting) for world in worlds]
+    references = as_references(bounds, reference, setting, named, error is not None)
+    optimum = references.optimum
 
-    bounds = dict(bounds or {})
-    if reference is not None and not isinstance(reference, str):
-        name = "optimum" if isinstance(reference, Bracket) else "bound"
-        bounds[name] = reference
-        reference = name
-    optimum = take_bracket(bounds)
+    scorings = _scorings(setting, metrics, weights, loss, cost, lost, bool(per_path))
     if optimum is not None:
-        check_bracket(optimum, _bracketed_model(world, named, error), times)
-    curves = as_curves(
-        bounds,
-        tuple(named),
-        None if optimum is not None and reference == "optimum" else reference,
-        len(times),
-        (world if isinstance(world, Model) else entrants[0].model).dimension,
-    )
+        scorings["optimum"] = scoring_of(optimum, setting)
+    draws = paths * len(times.ts if optimum is None else optimum.rows)
 
-    if per_path:
-        size = paths * len(named) * times.ts.dtype.itemsize
-        check_fits(
-            size, f"per_path=True on {paths:,} paths", "Use lost=, which stores none."
+    each_world = []
+    cautions = []
+    for number, world in enumerate(worlds):
+        for name, entrant in named.items():
+            warn_of_wild_noise(world, entrant, name, draws)
+        # Each model has paths of its own, so that their standard errors add.
+        own_key = fold_in(key, number) if number and key is not None else key
+        entrants = tuple(named.values())
+        if world is None:
+            entrants = warning_at_edges(entrants, paths * len(times))
+        source = (
+            world
+            if isinstance(world, Recorded)
+            else Simulated(
+                warning_at_edges(world, paths * len(times)), seed_from(own_key)
+            )  # type: ignore[arg-type]
         )
-    job = Job(
-        world if isinstance(world, Recorded) else Simulated(world, seed_from(key)),  # type: ignore[arg-type]
-        entrants,
-        yardsticks,
-        times,
-        key,
-        cost,
-        None if lost is None else as_positive(lost, "lost", 0).astype(times.ts.dtype),
-        bool(per_path),
-        focus_of(optimum, times),
-    )
-    sums = sum_over_paths(
-        tally,
-        job,
-        paths,
-        by_row=None if isinstance(world, Recorded) else tables,
-        stacked=each_paths_error,
-        losses=mean_losses,
-        block=None if block_size is None else as_count(block_size, "block_size"),
-        mesh=mesh,
-        label="monte_carlo",
-    )
-    count = np.asarray(paths, times.ts.dtype)
-    summary = summarise(sums, count, every)
-    for k, (name, counts) in enumerate(zip(named, sums.counts, strict=True)):
-        summary = require_control(summary, name, counts.cautions)
-        warn_of(name, counts.cautions, paths)
-        _warn_of_score(name, summary.performances[k], paths)
+        sums = sum_over_paths(
+            tally,
+            Experiment(source, entrants, differences[number], scorings, times, own_key),
+            paths,
+            by_row=None if isinstance(world, Recorded) else tables,
+            stacked=kept_apart,
+            losses=likely_losses,
+            block=block,
+            mesh=mesh,
+            label="monte_carlo",
+        )
+        count = np.asarray(paths, times.ts.dtype)
+        each_world.append({k: summarise(x, count) for k, x in sums.metrics.items()})
+        cautions.append(sums.cautions)
+    summaries = each_world[0] if len(worlds) == 1 else _combined(each_world, worst)
+
+    for own in cautions:
+        for name, counts in zip(named, own, strict=True):
+            summaries = require_control(summaries, name, counts)
+            warn_of(name, counts, paths)
+    performances = []
+    for k, name in enumerate(named):
+        performances.append(performance_of(summaries, k, counted, every, bool(per_path)))
+        warn_of_scores(name, k, performances[k], summaries, paths * len(worlds))
+
+    first = worlds[0]
+    ts = longest_times(first, times) if isinstance(first, Recorded) else times.ts
+    curves = {k: x.curve for k, x in summaries.items() if x.curve is not None}
     study = Study(
-        ts=_thinned(
-            longest_times(world, times) if isinstance(world, Recorded) else times.ts,
-            every,
-        ),
+        ts=_at(ts, None, every),
         paths=paths,
-        reference=reference,
+        reference=references.name,
         names=tuple(named),
-        bound_names=tuple(curves),
-        _performances=tuple(map(_without_unknown_nees, summary.performances)),
-        _gap_stderr=summary.gaps,
-        _mean_gap_stderr=summary.mean_gaps,
+        bound_names=tuple(references.curves),
+        _performances=tuple(performances),
+        _averages={k: x.overall for k, x in summaries.items() if x.overall is not None},
+        _curves={
+            k: _at(x, optimum.rows if optimum and k == "optimum" else None, every)
+            for k, x in curves.items()
+        },
         _bounds=tuple(
-            (_thinned(curve, every), _mean(curve)) for curve in curves.values()
+            (_at(curve, None, every), _mean(curve, counted))
+            for curve in references.curves.values()
         ),
-        _cost_gap_stderr=summary.cost_gaps,
         _labels=tuple(
-            _labels(world if isinstance(world, Model) else entrant.model, stick, own)
-            for entrant, stick, own in zip(
-                entrants, yardsticks, summary.performances, strict=True
-            )
+            _labels(model_of(first, entrant), errors[name], own)
+            for (name, entrant), own in zip(named.items(), performances, strict=True)
         ),
     )
-    if optimum is None or sums.focused is None:
+    if optimum is None or key is None:
         return study
-    focused = _in_focus(sums.focused, count, optimum.rows)
+    measured = study._curves["optimum"]  # noqa: SLF001
+    tightened = optimum.tightened(measured.mean, measured.stderr)
+    kept = optimum._evidence  # noqa: SLF001
     return dataclasses.replace(
         study,
-        optimum=dataclasses.replace(optimum.tightened(*focused[:2]), _evidence=None),
-        _focused=focused,
-        _sharp=_on_the_brackets_paths(optimum, job),
+        optimum=dataclasses.replace(tightened, _evidence=None),
+        _sharp=kept
+        and evidence.measure(
+            kept,
+            optimum.rows,
+            optimum.weights,
+            differences[0][0].space,
+            tuple(map(filter_of, named.values())),
+            times,
+            key,
+        ),
     )
 
 
-@numpy_if_known
-def _thinned(xp: ModuleType, curve: Array, every: int) -> Array:
-    return curve[::every]
+def _scorings(
+    setting: Setting,
+    metrics: Mapping[str, AbstractMetric] | None,
+    weights: ArrayLike | None,
+    loss: Callable | None,
+    cost: Callable | None,
+    lost: float | None,
+    per_path: bool,
+) -> dict[str, Scoring]:
+    """All that the arguments ask to be measured, by name."""
+    counted = setting.counted
+    scorings = {
+        "mse": Scoring(
+            SquaredError(), counted, by_part=True, over_time=True, per_path=per_path
+        ),
+        "nees": Scoring(Nees(), by_part=True, overall=False),
+    }
+    if cost is not None:
+        scorings["cost"] = Scoring(Cost(cost), counted)
+    if lost is not None:
+        scorings["lost"] = Scoring(LostTrack(as_positive(lost, "lost", 0)))
+    if (metric := from_arguments(weights, loss, "monte_carlo")) is not None:
+        scorings["loss"] = Scoring(metric, counted, over_time=True)
+    metrics = {} if metrics is None else metrics
+    check_type(metrics, Mapping, "metrics", 'a dictionary, such as {"name": metric}')
+    for name, metric in metrics.items():
+        check_metric(metric, f"metrics[{name!r}]")
+        if name in (*BUILT_IN, *scorings):
+            raise ValueError(f"A study has its own score named {name!r}. Rename yours.")
+        scorings[str(name)] = Scoring(metric, counted, over_time=True)
+    return scorings
 
 
-@numpy_if_known
-def _mean(xp: ModuleType, curve: Array) -> Array:
-    return xp.mean(curve)
-
-
-@numpy_if_known
-def _in_focus(
-    xp: ModuleType, sums: tuple[Powers, Powers], paths: ArrayLike, rows: Array
-) -> tuple[Array, ...]:
-    """The means and their standard errors: at each of a bracket's rows, and over all."""
-    over_time, overall = (powers.summary(paths, xp)[:2] for powers in sums)
-    return *(x[rows] for x in over_time), *overall
-
-
-def _world(
-    model: Model | Runs,
-    entrants: list[Entrant],
-    ts: TimesLike,
-    inputs: NumbersLike,
-    paths: int | None,
-    key: PRNGKeyArray | None,
-    cost: Cost | None,
-) -> tuple[Model | Recorded, Times, int]:
-    if is_recorded(model):
-        times, runs = as_recorded(entrants, model, ts, inputs, cost, must_know=True)
-        paths = len(runs.xs) if paths is None else as_count(paths, "paths")
-        if paths > len(runs.xs):
+def _count_paths(
+    setting: Setting, paths: int | None, key: PRNGKeyArray | None, kept: int
+) -> int:
+    """`kept` is how many numbers are stored for each path."""
+    world, *others = setting.worlds
+    if isinstance(world, Recorded):
+        paths = len(world.xs) if paths is None else as_count(paths, "paths")
+        if paths > len(world.xs):
             raise ValueError(
-                f"paths is {paths:,}, but there are {len(runs.xs):,} runs. Leave it out."
+                f"paths is {paths:,}, but there are {len(world.xs):,} runs. Leave it out."
             )
-        return runs, times, paths
-    if inputs is not None and all(isinstance(x, Feedback) for x in entrants):
-        raise ValueError("The policy of a Feedback makes the inputs. Drop inputs=.")
-    model, times = model_and_times(model, ts, inputs, entrant=entrants[0])  # type: ignore[arg-type]
+        return paths
     if paths is None or key is None:
         raise TypeError(
             "A study of a model needs paths= and key=, such as paths=1000, "
             "key=jax.random.key(0)."
         )
-    return model, times, as_count(paths, "paths")
+    paths = as_count(paths, "paths")
+    if kept and others:
+        raise ValueError("per_path=True needs one model. Study each model by itself.")
+    size = paths * kept * setting.times.ts.dtype.itemsize
+    check_fits(size, f"per_path=True on {paths:,} paths", "Use lost=, which stores none.")
+    return paths
 
 
-def _bracketed_model(
-    world: Model | Recorded, named: dict[str, Entrant], error: Any
-) -> Model:
-    """The model whose optimum a bracket would have to be."""
-    if closed := [name for name, x in named.items() if isinstance(x, Feedback)]:
-        raise ValueError(
-            f"A bracket holds only for inputs that are fixed beforehand, and {closed[0]} "
-            "chooses them by feedback, which changes the optimum. Drop the bracket."
-        )
-    if isinstance(world, Recorded):
-        raise ValueError(
-            "A bracket holds for its own model, which recorded runs cannot be checked "
-            "against. Study that model, or drop the bracket."
-        )
-    if error is not None:
-        raise ValueError(
-            "A bracket bounds the error of the model's own state, and not that of error=. "
-            "Pick components with weights= in bounds.optimal, or drop the bracket."
-        )
-    return world
+def _differences(
+    world: World,
+    named: dict[str, Entrant],
+    errors: dict[str, ErrorFunction | None],
+    setting: Setting,
+) -> tuple[Difference, ...]:
+    found = []
+    for name, entrant in named.items():
+        if errors[name] is None:
+            check_sizes(truth_size(world, entrant), entrant.model.size, name)
+        found.append(admit(world, entrant, errors[name], setting.times, name))
+    return tuple(found)
 
 
-def _on_the_brackets_paths(optimum: Bracket, job: Job) -> evidence.Sharp | None:
-    kept = optimum._evidence  # noqa: SLF001
-    if kept is None or job.key is None:
-        return None
-    filters = tuple(map(filter_of, job.entrants))
-    space = job.yardsticks[0].space
-    return evidence.measure(
-        kept, optimum.rows, optimum.weights, space, filters, job.times, job.key
-    )
+def _combined(
+    each_world: list[dict[str, MetricSummary]], worst: bool
+) -> dict[str, MetricSummary]:
+    names = list(each_world[0])
+    shares = _shares([x[leading(names)].overall.mean for x in each_world], worst)  # type: ignore[union-attr]
+    return {k: combine_models([x[k] for x in each_world], shares) for k in names}
+
+
+@numpy_if_known
+def _shares(xp: ModuleType, means: list[Array], worst: bool) -> Array:
+    return shares_of(xp.stack(means), worst, xp)
+
+
+@numpy_if_known
+def _at(xp: ModuleType, curves: PyTree, rows: Array | None, every: int) -> PyTree:
+    """At these rows, or else at every so many."""
+    return jax.tree.map(lambda x: x[::every] if rows is None else x[rows], curves)
+
+
+@numpy_if_known
+def _mean(xp: ModuleType, curve: Array, counted: Array | None) -> Array:
+    return xp.mean(curve) if counted is None else xp.mean(curve, where=counted > 0)
 
 
 def _labels(
-    model: Model, yardstick: Yardstick, performance: Performance
+    model: Model, error: ErrorFunction | None, performance: Performance
 ) -> tuple[str, ...]:
-    if yardstick.function is None:
+    if error is None:
         return of_errors(model.space, or_numbered(model.names, model.size))
     return tuple(f"error {i}" for i in range(performance.mse.shape[-1]))
-
-
-def _without_unknown_nees(performance: Performance) -> Performance:
-    """A NEES needs the whole error, which some recordings never know."""
-    nees = None if performance.mean_nees is None else concrete(performance.mean_nees)
-    if nees is None or not np.isnan(nees):
-        return performance
-    return dataclasses.replace(performance, nees=None, mean_nees=None)
-
-
-def _warn_of_score(name: str, performance: Performance, paths: int) -> None:
-    d = performance.mse.shape[-1]
-    known = concrete(
-        (performance.diverged, performance.mean_mse, performance.mean_stderr)
-    )
-    if known is None:
-        return
-    diverged, mean, stderr = known
-    if diverged:
-        warn(
-            f"{name} diverged or failed on {int(diverged):,} of {paths:,} paths, so "
-            "its MSE is infinite. To see why, find them with per_path=True and use fx.replay."
-        )
-        return
-    nees = performance.mean_nees
-    if nees is not None and float(nees) > _ABSURD * d:
-        warn(
-            f"{name} has a NEES of {nees:.3g}, where an honest covariance gives "
-            f"{d}. It loses tracks or its model is wrong, so do not trust its covariance."
-        )
-    # (Σ x)² / Σ x² counts the paths that make up the mean.
-    if mean > 0 and (carrying := 1 / (1 / paths + (stderr / mean) ** 2)) < min(
-        20, paths / 20
-    ):
-        warn(
-            f"About {carrying:.0f} of {paths:,} paths carry the MSE of {name}, so its standard "
-            "error and intervals are too small. Draw more paths, or look at the lost tracks."
-        )
 
 
 def _by_name(filters: Any) -> dict[str, Entrant]:
@@ -331,7 +355,9 @@ def _by_name(filters: Any) -> dict[str, Entrant]:
     return {str(name): filter for name, filter in filters.items()}
 
 
-def _errors_by_name(error: Any, named: dict[str, Entrant]) -> dict[str, Error | None]:
+def _errors_by_name(
+    error: Any, named: dict[str, Entrant]
+) -> dict[str, ErrorFunction | None]:
     errors = error if isinstance(error, Mapping) else dict.fromkeys(named, error)
     errors = {str(name): function for name, function in errors.items()}
     if unknown := sorted(set(errors) - set(named)):
@@ -339,5 +365,6 @@ def _errors_by_name(error: Any, named: dict[str, Entrant]) -> dict[str, Error | 
             f"error names {unknown[0]!r}, but the filters are {list(named)}."
         )
     for function in errors.values():
-        check_function(function, "error", "truth, mean")
+        if function is not None:
+            check_function(function, "error", "truth, mean")
     return dict.fromkeys(named) | errors

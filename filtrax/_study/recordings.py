@@ -16,7 +16,6 @@ from .._driver.setup import as_data
 from .._driver.sources import Recorded
 from .._model.times import Times
 from .._verbs.simulate import Trajectory
-from .scoring import Cost
 
 
 def is_recorded(world: Any) -> bool:
@@ -29,11 +28,11 @@ def as_recorded(
     world: Any,
     ts: TimesLike,
     inputs: NumbersLike,
-    cost: Cost | None,
-    must_know: bool = False,
+    has_cost: bool,
+    must_know: bool,
 ) -> tuple[Times, Recorded]:
     """`must_know` refuses a run that knows none of its truth, as it has no score."""
-    if cost is not None or any(isinstance(x, Feedback) for x in entrants):
+    if has_cost or any(isinstance(x, Feedback) for x in entrants):
         raise ValueError(
             "Feedback and cost= need a model, since no filter can change what happened in "
             "recorded runs. Pass the model in place of the Trajectory."

@@ -9,7 +9,10 @@ from jaxtyping import Array, Float, Int
 from .._checks.host import numpy_if_known, to_host
 from .._display.tables import show
 from .._numerics.student import student_95
-from .statistics import Z95
+from .statistics import Z95, Averages
+
+_MILD_SKEW = 0.12  # Up to here, the normal interval covers well enough.
+_REACH_PER_SKEW = 6.0
 
 
 @numpy_if_known
@@ -32,14 +35,44 @@ def _compared(
     variance = ratio * of_gap + (1 - ratio) * (of_a - ratio * of_b)
     is_exact = variance <= 0  # The root has no finite gradient there.
     spread = xp.where(is_exact, 0, xp.sqrt(xp.where(is_exact, 1, variance)))
-    return a - b, errors[2], ratio - 1, spread / b
+    # Over the size of b, so that more is worse for a cost below zero too.
+    return a - b, errors[2], xp.where(b < 0, 1 - ratio, ratio - 1), spread / xp.abs(b)
 
 
 @numpy_if_known
 def _interval(
-    xp: ModuleType, centre: Array, stderr: Array, reach: float
+    xp: ModuleType, centre: Array, stderr: Array, reach: float, skew: Array | None
 ) -> tuple[Array, Array]:
-    return centre - reach * stderr, centre + reach * stderr
+    """It reaches further on the side of a long tail.
+
+    A sample with too few of its rare paths has too small a mean and too small a standard
+    error at once. For N equal events, Poisson's limit lies 2.6/√N standard errors further
+    out than the normal one. Events of unequal sizes need about twice that.
+    """
+    below = above = reach
+    if skew is not None:
+        below = reach + _REACH_PER_SKEW * xp.maximum(-skew - _MILD_SKEW, 0)
+        above = reach + _REACH_PER_SKEW * xp.maximum(skew - _MILD_SKEW, 0)
+    return centre - below * stderr, centre + above * stderr
+
+
+class Score(eqx.Module):
+    """One filter's result on one metric, over S saved times.
+
+    Attributes:
+        mean: The average over the rows and the paths, ().
+        stderr: Its standard error, ().
+        curve: The average over the paths at each saved time, (S,).
+        curve_stderr: Its standard error, (S,).
+    """
+
+    mean: Float[Array, ""]
+    stderr: Float[Array, ""]
+    curve: Float[Array, " S"]
+    curve_stderr: Float[Array, " S"]
+
+    def __repr__(self) -> str:
+        return f"Score({show(self.mean, '.5g')} ± {show(self.stderr, '.2g')})"
 
 
 class Performance(eqx.Module):
@@ -61,6 +94,8 @@ class Performance(eqx.Module):
         lost_interval: Its 95% interval, (2,).
         mean_cost: With `cost=`, the cost averaged over rows and paths, ().
         cost_stderr: Its standard error, ().
+        metrics: With `metrics=`, a `Score` by each name. That of `weights=` or `loss=` is
+            named "loss".
     """
 
     mse: Float[Array, "S k"]
@@ -76,6 +111,7 @@ class Performance(eqx.Module):
     lost_interval: Float[Array, "2"] | None = None
     mean_cost: Float[Array, ""] | None = None
     cost_stderr: Float[Array, ""] | None = None
+    metrics: dict[str, Score] | None = None
 
     @property
     def total(self) -> Float[Array, " S"]:
@@ -98,12 +134,12 @@ class Performance(eqx.Module):
 
 
 class Comparison(eqx.Module):
-    """One MSE against another on the same paths. Fields are (), or (S,) over time.
+    """One score against another on the same paths. Fields are (), or (S,) over time.
 
     Attributes:
         difference: The first minus the second.
         stderr: The standard error of that paired difference.
-        excess: The difference over the second: 0.39 means 39% worse.
+        excess: The difference over the size of the second: 0.39 means 39% worse.
         excess_stderr: Its standard error, by the delta method.
     """
 
@@ -112,6 +148,7 @@ class Comparison(eqx.Module):
     excess: Array
     excess_stderr: Array
     _reach: float = eqx.field(static=True, default=Z95)  # In standard errors.
+    _skew: Array | None = None  # Of the difference, as an estimate.
 
     @classmethod
     def of(
@@ -120,23 +157,24 @@ class Comparison(eqx.Module):
         b: Array,
         errors: tuple[Array, Array, Array],
         paths: int | None = None,
+        skew: Array | None = None,
     ) -> "Comparison":
         """`errors` holds the standard errors of a, of b and of a - b.
 
         If they were estimated from `paths`, the intervals follow Student's t.
         """
         reach = Z95 if paths is None else student_95(max(paths - 1, 1))
-        return cls(*_compared(a, b, errors), reach)
+        return cls(*_compared(a, b, errors), reach, skew)
 
     @property
     def interval(self) -> tuple[Array, Array]:
         """The 95% confidence interval (low, high) of the difference, each () or (S,)."""
-        return _interval(self.difference, self.stderr, self._reach)
+        return _interval(self.difference, self.stderr, self._reach, self._skew)
 
     @property
     def excess_interval(self) -> tuple[Array, Array]:
         """The 95% confidence interval (low, high) of the excess, each () or (S,)."""
-        return _interval(self.excess, self.excess_stderr, self._reach)
+        return _interval(self.excess, self.excess_stderr, self._reach, self._skew)
 
     def __str__(self) -> str:
         if jnp.ndim(self.excess):
@@ -153,3 +191,34 @@ class Comparison(eqx.Module):
     def __repr__(self) -> str:
         shape = jnp.shape(self.excess)
         return f"Comparison(shape={shape})" if shape else f"Comparison(excess={self})"
+
+
+@numpy_if_known
+def compare_filters(
+    xp: ModuleType, averages: Averages, first: int, second: int, paths: int
+) -> Comparison:
+    """Of the filters with these numbers."""
+    mean, stderr, gap_stderr, skew = averages
+    errors = (stderr[..., first], stderr[..., second], gap_stderr[..., first, second])
+    return Comparison.of(
+        mean[..., first], mean[..., second], errors, paths, skew[..., first, second]
+    )
+
+
+@numpy_if_known
+def compare_with_value(
+    xp: ModuleType,
+    averages: Averages,
+    filter: int,
+    value: Array,
+    value_stderr: Array | None,
+    paths: int | None,
+) -> Comparison:
+    """Of one filter with a value that is exact, or was estimated on other paths."""
+    stderr = averages.stderr[..., filter]
+    skew = averages.skew[..., filter, filter]
+    errors = (stderr, xp.zeros_like(stderr), stderr)
+    if value_stderr is not None:
+        errors = (stderr, value_stderr, xp.hypot(stderr, value_stderr))
+        skew = skew * xp.nan_to_num(stderr / errors[2]) ** 3
+    return Comparison.of(averages.mean[..., filter], value, errors, paths, skew)

@@ -1,150 +1,223 @@
-"""What is scored in one row: an entrant's error, its NEES and its cost."""
+"""Score filters along one path. `monte_carlo` and `tune` both go through here.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A metric only says what one row is worth. This file does the rest for every metric: it
+weighs the rows, leaves out what a recording does not know, keeps the gradient right where
+chance decides on a miss, and averages over time.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._checks.arguments import check_type, takes
-from .._checks.tracing import concrete
-from .._driver.contest import Scene
-from .._filters.base import AbstractFilter
+from .._checks.precision import cast
+from .._driver.contest import Scene, sweep
+from .._driver.feedback import Entrant, filter_of
+from .._driver.sources import AbstractSource, Simulated
 from .._model.model import Model
-from .._model.times import Step
-from .._numerics.factor import Factor
-from .._numerics.linalg import matmul
-from ..spaces import AbstractSpace
+from .._model.times import Step, Times, count_rows, take
+from ..metrics import AbstractMetric, Snapshot
+from ..metrics._difference import Difference
+from .statistics import Powers
 
-Error = Callable[[Array, Array], ArrayLike]
-Cost = Callable[[Array, Array, Any], ArrayLike]
-_PROBES = 64
+_FAR = 1e9  # A truth beyond any threshold that a metric is likely to have.
 
 
-class Scored(NamedTuple):
-    error: Float[Array, " k"]  # 0 where it is not known.
-    known: Bool[Array, " k"] | None  # `None` if it always is.
+class Scoring(NamedTuple):
+    """A metric, and what is wanted of it.
+
+    Attributes:
+        rows: How much each row counts in a path's average, if not all alike.
+        by_part: Whether to keep each of its parts at each row,
+        over_time: and their sum at each row, paired between the entrants.
+        overall: Whether each path's average is wanted,
+        per_path: and kept apart from the other paths'.
+    """
+
+    metric: AbstractMetric
+    rows: Float[Array, " T"] | None = None
+    by_part: bool = False
+    over_time: bool = False
+    overall: bool = True
+    per_path: bool = False
 
 
-class Yardstick(NamedTuple):
-    """How one entrant's error is measured: by the user's `function`, or else in `space`."""
+class Experiment(NamedTuple):
+    """All that is the same on every path. Each entrant has its own `Difference`."""
 
-    space: AbstractSpace
-    function: Error | None = None
-    has_nees: bool = True
+    source: AbstractSource
+    entrants: tuple[Entrant, ...]
+    differences: tuple[Difference, ...]
+    scorings: dict[str, Scoring]
+    times: Times
+    key: PRNGKeyArray | None
 
-    def _between(self, truth: Array, mean: Array) -> Float[Array, " k"]:
-        if self.function is None:
-            return self.space.minus(truth, mean)
-        error = jnp.atleast_1d(jnp.asarray(self.function(truth, mean), mean.dtype))
-        if error.ndim != 1:
-            raise ValueError(
-                f"error(truth, mean) must return a vector; got shape {error.shape}. Ravel it."
+
+class PathScore(NamedTuple):
+    """One entrant's average over time. With no gaps, its parts are added up into one."""
+
+    parts: Float[Array, " k"]  # 0 where it is not known.
+    known: Float[Array, " k"] | None  # 1 or 0.
+
+
+class PartSums(NamedTuple):
+    """One entrant at each row, ready to be summed over paths."""
+
+    first: Float[Array, "T k"]
+    second: Float[Array, "T k"]
+    known: Float[Array, "T k"] | None
+
+
+class RowSums(NamedTuple):
+    """One metric at each row, ready to be summed over paths."""
+
+    parts: tuple[PartSums | None, ...] | None
+    totals: Powers | None
+
+
+class ScoredPath(NamedTuple):
+    scores: dict[str, tuple[PathScore, ...]]
+    rows: dict[str, RowSums]
+    cautions: tuple[dict[str, Array], ...]
+
+
+class _RowScore(NamedTuple):
+    parts: Float[Array, " k"]
+    known: Float[Array, " k"] | None
+
+
+class _Weighted(NamedTuple):
+    """What is added up over time. The weight is `None` if it is always 1."""
+
+    total: Float[Array, " k"]
+    weight: Float[Array, "*k"] | None
+
+
+def score_path(
+    experiment: Experiment, path: Array, window: Array | None = None
+) -> ScoredPath:
+    """With a `window`, gradients look back no more than that many rows."""
+    source = experiment.source
+    times = experiment.times
+    scorings = cast(experiment.scorings, times.ts.dtype)
+    last_row = source.last_row(path, times)
+
+    def measure(step: Step, scenes: tuple[Scene, ...]) -> tuple[dict, dict]:
+        t = step.t
+        if not source.shares_times:
+            t = take(source.times_of(path, times).ts, step.index)
+        snapshots = [
+            Snapshot(t, scene.truth, scene.u, scene.state, filter_of(entrant), difference)
+            for scene, entrant, difference in zip(
+                scenes, experiment.entrants, experiment.differences, strict=True
             )
-        return error
-
-    def _filled(self, truth: Array, model: Model) -> Array:
-        """A number in each gap, as NaN would spoil the gradient of what is known."""
-        stand_in = model.prior.mean if self.function is None else jnp.euler_gamma
-        return jnp.where(jnp.isnan(truth), stand_in, truth)
-
-    def score(self, model: Model, scene: Scene, has_gaps: bool) -> Scored:
-        """`model` is the filter's. A recording may lack the truth, and a simulation never."""
-        truth = scene.truth
-        mean = scene.state.mean
-        if not has_gaps:
-            error = self._between(truth, mean)
-            return Scored(
-                error if scene.odds is None else error * jnp.sqrt(scene.odds), None
-            )
-        # The estimate has no say in what is known, so a failure is never taken for a gap.
-        unknown = (
-            jnp.isnan(self._between(truth, model.prior.mean)) & jnp.isnan(truth).any()
-        )
-        unknown |= jnp.isnan(truth).all()
-        error = jnp.where(unknown, 0, self._between(self._filled(truth, model), mean))
-        return Scored(jnp.where(jnp.isfinite(mean).all(), error, jnp.nan), ~unknown)
-
-    def nees(self, filter: AbstractFilter, scene: Scene, error: Array) -> Array | None:
-        """eᵀ (J P Jᵀ)⁻¹ e, where J is the slope of the error e in the estimate."""
-        if self.function is None:
-            return filter.normalised_error(scene.state, error)
-        if scene.state.cov is None or not self.has_nees:
-            return None
-        truth = self._filled(scene.truth, filter.model)
-        cov = scene.state.cov_matrix
-        slope = self._slope(filter.model.space, truth, scene.state.mean)
-        assert cov is not None
-        weighted = slope * cov[None] if cov.ndim == 1 else matmul(slope, cov)
-        return Factor.of(matmul(weighted, slope.T)).mahalanobis(error)
-
-    def _slope(self, space: AbstractSpace, truth: Array, mean: Array) -> Array:
-        zero = jnp.zeros(space.dimension(mean), mean.dtype)
-        return jax.jacfwd(lambda v: self._between(truth, space.plus(mean, v)))(zero)
-
-    def size(self, truth_size: int, model: Model, name: str) -> int:
-        """k. It refuses an error that does not fit these states."""
-        if self.function is None and truth_size != model.size:
-            raise ValueError(
-                f"The truth has {truth_size} states, but {name} was designed for "
-                f"{model.size} states. Give both the same sizes, or say what to compare "
-                "with error=lambda truth, mean: ..."
-            )
-        truth = jax.ShapeDtypeStruct((truth_size,), model.prior.mean.dtype)
-        try:
-            return len(jax.eval_shape(self._between, truth, model.prior.mean))
-        except (TypeError, IndexError, ValueError) as error:
-            raise ValueError(
-                f"error(truth, mean) failed for {name}, with a truth of shape "
-                f"({truth_size},) and a mean of shape ({model.size},): {error}"
-            ) from error
-
-    def judged(self, truth_size: int, model: Model) -> "Yardstick":
-        """With no NEES unless the error's components are signed and independent.
-
-        A distance, or an error with more components than the filter has states, is not
-        normal with the covariance that its slope gives. Random points show that.
-        """
-        if self.function is None:
-            return self
-        draws = np.random.default_rng(0)
-        dtype = model.prior.mean.dtype
-        scales = np.geomspace(0.1, 1e4, _PROBES)[:, None]
-        points = [
-            (scales * draws.normal(size=(_PROBES, n))).astype(dtype)
-            for n in (truth_size, model.size)
         ]
+        terms = {}
+        kept = {}
+        for name, scoring in scorings.items():
+            scores = [
+                _score_row(
+                    scoring.metric, snapshot, scene, entrant.model, source.has_gaps
+                )
+                for snapshot, scene, entrant in zip(
+                    snapshots, scenes, experiment.entrants, strict=True
+                )
+            ]
+            kept[name] = _row_sums(scoring, scores, source.has_gaps)
+            if scoring.overall:
+                weight = scoring.metric.weight(t, step.index == last_row)
+                if scoring.rows is not None:
+                    weight = weight * take(scoring.rows, step.index)
+                if not all(scores):
+                    raise ValueError(
+                        f"{type(scoring.metric).__name__} returned None. It must give a number "
+                        "for every filter, also one that has no covariance."
+                    )
+                terms[name] = tuple(_weighted(x, weight) for x in scores if x)
+        return terms, kept
 
-        def probe(truth: Array, mean: Array) -> tuple[Array, Array]:
-            return self._between(truth, mean), self._slope(self.space, truth, mean)
-
-        with jax.ensure_compile_time_eval():
-            errors, slopes = map(concrete, jax.vmap(probe)(*map(jnp.asarray, points)))
-        if errors is None or slopes is None:
-            return self._replace(has_nees=False)
-        ranks = np.linalg.matrix_rank(np.nan_to_num(slopes, posinf=0, neginf=0))
-        is_signed = ((errors > 0).any(axis=0) & (errors < 0).any(axis=0)).all()
-        return self._replace(has_nees=bool(is_signed and ranks.max() == errors.shape[1]))
-
-
-def check_function(function: object, name: str, arguments: str) -> None:
-    """Refuse all but `None` and a function of these arguments."""
-    if function is not None:
-        check_type(function, Callable, name, f"a function of ({arguments})")
-        if not takes(function, arguments.count(",") + 1):  # type: ignore[arg-type]
-            raise TypeError(f"{name} must be a function of ({arguments}).")
+    sources = [_source_for(source, entrant) for entrant in experiment.entrants]
+    swept = sweep(
+        sources, experiment.entrants, times, path, experiment.key, measure, window
+    )
+    scores = {
+        name: tuple(_averaged(x, count_rows(times), source.has_gaps) for x in totals)
+        for name, totals in swept.total.items()
+    }
+    return ScoredPath(scores, swept.rows, swept.cautions)
 
 
-def cost_of(cost: Cost, step: Step, scene: Scene) -> Float[Array, ""]:
-    value = as_number(cost(step.t, scene.truth, scene.u), "cost(t, x, u)", step.t.dtype)
-    return value if scene.odds is None else value * scene.odds
+def _source_for(source: AbstractSource, entrant: Entrant) -> AbstractSource:
+    if isinstance(source, Simulated) and source.model is None:
+        return dataclasses.replace(source, model=entrant.model)
+    return source
 
 
-def as_number(value: Any, form: str, dtype: Any) -> Float[Array, ""]:
-    if jnp.size(value) != 1:
-        raise ValueError(
-            f"{form} must return a number; got shape {jnp.shape(value)}. Sum it over the state."
-        )
-    return jnp.asarray(value, dtype).reshape(())
+def _score_row(
+    metric: AbstractMetric, snapshot: Snapshot, scene: Scene, model: Model, has_gaps: bool
+) -> _RowScore | None:
+    truth = snapshot.truth
+    missing = jnp.isnan(truth)
+
+    def parts_at(truth: Array) -> Array | None:
+        value = metric(dataclasses.replace(snapshot, truth=truth))
+        if value is None:
+            return None
+        parts = jnp.atleast_1d(jnp.asarray(value, truth.dtype))
+        if parts.ndim != 1:
+            raise ValueError(
+                f"{type(metric).__name__} must return a number or a vector; got shape "
+                f"{parts.shape}. Ravel it."
+            )
+        return parts
+
+    parts = parts_at(truth)
+    if parts is None:
+        return None
+    if not has_gaps:
+        return _RowScore(parts if scene.odds is None else parts * scene.odds, None)
+    # A part needs the missing truth if NaN gets through to it. A comparison swallows NaN,
+    # so it also does if it changes when that truth lies far off to either side.
+    needs: Bool[Array, " k"] = jnp.isnan(parts)
+    if not metric._passes_nan:  # noqa: SLF001
+        for far in (_FAR, -_FAR):
+            needs |= parts != parts_at(jnp.where(missing, far, truth))
+    unknown = (needs & missing.any()) | missing.all()
+    # It is scored again with numbers in the gaps, as NaN would spoil every gradient.
+    stand_in = snapshot._difference.stand_in(truth, model)  # noqa: SLF001
+    parts = jnp.where(unknown, 0, parts_at(jnp.where(missing, stand_in, truth)))  # type: ignore[arg-type]
+    has_failed = ~jnp.isfinite(snapshot.mean).all()  # Which must never pass for a gap.
+    return _RowScore(
+        jnp.where(has_failed, jnp.nan, parts), (~unknown).astype(truth.dtype)
+    )
+
+
+def _row_sums(
+    scoring: Scoring, scores: list[_RowScore | None], has_gaps: bool
+) -> RowSums:
+    parts = None
+    if scoring.by_part or (scoring.over_time and has_gaps):
+        parts = tuple(x and PartSums(x.parts, x.parts**2, x.known) for x in scores)
+    if not scoring.over_time:
+        return RowSums(parts, None)
+    return RowSums(parts, Powers.of([jnp.sum(x.parts) for x in scores if x]))
+
+
+def _weighted(score: _RowScore, weight: jax.typing.ArrayLike) -> _Weighted:
+    if score.known is None and isinstance(weight, float):
+        return _Weighted(jnp.sum(score.parts, keepdims=True), None)
+    weight = jnp.asarray(weight, score.parts.dtype)
+    if score.known is not None:
+        return _Weighted(weight * score.parts, weight * score.known)
+    total = jnp.sum(score.parts, keepdims=True)
+    return _Weighted(jnp.where(weight > 0, weight * total, 0), weight)
+
+
+def _averaged(sums: _Weighted, rows: int, has_gaps: bool) -> PathScore:
+    total, weight = sums
+    if weight is None or not has_gaps:
+        return PathScore(total / (rows if weight is None else weight), None)
+    known = (weight > 0) | jnp.isnan(total)
+    return PathScore(total / jnp.where(weight > 0, weight, 1), known.astype(total.dtype))

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from .._display.tables import TextTable, show
 from .bracket import Bracket, Gap
 from .evidence import Sharp
 from .figure import draw_study
-from .scores import Comparison, Performance
+from .scores import Comparison, Performance, compare_filters, compare_with_value
+from .statistics import Averages
 from .tables import curves_of, scores_of, tabulate
 
 if TYPE_CHECKING:
@@ -43,21 +44,23 @@ class Study(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     bound_names: tuple[str, ...] = eqx.field(static=True)
     _performances: tuple[Performance, ...]
-    _gap_stderr: Float[Array, "S F F"]
-    _mean_gap_stderr: Float[Array, "F F"]
+    # By the name of each metric: over all rows, and at each saved time. Those named
+    # "optimum" are of the bracket's weighted error, over its rows and at each of them.
+    _averages: dict[str, Averages]
+    _curves: dict[str, Averages]
     _bounds: tuple[tuple[Float[Array, " S"], Float[Array, ""]], ...]
     optimum: Bracket | None = None
-    # The filters' MSE at the optimum's rows (S, F) and over them (F,), each with its error.
-    _focused: tuple[Array, ...] | None = None
-    _sharp: Sharp | None = None  # The same filters on the bracket's own paths.
-    _cost_gap_stderr: Float[Array, "F F"] | None = None
+    _sharp: Sharp | None = None  # The filters on the bracket's own paths.
     # For each filter, the names of its error's components.
     _labels: tuple[tuple[str, ...], ...] | None = eqx.field(static=True, default=None)
 
     def __getitem__(self, name: str) -> Performance:
+        return self._performances[self._number(name)]
+
+    def _number(self, name: str) -> int:
         if name not in self.names:
             raise KeyError(f"This study has no filter {name!r}, only {self.names}.")
-        return self._performances[self.names.index(name)]
+        return self.names.index(name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -77,44 +80,44 @@ class Study(eqx.Module):
         *,
         over_time: bool = False,
         cost: bool = False,
+        metric: str | None = None,
     ) -> Comparison | Gap:
         """A filter against another filter or a bound, by default the reference.
 
         This is a `Comparison`, or against "optimum" a `bounds.Gap`.
         The fields have shape () for the time averages, or (S,) with `over_time`.
-        With `cost`, two filters' mean costs are compared, and not their errors.
+        With `cost`, two filters' mean costs are compared, and not their errors. With
+        `metric`, their scores on the metric of that name are.
         """
         other = self.reference if other is None else other
         if other is None:
             raise ValueError("This study has no reference. Name what to compare with.")
-        if cost:
-            return self._compare_costs(name, other)
-        if other == "optimum" and self.optimum is not None and other not in self.names:
+        if cost or metric is not None:
+            averages = self._averages_of("cost" if metric is None else metric, over_time)
+        elif other == "optimum" and self.optimum is not None and other not in self.names:
             return self.gap(name, over_time=over_time)
-
-        def score(name: str) -> tuple[Array, Array]:
-            p = self[name]
-            return (p.total, p.total_stderr) if over_time else (p.mean_mse, p.mean_stderr)
-
-        a, of_a = score(name)
-        if other in self.bound_names:
-            b = self._bounds[self.bound_names.index(other)][0 if over_time else 1]
-            return _against_bound(a, of_a, b, self.paths)
-        b, of_b = score(other)
-        gaps = self._gap_stderr if over_time else self._mean_gap_stderr
-        of_gap = _entry(gaps, self.names.index(name), self.names.index(other))
-        return Comparison.of(a, b, (of_a, of_b, of_gap), self.paths)
-
-    def _compare_costs(self, name: str, other: str) -> Comparison:
-        if self._cost_gap_stderr is None:
-            raise ValueError("This study has no cost. Pass cost= to monte_carlo.")
-        a = self[name]
-        b = self[other]
-        of_gap = _entry(
-            self._cost_gap_stderr, self.names.index(name), self.names.index(other)
+        else:
+            averages = self._averages_of("mse", over_time)
+            if other in self.bound_names:
+                curve, mean = self._bounds[self.bound_names.index(other)]
+                bound = curve if over_time else mean
+                return compare_with_value(
+                    averages, self._number(name), bound, None, self.paths
+                )
+        return compare_filters(
+            averages, self._number(name), self._number(other), self.paths
         )
-        errors: Any = (a.cost_stderr, b.cost_stderr, of_gap)
-        return Comparison.of(a.mean_cost, b.mean_cost, errors, self.paths)  # type: ignore[arg-type]
+
+    def _averages_of(self, metric: str, over_time: bool) -> Averages:
+        if metric == "cost" and metric not in self._averages:
+            raise ValueError("This study has no cost. Pass cost= to monte_carlo.")
+        if metric not in self._averages:
+            raise ValueError(
+                f"This study has no metric {metric!r}, only {list(self._averages)}. Pass it "
+                "to monte_carlo in metrics=."
+            )
+        # A cost has no curve.
+        return (self._curves if over_time else {}).get(metric, self._averages[metric])
 
     def gap(self, name: str, *, over_time: bool = False) -> Gap:
         """A filter's excess over the optimum: () over its rows, or (S,) at each.
@@ -123,13 +126,14 @@ class Study(eqx.Module):
         the two is given.
         """
         best = self.optimum
-        if best is None or self._focused is None:
+        if best is None:
             raise ValueError(
                 "This study has no optimum. Pass reference=bounds.optimal(...)."
             )
-        self[name]  # An unknown name is refused here.
-        column = self.names.index(name)
-        return _gap(best, self._focused, self._sharp, self.paths, column, over_time)
+        averages = self._averages_of("optimum", over_time)
+        return _gap(
+            best, averages, self._sharp, self.paths, self._number(name), over_time
+        )
 
     def to_dataframe(self, *, over_time: bool = False) -> "pandas.DataFrame":
         """One row for each filter. With `over_time`, each component's MSE (S, k) in turn."""
@@ -156,41 +160,24 @@ class Study(eqx.Module):
 
 
 @numpy_if_known
-def _entry(xp: ModuleType, matrices: Array, row: int, column: int) -> Array:
-    return matrices[..., row, column]
-
-
-@numpy_if_known
-def _against_bound(
-    xp: ModuleType, mse: Array, stderr: Array, bound: Array, paths: int
-) -> Comparison:
-    return Comparison.of(mse, bound, (stderr, xp.zeros_like(stderr), stderr), paths)
-
-
-@numpy_if_known
 def _gap(
     xp: ModuleType,
     best: Bracket,
-    focused: tuple[Array, ...],
+    averages: Averages,
     evidence: Sharp | None,
     paths: int,
     column: int,
     over_time: bool,
 ) -> Gap:
-    scores = focused[:2] if over_time else focused[2:]
-    mse, stderr = (x[..., column] for x in scores)
+    mse = averages.mean[..., column]
+    stderr = averages.stderr[..., column]
     sides = [(best.upper, best.upper_stderr), (best.lower, best.lower_stderr)]
     if not over_time:
         sides = [
             (best.upper.mean(), best.mean_stderr[1]),
             (best.lower.mean(), best.mean_stderr[0]),
         ]
-    plain = Gap(
-        *(
-            Comparison.of(mse, x, (stderr, error, xp.hypot(stderr, error)))
-            for x, error in sides
-        )
-    )
+    plain = Gap(*(compare_with_value(averages, column, *side, None) for side in sides))
     if evidence is None:
         return plain
     place = (slice(-1) if over_time else -1, column)
@@ -198,7 +185,8 @@ def _gap(
     # The bracket's few paths may have missed lost tracks that the study's many met.
     has_missed = paths * stderr**2 > _TAIL * evidence.variance[place]
     has_missed |= plain.excess_interval[0] > sharp.excess_interval[1]
-    is_sharper = sharp.most.excess_stderr < plain.most.excess_stderr
+    widths = [xp.subtract(*gap.most.excess_interval[::-1]) for gap in (sharp, plain)]
+    is_sharper = widths[0] < widths[1]
     # Whichever found a failure is believed.
     is_sharper = (is_sharper | ~xp.isfinite(sharp.most.excess)) & xp.isfinite(mse)
     return jax.tree.map(

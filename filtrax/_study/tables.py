@@ -7,6 +7,8 @@ import numpy as np
 
 from .._display.tables import TextTable, show
 from .scores import Performance
+from .statistics import Z95
+from .tally import leading
 
 if TYPE_CHECKING:
     import pandas
@@ -19,20 +21,18 @@ def tabulate(study: Any) -> TextTable:
     first = study[study.names[0]]
     has_cost = first.mean_cost is not None
     has_optimum = study.optimum is not None
-    # Without a reference, the best filter is the natural yardstick.
+    # Without a reference, the best filter is the natural one.
     against = None if study.reference == "optimum" and has_optimum else study.reference
     if study.reference is None and len(study) > 1:
-        score = "mean_cost" if has_cost else "mean_mse"
-        against = min(study, key=lambda name: float(getattr(study[name], score)))
+        means = study._averages[leading(list(study._averages))].mean  # noqa: SLF001
+        against = study.names[np.argmin(means)]
 
     def column(cell: Callable[[Performance], str]) -> list[str]:
         return [cell(study[name]) for name in study]
 
-    def excess(**options: bool) -> list[str]:
+    def excess(**options: bool | str) -> list[str]:
         return [
-            ""
-            if against in (None, name)
-            else str(study.compare(name, against, **options))
+            "" if against in (None, name) else _in_words(study, name, against, **options)
             for name in study
         ]
 
@@ -49,6 +49,14 @@ def tabulate(study: Any) -> TextTable:
         ]
     else:
         columns += [(f"excess over {against} [95%]", excess())]
+    for metric in first.metrics or ():
+        scores = [study[name].metrics[metric] for name in study]
+        columns += [
+            (metric, [show(x.mean, "#.5g") for x in scores]),
+            ("stderr", [show(x.stderr, ".2g") for x in scores]),
+        ]
+        if against in study.names:
+            columns += [(f"{metric} over {against} [95%]", excess(metric=metric))]
     if has_optimum:
         columns += [("over the optimum [95%]", [str(study.gap(name)) for name in study])]
     if first.path_mse is not None:
@@ -77,6 +85,18 @@ def tabulate(study: Any) -> TextTable:
     )
 
 
+def _in_words(study: Any, name: str, against: str, **options: bool | str) -> str:
+    """As a share, if the score that it is a share of is clearly above zero."""
+    gap = study.compare(name, against, **options)
+    if options:
+        base = study._averages[options.get("metric", "cost")]  # noqa: SLF001
+        other = study.names.index(against)
+        is_positive = base.mean[other] > Z95 * base.stderr[other]
+        if not is_positive and np.isfinite(gap.difference):
+            return "{:+.3g} [{:+.3g}, {:+.3g}]".format(gap.difference, *gap.interval)
+    return str(gap)
+
+
 def scores_of(study: Any) -> "pandas.DataFrame":
     import pandas
 
@@ -91,6 +111,8 @@ def scores_of(study: Any) -> "pandas.DataFrame":
             "diverged",
         )
         found = {k: x.item() for k in names if (x := getattr(own, k)) is not None}
+        for metric, score in (own.metrics or {}).items():
+            found |= {metric: score.mean.item(), f"{metric}_stderr": score.stderr.item()}
         tails = {} if own.path_mse is None else QUANTILES
         return found | {label: quantile(own, share) for label, share in tails.items()}
 

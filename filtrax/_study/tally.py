@@ -1,212 +1,188 @@
 """What a study adds up over paths, and what it makes of the sums."""
 
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._checks.host import numpy_if_known
-from .._driver.contest import Scene, sweep
-from .._driver.feedback import Entrant, filter_of
-from .._driver.sources import AbstractSource
-from .._model.times import Step, Times, count_rows, take
-from .scores import Performance
-from .scoring import Cost, Yardstick, cost_of
-from .statistics import Powers, mean_and_stderr, share_interval
+from .scoring import Experiment, PartSums, PathScore, RowSums, score_path
+from .statistics import Averages, Powers, mean_and_stderr, mix, pool
 
 
-class Job(NamedTuple):
-    source: AbstractSource
-    entrants: tuple[Entrant, ...]
-    yardsticks: tuple[Yardstick, ...]
-    times: Times
-    key: PRNGKeyArray | None
-    cost: Cost | None
-    lost: Array | None  # The distance at which a track is lost.
-    per_path: bool
-    # Each row's share (T,) and each component's weight (d,), for the gap to the optimum.
-    focus: tuple[Array, Array] | None
+class MetricSums(NamedTuple):
+    """Of one metric, over paths. The tuples have an entry for each entrant."""
+
+    rows: RowSums
+    failures: tuple[Int[Array, ""], ...]
+    averages: Powers | None  # Of simulated paths. Recorded ones are pooled from `each`.
+    each: tuple[PathScore, ...] | None  # Not summed, but kept for every path.
 
 
-class Curves(NamedTuple):
-    """One entrant at each time. The counts are `None` if the truth is always known."""
-
-    squares: Array  # Of each component of the error.
-    fourths: Array
-    nees: Array | None
-    known: Array | None  # For each component.
-    complete: Array | None  # All components are known, as the NEES needs.
+class Tally(NamedTuple):
+    metrics: dict[str, MetricSums]
+    cautions: tuple[dict[str, Array], ...]
 
 
-class Terms(NamedTuple):
-    """One entrant, added up over time."""
-
-    squares: Array  # Of each component if there are gaps, else of all together.
-    known: Array | None
-    last: Array | None  # The squared error at the last row.
-    focused: Array | None
-    cost: Array | None
-    nees: Array | None
-
-
-class Counts(NamedTuple):
-    """Of one entrant's paths."""
-
-    diverged: Array
-    lost: Array | None
-    cautions: dict[str, Array]
-
-
-class Sums(NamedTuple):
-    """Over paths."""
-
-    curves: tuple[Curves, ...]
-    totals: Powers  # Of the whole error at each time.
-    scored: Array | None  # How many paths know any of the truth at each time.
-    averages: Powers
-    nees: tuple[Array | None, ...]
-    costs: Powers | None
-    counts: tuple[Counts, ...]
-    focused: tuple[Powers, Powers] | None  # At each time, and over the rows in focus.
-    each: tuple[Array, ...] | None  # The averages again, which are kept for every path.
-
-
-def tables(job: Job) -> tuple:
-    """The parts of a job whose arrays have an entry for each row."""
-    return job.times, None if job.focus is None else job.focus[0]
-
-
-def tally(job: Job, path: Array) -> Sums:
-    source = job.source
-    rows = count_rows(job.times)
-    dtype = job.times.ts.dtype
-
-    def one(entrant: Entrant, yardstick: Yardstick, step: Step, scene: Scene) -> tuple:
-        error, known = yardstick.score(entrant.model, scene, source.has_gaps)
-        squares = error**2
-        nees = yardstick.nees(filter_of(entrant), scene, error)
-        total = jnp.sum(squares)
-        complete = None
-        last = None
-        weighted = None
-        focused = None
-        if known is not None:
-            nees = None if nees is None else jnp.where(known.all(), nees, 0)
-            known, complete = known.astype(dtype), known.all().astype(dtype)
-        if job.lost is not None:
-            last = jnp.where(step.index == source.last_row(path, job.times), total, 0)
-        if job.focus is not None:
-            weighted = jnp.sum(job.focus[1] * squares)
-            focused = take(job.focus[0], step.index) * weighted
-        cost = None if job.cost is None else cost_of(job.cost, step, scene)
-        terms = Terms(
-            total if known is None else squares, known, last, focused, cost, nees
+def tally(experiment: Experiment, path: Array) -> Tally:
+    """One path's part of the sums."""
+    scored = score_path(experiment, path)
+    has_gaps = experiment.source.has_gaps
+    metrics = {}
+    for name, scoring in experiment.scorings.items():
+        scores = scored.scores.get(name, ())
+        failures = tuple((~jnp.isfinite(x.parts)).any().astype(jnp.int32) for x in scores)
+        worst = scoring.metric._score_of_failure  # noqa: SLF001
+        scores = tuple(
+            x._replace(parts=jnp.where(jnp.isfinite(x.parts), x.parts, worst))
+            for x in scores
         )
-        return terms, Curves(squares, squares**2, nees, known, complete), total, weighted
-
-    def measure(step: Step, scenes: tuple[Scene, ...]) -> tuple:
-        triples = zip(job.entrants, job.yardsticks, scenes, strict=True)
-        terms, curves, totals, weighted = zip(
-            *(one(entrant, stick, step, scene) for entrant, stick, scene in triples),
-            strict=True,
+        metrics[name] = MetricSums(
+            scored.rows[name],
+            failures,
+            Powers.of([x.parts[0] for x in scores]) if scores and not has_gaps else None,
+            scores if scores and (has_gaps or scoring.per_path) else None,
         )
-        scored = (
-            (~jnp.isnan(scenes[0].truth).all()).astype(dtype) if source.has_gaps else None
-        )
-        focused = None if job.focus is None else Powers.of(weighted)
-        return terms, (curves, Powers.of(totals), scored, focused)
-
-    sources = [source] * len(job.entrants)
-    swept = sweep(sources, job.entrants, job.times, path, job.key, measure)
-    terms = swept.total
-    (curves, totals, scored, focused) = swept.rows
-    averages = tuple(
-        x.squares / rows
-        if x.known is None
-        else jnp.sum(x.squares / jnp.maximum(x.known, 1))
-        for x in terms
-    )
-    counts = tuple(
-        Counts(
-            ~jnp.isfinite(average),
-            None if job.lost is None else ~(own.last <= job.lost**2),
-            cautions,
-        )
-        for own, average, cautions in zip(terms, averages, swept.cautions, strict=True)
-    )
-    return Sums(
-        curves,
-        totals,
-        scored,
-        Powers.of(averages),
-        tuple(x.nees for x in terms),
-        None if job.cost is None else Powers.of([x.cost / rows for x in terms]),
-        jax.tree.map(lambda x: x.astype(jnp.int32), counts),
-        None if focused is None else (focused, Powers.of([x.focused for x in terms])),
-        averages if job.per_path else None,
-    )
+    return Tally(metrics, jax.tree.map(lambda x: x.astype(jnp.int32), scored.cautions))
 
 
-def mean_losses(sums: Sums) -> tuple[Array, ...]:
-    return (sums.averages if sums.costs is None else sums.costs).first
+def tables(experiment: Experiment) -> tuple:
+    """The parts of an experiment whose arrays have an entry for each row."""
+    return experiment.times, [x.rows for x in experiment.scorings.values()]
 
 
-def each_paths_error(sums: Sums) -> tuple[Array, ...] | None:
-    return sums.each
+def kept_apart(sums: Tally) -> list:
+    return [x.each for x in sums.metrics.values()]
 
 
-class Summary(NamedTuple):
-    performances: tuple[Performance, ...]
-    # The standard errors of the gaps between entrants.
-    gaps: Array
-    mean_gaps: Array
-    cost_gaps: Array | None
+def leading(names: Sequence[str]) -> str:
+    """The metric that a study is chiefly about."""
+    return next(name for name in ("loss", "cost", "mse") if name in names)
+
+
+def likely_losses(sums: Tally) -> tuple[Array, ...]:
+    averages = sums.metrics[leading(list(sums.metrics))].averages
+    return () if averages is None else averages.first
+
+
+class PartMeans(NamedTuple):
+    """One entrant at each row. The means are NaN where no run knows the truth."""
+
+    mean: Float[Array, "T k"]
+    stderr: Float[Array, "T k"]
+    paths: Float[Array, "T k"]
+
+
+class MetricSummary(NamedTuple):
+    """Of one metric. What its `Scoring` did not ask for is `None`."""
+
+    parts: tuple[PartMeans | None, ...] | None
+    curve: Averages | None
+    overall: Averages | None
+    each: tuple[Float[Array, " paths"], ...] | None
+    paths: Float[Array, " F"] | None  # How many are behind each overall mean.
+    failures: tuple[Int[Array, ""], ...]
 
 
 @numpy_if_known
-def summarise(xp: ModuleType, sums: Sums, paths: Any, every: int) -> Summary:
-    def thinned(tree: Any) -> Any:
-        return jax.tree.map(lambda x: x[::every], tree)
+def summarise(xp: ModuleType, sums: MetricSums, paths: Array) -> MetricSummary:
+    parts = sums.rows.parts and tuple(
+        x and _part_means(x, paths, xp) for x in sums.rows.parts
+    )
+    curve = None
+    if sums.rows.totals is not None and sums.averages is not None:
+        curve = sums.rows.totals.summary(paths, xp)
+    elif sums.rows.totals is not None:
+        curve = _curve_with_gaps(sums.rows.totals, parts, xp)  # type: ignore[arg-type]
+    overall = None
+    each = None
+    counts = None
+    if sums.averages is not None:
+        overall = sums.averages.summary(paths, xp)
+        each = sums.each and tuple(x.parts[:, 0] for x in sums.each)
+        counts = paths * xp.ones_like(overall.mean)
+    elif sums.each is not None:
+        overall, each, counts = pooled(sums.each, xp)
+    return MetricSummary(parts, curve, overall, each, counts, sums.failures)
 
-    def averaged(first: Array, second: Array, count: Array | None) -> tuple[Array, Array]:
-        """What no run knows is NaN."""
-        if count is None:
-            return mean_and_stderr(first, second, paths, xp)
-        both = mean_and_stderr(first, second, xp.maximum(count, 1), xp)
-        return xp.where(count > 0, both[0], xp.nan), xp.where(count > 0, both[1], xp.nan)
 
-    scored = paths if sums.scored is None else xp.maximum(thinned(sums.scored), 1)
-    _, total_stderr, gaps = thinned(sums.totals).summary(scored, xp)
-    means, mean_stderr, mean_gaps = sums.averages.summary(paths, xp)
-    costs = None if sums.costs is None else sums.costs.summary(paths, xp)
+def pooled(
+    scores: Sequence[PathScore], xp: ModuleType
+) -> tuple[Averages, tuple[Float[Array, " P"], ...], Float[Array, " F"]]:
+    """From P paths' scores: their averages, one number for each, and how many counted."""
+    known = [xp.ones_like(x.parts) if x.known is None else x.known for x in scores]
+    counted = xp.stack([x.any(axis=1) for x in known])
+    # Filters are paired on the runs that count for any of them.
+    used = counted.any(axis=0)
+    each = []
+    influences = []
+    for score, own in zip(scores, known, strict=True):
+        filled, influence = pool(score.parts, own, xp.sum(used).astype(own.dtype), xp)
+        each.append(filled)
+        influences.append(xp.where(used, influence, 0))
+    sums = jax.tree.map(xp.sum, Powers.of(influences))
+    averages = sums.summary(xp.maximum(xp.sum(used), 1), xp)
+    counts = counted.sum(axis=1).astype(averages.mean.dtype)
+    averages = averages._replace(mean=xp.where(counts > 0, averages.mean, xp.nan))
+    return averages, tuple(each), counts
 
-    def performance(i: int) -> Performance:
-        whole = sums.curves[i]
-        counts = sums.counts[i]
-        nees = sums.nees[i]
-        own = thinned(whole)
-        lost = None if counts.lost is None else counts.lost.astype(paths.dtype) / paths
-        rows = (
-            len(whole.squares) * paths if whole.complete is None else whole.complete.sum()
+
+def _part_means(sums: PartSums, paths: Array, xp: ModuleType) -> PartMeans:
+    counts = paths * xp.ones_like(sums.first) if sums.known is None else sums.known
+    both = mean_and_stderr(sums.first, sums.second, xp.maximum(counts, 1), xp)
+    mean, stderr = (xp.where(counts > 0, x, xp.nan) for x in both)
+    return PartMeans(mean, stderr, counts)
+
+
+def _curve_with_gaps(
+    totals: Powers, parts: Sequence[PartMeans], xp: ModuleType
+) -> Averages:
+    """The sum of the parts' means at each row.
+
+    The totals hold 0 for an unknown part. Their spread is right only at a row where the
+    same runs know every part. At any other, the parts' standard errors are added up, which
+    is the most that their sum can have.
+    """
+    most = xp.concatenate([x.paths for x in parts], axis=1).max(axis=1, keepdims=True)
+    plain = totals.summary(xp.maximum(most[:, 0], 1), xp)
+    is_known = xp.stack([x.paths.any(axis=1) for x in parts], -1)
+    is_even = xp.stack([((x.paths == most) | (x.paths == 0)).all(1) for x in parts], -1)
+    mean = xp.stack([xp.nansum(x.mean, axis=1) for x in parts], -1)
+    added = xp.stack([xp.nansum(x.stderr, axis=1) for x in parts], -1)
+    stderr = xp.where(is_even, plain.stderr, added)
+    are_even = (is_even[:, :, None] & is_even[:, None]) | xp.eye(len(parts), dtype=bool)[
+        None
+    ]
+    return Averages(
+        xp.where(is_known, mean, xp.nan),
+        stderr,
+        xp.where(are_even, plain.gap_stderr, stderr[:, :, None] + stderr[:, None]),
+        plain.skew,
+    )
+
+
+@numpy_if_known
+def combine_models(
+    xp: ModuleType, each: Sequence[MetricSummary], shares: Float[Array, "M F"]
+) -> MetricSummary:
+    """The summaries on M models as one. Each filter has its own share of each model."""
+    first = each[0]
+    behind = 1 / xp.sum(shares**2, axis=0)  # How many models' paths are behind each mean.
+
+    def parts_of(filter: int, own: PartMeans) -> PartMeans:
+        estimates = [x.parts[filter][:2] for x in each]  # type: ignore[index]
+        return PartMeans(
+            *mix(estimates, shares[:, filter], xp), own.paths * behind[filter]
         )
-        return Performance(
-            *averaged(own.squares, own.fourths, own.known),
-            mean_mse=means[i],
-            mean_stderr=mean_stderr[i],
-            diverged=counts.diverged,
-            nees=None if nees is None else averaged(own.nees, own.nees, own.complete)[0],
-            mean_nees=None if nees is None else averaged(nees, nees, rows)[0],
-            total_stderr=total_stderr[:, i],
-            path_mse=None
-            if sums.each is None
-            else xp.where(xp.isnan(sums.each[i]), xp.inf, sums.each[i]),
-            lost=lost,
-            lost_interval=None if lost is None else share_interval(lost, paths, xp),
-            mean_cost=None if costs is None else costs[0][i],
-            cost_stderr=None if costs is None else costs[1][i],
-        )
 
-    performances = tuple(map(performance, range(len(means))))
-    return Summary(performances, gaps, mean_gaps, None if costs is None else costs[2])
+    return MetricSummary(
+        first.parts and tuple(x and parts_of(k, x) for k, x in enumerate(first.parts)),
+        first.curve and Averages.mixed([x.curve for x in each], shares, xp),  # type: ignore[misc]
+        first.overall and Averages.mixed([x.overall for x in each], shares, xp),  # type: ignore[misc]
+        None,
+        None if first.paths is None else first.paths * behind,
+        jax.tree.map(lambda *counts: sum(counts), *(x.failures for x in each)),
+    )

@@ -11,6 +11,7 @@ import filtrax as fx
 from filtrax._learning.parameters import Parameters
 from filtrax._learning.tune.objective import Objective
 from filtrax._learning.tune.splits import make_splits
+from filtrax._study.worlds import as_setting
 from tests.helpers import KEY, cases, close, oscillator, scalar, swing
 from tests.models import counts, spinning, walk
 
@@ -140,10 +141,11 @@ KINDS = {
 )
 def test_each_kind_of_parameter_against_differences(kind):
     world, filter, where = kind()
-    splits = make_splits(filter, world, np.arange(6.0) / 2, None, 0, KEY, 16, None)
+    setting = as_setting(world, [filter], np.arange(6.0) / 2, None, 0, False)
+    splits = make_splits(filter, setting, None, KEY, 16, None)
     parameters, samples = Parameters(filter, where, np.float64), splits.draw("train")
     objective = Objective(
-        parameters, splits.times, jnp.ones(world.dimension), None, False, None
+        parameters, splits.times, fx.metrics.SquaredError(), False, None
     )
     rng = np.random.default_rng(0)
     at, direction = (

@@ -142,7 +142,7 @@ class Recorder:
         self.answers: dict[Question, Answer] = {}
         self.inputs: dict[Question, Sequence[Any]] = {}
         self.is_complete = not any(map(_cannot_be_watched, parts))
-        self._probes: dict[Question, Probe] = {}
+        self.probes: dict[Question, Probe] = {}
         self._numbers = {id(x): k for k, x in enumerate(parts)}
         self._numbers |= {id(x): k for k, x in enumerate(self.stand_ins)}
 
@@ -174,15 +174,15 @@ class Recorder:
         return found.result.fill([jnp.asarray(x) for x in arrays], pieces.parts)
 
     def _probed(self, question: Question) -> Probe:
-        if question not in self._probes:
+        if question not in self.probes:
             try:
                 found = probe(question, question.parts_from(self.parts))
             except Exception as error:
                 self.answers[question] = failed(error)
                 raise
-            self._probes[question] = found._replace(jaxpr=detached(found.jaxpr))
+            self.probes[question] = found._replace(jaxpr=detached(found.jaxpr))
             self.answers[question] = found.answer
-        return self._probes[question]
+        return self.probes[question]
 
 
 def _cannot_be_watched(part: Any) -> bool:

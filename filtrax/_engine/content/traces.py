@@ -88,7 +88,7 @@ class Found(NamedTuple):
         jaxpr = self.trace.jaxpr
         if jaxpr is None:
             recorder = Recorder(self.request.pieces.parts)
-            jaxpr = self.trace.jaxpr = _traced(self.request, recorder).jaxpr
+            jaxpr = self.trace.jaxpr = trace_afresh(self.request, recorder).jaxpr
         return jaxpr
 
     def result(self, arrays: Iterable[Any]) -> PyTree:
@@ -140,7 +140,7 @@ def _find(request: Request, may_fail: bool) -> Found | None:
     if (
         probes.is_recording()
     ):  # The trace around this one remembers it, and its questions.
-        return _interned(known, request, _traced(request, None))
+        return _interned(known, request, trace_afresh(request, None))
     key = (known, request.function, request.pieces.outline, request.types, may_fail)
     found = _once(key, parts, lambda: _recalled_or_traced(known, request, may_fail))
     return None if found is None else found._replace(request=request)
@@ -155,7 +155,7 @@ def _recalled_or_traced(known: Memory, request: Request, may_fail: bool) -> Foun
         return None
     recorder = Recorder(request.pieces.parts)
     try:
-        traced = _traced(request, recorder)
+        traced = trace_afresh(request, recorder)
     except Exception:
         if not may_fail:
             raise
@@ -180,7 +180,7 @@ def _interned(known: Memory, request: Request, traced: _Traced) -> Found:
     return Found(request, trace, traced.lifted)
 
 
-def _traced(request: Request, recorder: Recorder | None) -> _Traced:
+def trace_afresh(request: Request, recorder: Recorder | None) -> _Traced:
     """With no recorder, the parts are stand-ins already."""
     parts = request.pieces.parts if recorder is None else recorder.stand_ins
     results: list[Outline] = []

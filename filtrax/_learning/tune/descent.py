@@ -39,8 +39,7 @@ class AbstractDescent(abc.ABC):
         return False
 
     def validate(self, at: Coordinates) -> float:
-        value = float(self.objective.value(at, self.splits.draw("validate")))
-        return np.inf if np.isnan(value) else value
+        return self.objective.value(at, self.splits.draw("validate"))
 
     def can_resume(self, file: Checkpoint) -> bool:
         return file.read(self._fresh(), self.validate) is not None

@@ -59,7 +59,7 @@ class GivenDescent(AbstractDescent):
     def step(self, now: Progress, unit: float) -> tuple[Progress, float, bool]:
         samples = self.splits.draw("train", now.counts[0])
         value, grad = self.objective.value_and_grad(now.at, samples, self.window)
-        scale = np.asarray(unit, self.objective.weights.dtype)
+        scale = np.asarray(unit, self.objective.times.ts.dtype)
         at, state, taken = _update(
             self.optimizer,
             self.looks_ahead,

@@ -2,28 +2,30 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from ..._checks.arguments import as_count, as_key, as_weights
+from ..._checks.arguments import as_count, as_key
 from ..._checks.errors import NumericalError, warn
-from ..._checks.precision import cast
+from ..._checks.host import to_device
 from ..._checks.tracing import is_tracing
 from ..._data.arrays import NumbersLike
 from ..._data.times import TimesLike
 from ..._driver.feedback import POLICY_FAILED, Entrant, Feedback, check_entrant
 from ..._driver.sources import Simulated
 from ..._engine import compiled, one_call
-from ..._model.model import Model
 from ..._storage import migrations
-from ..._study.scores import Comparison
-from ..._study.scoring import Cost, Error, Yardstick, check_function
-from ..._study.worlds import Runs
+from ..._study.scores import Comparison, compare_filters
+from ..._study.worlds import WorldLike, as_setting, is_worst
 from ..._verbs.simulate import simulate
+from ...metrics import AbstractMetric, Cost, SquaredError
+from ...metrics._difference import ErrorFunction
+from ...metrics._standard import check_function, check_metric, from_arguments
 from ..listing import Listing
 from ..parameters import Parameters
 from .adaptive import AdaptiveDescent
@@ -86,7 +88,7 @@ class Tuned(Generic[_F]):
 @one_call
 def tune(
     filter: _F,
-    model: Model | Sequence[Model] | Runs | None,
+    model: WorldLike,
     ts: TimesLike,
     *,
     where: Callable[[_F], PyTree],
@@ -98,8 +100,9 @@ def tune(
     weights: ArrayLike | None = None,
     burn_in: float = 0.0,
     loss: Callable[[Array, Array, Array], Array] | None = None,
-    error: Error | None = None,
-    cost: Cost | None = None,
+    error: ErrorFunction | None = None,
+    cost: Callable[[Array, Array, Any], ArrayLike] | None = None,
+    metric: AbstractMetric | None = None,
     combine: Literal["mean", "worst"] = "mean",
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
@@ -134,6 +137,7 @@ def tune(
             state is not the truth's. `weights` are then (k,).
         cost: A function of (t, x, u) that returns a number, in place of the error. It is
             averaged over rows and paths, and suits a `Feedback`.
+        metric: From `fx.metrics` or of your own, in place of the squared error.
         combine: For several models: lower the "mean" loss or the "worst" one.
         checkpoint: A file that is written every ten steps. The same call resumes from
             it, and ends where an unbroken run would.
@@ -145,52 +149,27 @@ def tune(
             With 0, for when you keep runs back yourself, `after` is a training score.
     """
     check_entrant(filter)
-    check_function(error, "error", "truth, mean")
-    check_function(cost, "cost", "t, x, u")
-    given = {"weights": weights, "error": error, "loss": loss, "cost": cost}
-    given = [name for name, x in given.items() if x is not None]
-    if len(given) > 1 and given != ["weights", "error"]:
-        raise ValueError(
-            f"tune takes either {given[0]} or a {given[-1]}. Weight inside the {given[-1]}."
-        )
+    metric = _as_metric(weights, error, loss, cost, metric)
+    worst = is_worst(combine)
     if is_tracing():
         raise TypeError(
             "tune compiles its own steps. Call it outside jit, vmap and grad."
         )
-    if combine not in ("mean", "worst"):
-        raise ValueError(f'combine must be "mean" or "worst"; got {combine!r}.')
     if hold_out is not None and not 0 <= hold_out < 1:
         raise ValueError(f"hold_out must be a share in [0, 1); got {hold_out}.")
     steps = None if steps is None else as_count(steps, "steps")
     window = None if window is None else as_count(window, "window")
-    splits = make_splits(
-        filter,
-        model,
-        ts,
-        inputs,
-        burn_in,
-        as_key(key),
-        as_count(paths, "paths"),
-        hold_out,
-        error,
-        cost,
-    )
-    dtype = splits.times.ts.dtype
-    size = filter.model.dimension
-    if error is not None:
-        yardstick = Yardstick(filter.model.space, error)
-        size = yardstick.size(splits.truth_size(filter), filter.model, "the filter")
-    weights = cast(as_weights(weights, size), dtype)
+    setting = as_setting(model, [filter], ts, inputs, burn_in, cost is not None)
+    paths = as_count(paths, "paths")
+    splits = make_splits(filter, setting, error, as_key(key), paths, hold_out)
     if isinstance(filter, Feedback):
         _check_policy(filter, splits.draw("train")[0], ts)
 
     def plan(
         filter: Entrant, optimizer: Any
     ) -> tuple[AbstractDescent, Checkpoint | None]:
-        parameters = Parameters(filter, where, dtype)
-        objective = Objective(
-            parameters, splits.times, weights, loss, combine == "worst", mesh, error, cost
-        )
+        parameters = Parameters(filter, where, splits.times.ts.dtype)
+        objective = Objective(parameters, splits.times, metric, worst, mesh)
         if optimizer is None:
             descent = AdaptiveDescent(
                 objective, splits, steps or _MOST_STEPS, steps is None, window
@@ -211,6 +190,29 @@ def tune(
     if file is not None and file.path.exists() and not descent.can_resume(file):
         descent, file = plan(*migrations.first_defaults(filter, optimizer, steps))
     return _report(descent, descent.run(file))
+
+
+def _as_metric(
+    weights: ArrayLike | None,
+    error: ErrorFunction | None,
+    loss: Callable | None,
+    cost: Callable | None,
+    metric: AbstractMetric | None,
+) -> AbstractMetric:
+    if error is not None:
+        check_function(error, "error", "truth, mean")
+    arguments = {"weights": weights, "error": error, "loss": loss, "cost": cost}
+    given = [k for k, x in (arguments | {"metric": metric}).items() if x is not None]
+    if len(given) > 1 and given not in (["weights", "error"], ["error", "metric"]):
+        raise ValueError(
+            f"tune takes either {given[0]} or a {given[-1]}. Weight inside the {given[-1]}."
+        )
+    if metric is not None:
+        check_metric(metric, "metric")
+        return metric
+    if cost is not None:
+        return Cost(cost)
+    return from_arguments(weights, loss, "tune") or SquaredError()
 
 
 def _check_policy(feedback: Feedback, sample: Sample, ts: TimesLike) -> None:
@@ -239,7 +241,7 @@ def _identity(descent: AbstractDescent, combine: str, window: int | None) -> tup
         parameters.start,
         picked,
         splits,
-        descent.objective.weights,
+        descent.objective.metric,
         combine,
         int(descent.checks[-1]),
     )
@@ -254,15 +256,18 @@ def _report(descent: AbstractDescent, end: Progress) -> Tuned:
     done = descent.checks <= steps
     candidates = (end.best, parameters.origin)
     samples = splits.draw("test")
-    after, before, of_after, of_before, gap = objective.paired(candidates, samples)
-    change = Comparison.of(after, before, (of_after, of_before, gap), samples[0].paths)
+    averages = jax.tree.map(
+        lambda x: x.astype(splits.times.ts.dtype), objective.paired(candidates, samples)
+    )
+    after, before = map(to_device, averages.mean)
+    change = compare_filters(jax.tree.map(to_device, averages), 0, 1, samples[0].paths)
     if skipped:
         warn(
             f"tune skipped {skipped} of {steps} steps, whose loss or gradient "
             "was not finite. Check the filter for divergence, or lower the learning rate."
         )
     worst = (change.excess_interval if float(before) > 0 else change.interval)[1]
-    if not float(worst if np.isfinite(gap) else change.difference) < 0:
+    if not float(worst if np.isfinite(change.stderr) else change.difference) < 0:
         warn(
             f"The tuned filter is no better than the start on held-out paths: {change}. "
             "The start may be optimal already. If not, try more steps or more paths."
