@@ -3,8 +3,10 @@
 import contextlib
 import enum
 import functools
+import itertools
 import os
 import warnings
+from collections.abc import Iterable
 from inspect import currentframe
 from pathlib import Path
 from traceback import walk_stack
@@ -39,7 +41,14 @@ class NumericalError(RuntimeError):
 
 
 class FilterWarning(UserWarning):
-    """A result was computed but should not be taken at face value."""
+    """A result was computed but should not be taken at face value.
+
+    Attributes:
+        number: Of a warning that a filter's step gave, or else `None`. It stays the same
+            when the wording changes, and is the warning's bit in exported C.
+    """
+
+    number: int | None = None
 
 
 class EngineWarning(UserWarning):
@@ -90,9 +99,16 @@ class Caution(str):
         return Caution, (self.number, str(self))
 
 
-FIRST_OWN_BIT = 24
+FIRST_OWN_BIT = 28
 _TEXTS: dict[int, str] = {}  # Of every `Caution`, by its number.
 Cautions = dict[str, Bool[Array, ""]]  # With a flag that says whether each applies.
+
+
+def numbers_of(texts: Iterable[str]) -> dict[str, int]:
+    """A user's own texts take the bits that are left for them, and share the last."""
+    known = {text: number for number, text in _TEXTS.items()}
+    own = itertools.count(FIRST_OWN_BIT)
+    return {x: known[x] if x in known else min(next(own), 31) for x in sorted(texts)}
 
 
 def merged(first: Cautions, second: Cautions) -> Cautions:
@@ -199,6 +215,11 @@ def users_line() -> tuple[str, int]:
     return places[own]
 
 
-def warn(message: str, category: type[Warning] = FilterWarning) -> None:
+def warn(
+    message: str, category: type[Warning] = FilterWarning, number: int | None = None
+) -> None:
     """Issue a warning that points at the user's own line."""
-    warnings.warn(message, category, stacklevel=_stack()[1])
+    warning = category(message)
+    if isinstance(warning, FilterWarning):
+        warning.number = number
+    warnings.warn(warning, stacklevel=_stack()[1])

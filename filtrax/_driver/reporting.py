@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array
 
-from .._checks.errors import NumericalError, Result, require, warn
+from .._checks.errors import NumericalError, Result, numbers_of, require, warn
 from .._checks.tracing import concrete
 
 _T = TypeVar("_T")
@@ -41,4 +41,4 @@ def warn_of(name: str, counts: dict[str, Any], paths: int) -> None:
         known = concrete(flags)
         if known is not None and known.any():
             share = f" on {int(known.sum()):,} of {paths:,} paths" if paths > 1 else ""
-            warn(f"{name}{share}: {message}")
+            warn(f"{name}{share}: {message}", number=numbers_of(counts)[message])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.capabilities import Feature, filters_for
-from .._checks.errors import Result
+from .._checks.errors import Result, numbers_of
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike, as_numbers
 from .._driver.feedback import Entrant
@@ -74,7 +74,7 @@ def export_c(
             f"small {filters_for(Feature.EXPORT)}, or use jax.export on a Stepper."
         ) from None
     messages = from_shapes(caution_messages, (stepper, start, y))
-    layout = Layout(name, stepper, members, messages)
+    layout = Layout(name, stepper, members, numbers_of(messages))
     texts = header(layout), source(layout, body)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):
@@ -117,6 +117,6 @@ def _step(shared: tuple, path: Array, *arrays: Array) -> tuple[Array, ...]:
             state = state._replace(result=jnp.where(state.result, state.result, failed))
     state, notes = stepper.noted_step(state, dt, y, u)
     bits = jnp.zeros((), jnp.uint32)
-    for k, flag in enumerate(jax.tree.leaves(notes.cautions)):
-        bits |= flag.astype(jnp.uint32) << min(k, 31)
+    for text, bit in numbers_of(notes.cautions).items():
+        bits |= notes.cautions[text].astype(jnp.uint32) << bit
     return (*jax.tree.leaves(state), bits)

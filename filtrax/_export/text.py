@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     name: str
     stepper: Stepper
     members: dict[str, np.ndarray]  # As they are at the start.
-    cautions: list[str]
+    cautions: dict[str, int]  # The bit of each.
 
 
 def check_name(name: object) -> None:
@@ -119,8 +119,8 @@ def header(layout: Layout) -> str:
         for x in Result
     ]
     cautions = [
-        _comment(f"Bit {min(k, 31)}: {text}", "    ")
-        for k, text in enumerate(layout.cautions)
+        _comment(f"Bit {bit}: {text}", "    ")
+        for text, bit in sorted(layout.cautions.items(), key=lambda item: item[1])
     ]
     fields = [_member(layout, *item) for item in members.items()]
     fields += [

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._checks.arguments import as_array, as_count
 from .._checks.capabilities import Feature, filters_for
 from .._checks.constraints import FROZEN
+from .._checks.errors import Caution
 from .._checks.memory import check_fits
 from .._checks.tracing import concrete, depends_on
 from .._engine import leave_to_xla
@@ -29,12 +30,15 @@ from .._numerics.linalg import divide
 from .base import AbstractSmoother, Rows, State
 from .weighting import check_density, function_moments, log_likelihoods_at, reweigh
 
-_EDGE = "probability reached the edge of the grid. Widen lower and upper."
-_COARSE = "the grid is too coarse for the step or for the posterior. Use more points."
-_UNDERFLOW = (
+_EDGE = Caution(10, "probability reached the edge of the grid. Widen lower and upper.")
+_COARSE = Caution(
+    11, "the grid is too coarse for the step or for the posterior. Use more points."
+)
+_UNDERFLOW = Caution(
+    12,
     "the readings point to where the predicted probability has underflowed to zero, so "
     "the estimate stops short. Give the signal or the prior more noise, allow for "
-    "outliers in the sensor's noise, or work in float64."
+    "outliers in the sensor's noise, or work in float64.",
 )
 
 

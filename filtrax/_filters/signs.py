@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._checks.errors import Caution
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
 from .._model.times import Step
@@ -11,9 +12,10 @@ from .._numerics.angles import mask
 from .._numerics.quaternions import ENTRIES, entries_of
 from .base import Notes
 
-_FLIPPED = (
+_FLIPPED = Caution(
+    4,
     "a reading looks like a quaternion of the opposite sign to the estimate's, and was "
-    "taken for another rotation. Name its first entry, as in Sampled(..., quaternions=0)."
+    "taken for another rotation. Name its first entry, as in Sampled(..., quaternions=0).",
 )
 _LARGE = 0.45  # A unit quaternion always has an entry of a half or more.
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_count, as_positive, check_type
 from ..._checks.constraints import GENTLE_SCALE
+from ..._checks.errors import Caution
 from ..._checks.tracing import concrete
 from ..._engine import leave_to_xla
 from ..._model.model import Model
@@ -27,13 +28,15 @@ from ..weighting import check_density, function_moments
 from .localisation import GaspariCohn
 
 _LARGEST_COVARIANCE = 256
-_CUT_SHORT = (
+_CUT_SHORT = Caution(
+    13,
     "more readings lie within reach of a state than it may use. Raise "
-    "GaspariCohn(neighbours=)."
+    "GaspariCohn(neighbours=).",
 )
-_CORRELATED = (
+_CORRELATED = Caution(
+    14,
     "Localisation needs independent readings, and this noise is correlated. Give the "
-    "noise as a diagonal, or drop localisation=."
+    "noise as a diagonal, or drop localisation=.",
 )
 
 

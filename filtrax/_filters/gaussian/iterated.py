@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import as_count
+from ..._checks.errors import Caution
 from ..._model.model import Model
 from ..._model.times import Step, Times
 from ..._numerics.factor import AbstractFactor, Factor
@@ -24,9 +25,10 @@ from .updates.base import Prediction
 from .updates.kalman import KalmanUpdate
 from .updates.pda import for_sensor
 
-_UNSETTLED = (
+_UNSETTLED = Caution(
+    8,
     "the iterations had not settled when they ran out, so the estimate may be further off "
-    "than its covariance says. Raise iterations=, or start from a better prior."
+    "than its covariance says. Raise iterations=, or start from a better prior.",
 )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ..._checks.arguments import as_count, as_positive
 from ..._checks.constraints import SCALE
 from ..._checks.derivatives import with_derivative_of
+from ..._checks.errors import Caution
 from ..._checks.memory import check_fits
 from ..._engine import leave_to_xla, map_rows, select
 from ..._model.model import Model
@@ -27,9 +28,10 @@ from ..weighting import check_density, function_moments, reweigh
 from .proposal import Draft, drafted, guided
 from .smoother import drawn_back, traced_back
 
-_COLLAPSED = (
+_COLLAPSED = Caution(
+    9,
     "nearly all the weight fell on a few particles, so the estimate and its covariance "
-    'mean little. Add particles, or try regularisation= or proposal="guided".'
+    'mean little. Add particles, or try regularisation= or proposal="guided".',
 )
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._checks.errors import Caution
 from ..._checks.memory import check_draws_fit
 from ..._model.model import Model
 from ..._model.times import Step
@@ -20,9 +21,10 @@ from ..._numerics.resampling import multinomial, systematic
 from ..base import Notes, Rows, State
 
 _TRIES = 4
-_MERGED = (
+_MERGED = Caution(
+    34,
     "its smoothed paths merge into a few ancestors, so early rows are poor. Add "
-    "particles, or use the smoother of a Kalman filter."
+    "particles, or use the smoother of a Kalman filter.",
 )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_array, as_count, as_positive, check_type
 from ..._checks.constraints import FROZEN, SCALE
+from ..._checks.errors import Caution
 from ..._checks.host import to_host
 from ..._checks.tracing import concrete
 from ..._numerics.angles import mask, wrap
@@ -23,13 +24,15 @@ from .likelihood import log_of
 _NEVER = 1e-9  # The chance in each row of running out of the default slots.
 # Of the density inside the region. Not 0, so that a stray point cannot end a run.
 _OUTSIDE = 1e-6
-FULL = (
+FULL = Caution(
+    33,
     "a row had more readings than the Cluttered sensor has slots, so false alarms were left "
-    "out and the problem is easier than it should be. Raise slots=, or leave it out."
+    "out and the problem is easier than it should be. Raise slots=, or leave it out.",
 )
-_PARTIAL = (
+_PARTIAL = Caution(
+    3,
     "a slot holds only some of a reading's components, and was passed over. Fill each slot "
-    "of a Cluttered sensor's row with a whole reading, or with NaN."
+    "of a Cluttered sensor's row with a whole reading, or with NaN.",
 )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._checks.errors import Caution
 from ..._engine import map_rows
 from ..._numerics.discretise import LinearStep, discretise
 from ..._numerics.factor import AbstractFactor, Factor, unit_lower
@@ -28,9 +29,10 @@ from .motion import (
     with_noise,
 )
 
-_COARSE = (
+_COARSE = Caution(
+    2,
     "a step is too long for the one Euler step that a row takes under a Continuous "
-    "sensor. Use shorter steps, or SDE(..., tolerance=1e-5) for sub-steps."
+    "sensor. Use shorter steps, or SDE(..., tolerance=1e-5) for sub-steps.",
 )
 
 

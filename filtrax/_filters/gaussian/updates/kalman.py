@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._checks.arguments import check_type
-from ...._checks.errors import LOST_DIGITS
+from ...._checks.errors import LOST_DIGITS, Caution
 from ...._model.model import Model
 from ...._numerics.conditioning import condition
 from ...._numerics.diffuse import flushed
@@ -233,9 +233,10 @@ def digits_caution(
     return {LOST_DIGITS if cancellation < 1e3 else CANCELLING: jnp.any(lost)}
 
 
-CANCELLING = (
+CANCELLING = Caution(
+    5,
     "the sigma points' weights are so large that they cancel to rounding. Use a rule "
-    "with alpha nearer 1, or float64."
+    "with alpha nearer 1, or float64.",
 )
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...._checks.errors import Caution
 from ...._engine import select
 from ...._numerics import moments
 from ...._numerics.factor import Factor, unit_lower
@@ -15,9 +16,10 @@ from .base import Change, Prediction
 from .moments import quadrature_notes
 
 _WIDER = 4.0  # A slice with this many times the variance has met another peak.
-_UNSEEN = (
+_UNSEEN = Caution(
+    7,
     "a reading's likelihood depends on more directions of the state than were matched, "
-    "or has no slope to find them by. Raise directions=, or use Particle."
+    "or has no slope to find them by. Raise directions=, or use Particle.",
 )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._checks.errors import Result
+from ...._checks.errors import Caution, Result
 from ...._engine import select
 from ...._numerics import moments
 from ...._numerics.angles import mask
@@ -32,10 +32,11 @@ _CHOICES_FOR_A_PAIR = 128
 _MOST_CHOICES = 2048
 _MOST_ON_A_LINE = 16  # Readings of a single state.
 _TIE = 1e-3  # Of two equal and opposite misses, the lower goes first.
-_UNRESOLVED = (
+_UNRESOLVED = Caution(
+    6,
     "the quadrature could not resolve a reading's likelihood, so the moments after it may "
     "be wrong. It may have many peaks, a thin curved ridge, or a peak finer than rounding. "
-    "Use Particle, a Sampled sensor if the noise is additive, or float64."
+    "Use Particle, a Sampled sensor if the noise is additive, or float64.",
 )
 
 
