@@ -40,7 +40,7 @@ def read_log(arguments: argparse.Namespace) -> Log:
     places = [_place(name, clocks, arguments.encoding) for name in names]
     options = {
         k: getattr(arguments, k)
-        for k in ("dates", "decimal", "missing", "encoding", "sort")
+        for k in ("dates", "decimal", "missing", "encoding", "zone", "sort")
     }
     streams = {}
     lines = {}
@@ -49,7 +49,8 @@ def read_log(arguments: argparse.Namespace) -> Log:
         if not own:
             raise ValueError(f"No column of {file} is named in --readings or --inputs.")
         data = read_csv(file, time, [places[k][1] for k in own], **options)
-        streams |= {k: (data.ts, x) for k, x in zip(own, data.values.T, strict=True)}
+        for k, values in zip(own, data.values.T, strict=True):
+            streams[k] = data._replace(values=values)
         lines[file] = own[0], data.lines
     for k in range(m):
         if np.isnan(streams[k][1]).all():

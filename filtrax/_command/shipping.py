@@ -104,6 +104,7 @@ def add_to(commands: Any) -> None:
         help="another mark of a gap",
     )
     add("--encoding", help="by default it is found from the file")
+    add("--zone", help="of dates that name none, such as Europe/Oslo")
     add("--sort", action="store_true", help="sort rows that are out of order")
     add = export.add_argument
     add(

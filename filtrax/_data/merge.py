@@ -1,21 +1,20 @@
 """Several sensors, each on its own clock, as the rows of one run."""
 
 import dataclasses
-import datetime
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .arrays import NumbersLike, as_numbers
-from .csv.files import Recording
-from .times import TimesLike, as_instants
+from .clocks import Delay, on_one_clock
+from .csv.files import Recording, ZonedRecording
+from .labels import aligned, index_of
+from .times import TimesLike, zone_of
 
 # (ts, ys), what `read_csv` returns, or a pandas series or frame whose index is the time.
 Stream: TypeAlias = tuple[TimesLike, NumbersLike] | Recording | NumbersLike
-Delay: TypeAlias = float | datetime.timedelta | np.timedelta64
-_KINDS = {"M": "dates", "m": "durations"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -28,6 +27,7 @@ class Merged:
         inputs: The latest value of each input at every row, (T, ...), or `None`.
         index: For each stream's name, the row of each of its samples.
         columns: For each stream of readings, its slice of the columns of `ys`.
+        looked: Which sensors were asked, (T, m). Only their NaN is a miss.
     """
 
     ts: TimesLike
@@ -35,6 +35,13 @@ class Merged:
     inputs: np.ndarray | None
     index: dict[str, Int[np.ndarray, " samples"]]
     columns: dict[str, slice]
+
+    @property
+    def looked(self) -> Bool[np.ndarray, "T m"]:
+        looked = np.zeros(self.ys.shape, bool)
+        for name, columns in self.columns.items():
+            looked[self.index[name], columns] = True
+        return looked
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{name}: {len(rows):,}" for name, rows in self.index.items())
@@ -50,8 +57,9 @@ def merge(
 ) -> Merged:
     """Put the samples of several sensors in the order in which they were taken.
 
-    Samples of different sensors share a row if their times are equal. No reading is
-    dropped, averaged or interpolated.
+    Samples of different sensors share a row if their times are equal, or differ only by
+    rounding. No reading is dropped, averaged or interpolated. Streams whose clocks seem
+    to differ in zone, origin or unit are refused or warned of.
 
     Args:
         streams: The sensors by name, in the order of the model's readings. Each is a pair
@@ -59,7 +67,7 @@ def merge(
             returns, or a pandas object indexed by time. Times are numbers, dates or
             durations, in any order.
         delays: By name, how long after it was taken a sample got its timestamp: a
-            duration, or a number, which is in seconds beside dates.
+            number in the unit of its times, or beside dates, a duration or seconds.
         at: More times at which an estimate is wanted. Each adds an empty row, after any
             reading at that time. `index["at"]` holds them.
         inputs: Known inputs, as one stream or several by name, whose columns then stand
@@ -77,9 +85,15 @@ def merge(
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The name {twice!r} is used twice. Rename one stream.")
-    parts = {name: _opened(name, x) for name, x in (dict(streams) | held).items()}
+    every = dict(streams) | held
+    parts = {name: _opened(name, x) for name, x in every.items()}
     given = {name: ts for name, (ts, _) in parts.items()}
-    clocks = _on_one_clock(given | ({} if at is None else {"at": at}), delays or {})
+    is_zoned = {
+        name: isinstance(x, ZonedRecording)
+        for name, x in every.items()
+        if isinstance(x, Recording)
+    }
+    clocks = on_one_clock(given, delays or {}, at, is_zoned)
     ts, index = _rows(clocks, has_empty_rows=at is not None)
 
     blocks = {name: _as_columns(parts[name][1]) for name in streams}
@@ -101,14 +115,15 @@ def merge(
 def _opened(name: str, stream: Any) -> tuple[TimesLike, np.ndarray]:
     if isinstance(stream, Recording):
         stream = stream[:2]
-    elif hasattr(stream, "to_numpy") and hasattr(stream, "index"):
+    elif index_of(stream) is not None:
         stream = stream.index, stream
     if not isinstance(stream, tuple | list) or len(stream) != 2 or not np.ndim(stream[0]):
         raise TypeError(
             f"The stream {name!r} must be a pair (ts, ys), or a pandas object indexed by time."
         )
     ts = stream[0]
-    values = np.asarray(as_numbers(stream[1], f"The stream {name!r}"))
+    (table,) = aligned(ts, **{name: stream[1]})
+    values = np.asarray(as_numbers(table, f"The stream {name!r}"))
     if np.ndim(ts) != 1 or values.shape[:1] != np.shape(ts) or values.ndim > 2:
         raise ValueError(
             f"The stream {name!r} has times of shape {np.shape(ts)} and values of shape "
@@ -119,57 +134,6 @@ def _opened(name: str, stream: Any) -> tuple[TimesLike, np.ndarray]:
 
 def _as_columns(values: np.ndarray) -> np.ndarray:
     return values[:, None] if values.ndim == 1 else values
-
-
-def _zone(ts: TimesLike) -> Any:
-    first = next(iter(np.ravel(ts) if not hasattr(ts, "dtype") else ts), None)
-    return getattr(first, "tzinfo", None)
-
-
-def _on_one_clock(given: dict[str, TimesLike], delays: Mapping) -> dict[str, np.ndarray]:
-    """When each sample was taken, in one type."""
-    if unknown := [name for name in delays if name not in given or name == "at"]:
-        raise ValueError(
-            f"delays names {unknown[0]!r}, but the streams are {list(given)}."
-        )
-    clocks = {name: np.atleast_1d(as_instants(ts)) for name, ts in given.items()}
-    kinds = {}
-    for name, ts in clocks.items():
-        if not np.isfinite(ts).all():
-            place = np.argmin(np.isfinite(ts))
-            raise ValueError(f"Sample {place} of {name!r} has no time. Drop it.")
-        if len(ts):
-            zoned = " with a time zone" * (
-                np.ndim(given[name]) and bool(_zone(given[name]))
-            )
-            kinds[_KINDS.get(ts.dtype.kind, "numbers") + zoned] = name
-    if len(kinds) != 1:
-        found = " and ".join(f"{name!r} has {kind}" for kind, name in kinds.items())
-        raise ValueError(
-            f"The streams need times of one kind, but {found or 'all are empty'}. Convert them."
-        )
-    like = clocks[next(iter(kinds.values()))]
-    return {
-        name: _earlier(name, ts if len(ts) else like[:0], delays.get(name, 0))
-        for name, ts in clocks.items()
-    }
-
-
-def _earlier(name: str, ts: np.ndarray, delay: Any) -> np.ndarray:
-    is_duration = isinstance(delay, datetime.timedelta | np.timedelta64)
-    amount = as_instants([delay])[0] if is_duration else np.asarray(delay)[()]
-    if np.ndim(amount) or amount.dtype.kind not in "fium" or not np.isfinite(amount):
-        raise ValueError(
-            f"The delay of {name!r} must be one number or duration; got {delay!r}."
-        )
-    if ts.dtype.kind in _KINDS:
-        if not is_duration:
-            amount = np.timedelta64(round(1e9 * float(amount)), "ns")
-        return ts - amount if amount else ts
-    amount = amount / np.timedelta64(1, "s") if is_duration else amount
-    # Whole numbers stay whole, since a float cannot hold a timestamp in nanoseconds.
-    kind = np.int64 if ts.dtype.kind != "f" and amount % 1 == 0 else np.float64
-    return ts.astype(kind) - kind(amount)
 
 
 def _rows(clocks: dict[str, np.ndarray], has_empty_rows: bool) -> tuple[np.ndarray, dict]:
@@ -211,7 +175,7 @@ def _held(name: str, values: np.ndarray, rows: np.ndarray, count: int) -> np.nda
 
 def _in_zone(ts: np.ndarray, given: dict[str, TimesLike]) -> TimesLike:
     """In the time zone of the first stream that has one."""
-    zone = next(filter(None, map(_zone, given.values())), None)
+    zone = next(filter(None, map(zone_of, given.values())), None)
     if zone is None:
         return ts
     import pandas

@@ -46,10 +46,24 @@ def _instant(t: Any) -> Any:
     )
 
 
+def zone_of(ts: TimesLike) -> datetime.tzinfo | None:
+    """That of one date, or of the first of many."""
+    dtype = getattr(ts, "dtype", None)
+    if dtype is not None and dtype != np.dtype(object):
+        return getattr(dtype, "tz", None)
+    return getattr(next(np.asarray(ts, object).flat, None), "tzinfo", None)
+
+
 def as_instants(ts: TimesLike) -> np.ndarray:
     """Numbers, or NumPy's dates in UTC, or its durations, in the shape given."""
     if np.ma.is_masked(ts):
         raise ValueError("ts has masked entries. Drop those rows.")
+    if getattr(ts, "nlevels", 1) > 1:
+        raise TypeError(
+            f"ts is an index with the levels {list(ts.names)}. For many tracks, pass "
+            "fx.Tracks.from_frame(frame, by=, time=, readings=). For one, pass the level "
+            "of its times."
+        )
     zoned = getattr(getattr(ts, "dtype", None), "tz", None) is not None
     array = np.asarray(ts, f"datetime64[{ts.dtype.unit}]" if zoned else None)
     if array.dtype == object:

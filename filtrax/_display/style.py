@@ -133,7 +133,8 @@ def _with_dates(ax: "Axes", x: np.ndarray) -> None:
         from matplotlib import dates
 
         locator = ax.xaxis.get_major_locator()
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        zone = ax.xaxis.get_units()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
 def _extremes(y: np.ndarray) -> np.ndarray:

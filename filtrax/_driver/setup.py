@@ -15,6 +15,7 @@ from .._checks.host import to_device
 from .._checks.precision import cast
 from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike, as_inputs, as_numbers, as_rows
+from .._data.labels import aligned
 from .._data.times import TimesLike, as_times, dtype_for
 from .._engine import from_shapes
 from .._filters.base import AbstractFilter
@@ -56,6 +57,7 @@ def model_and_times(
     """The `entrant` supplies the inputs, if it is a `Feedback`."""
     check_type(model, Model, "model", "an fx.Model")
     dtype = dtype_for(model, ts, *data)
+    (inputs,) = aligned(ts, inputs=inputs)
     times = as_times(ts, inputs, dtype, model.sensor.reads_increments)
     model = cast(model, dtype)
     check_clock(model, as_seen_by(entrant, times))
@@ -162,6 +164,7 @@ def as_data(
     check_entrant(entrant)
     filter = filter_of(entrant)
     model = filter.model
+    ys, inputs = aligned(ts, ys=ys, inputs=inputs)
     ys = as_numbers(ys, "ys")
     own = {}
     dtype = dtype_for(model, ts, ys)

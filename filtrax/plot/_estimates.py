@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._data.arrays import NumbersLike, as_numbers
+from .._data.labels import aligned
 from .._diagnosis.residuals import residuals_of
 from .._display import style
 from .._driver.estimate import Estimate
 from .._model.names import of_errors
+from .._verbs.simulate import Trajectory
 from ._paths import SIGMAS, Run, Truth, run_of
 
 if TYPE_CHECKING:
@@ -38,11 +40,13 @@ def _indices(components: Sequence[int | str] | None, names: Sequence[str]) -> li
 def _draw_state(
     ax: "Axes", run: Run, band: tuple, i: int, label: str, readings: NumbersLike = None
 ) -> None:
+    run.show_zone(ax)
     turns = run.turns(i)
     mean = run.mean[:, i]
     low, high = (x[:, i] for x in band)
     curves = [low, high, mean]
     if readings is not None:
+        (readings,) = aligned(run.estimate.ts, readings=readings)
         readings = np.asarray(as_numbers(readings, "readings"), float).squeeze()
         if readings.shape != mean.shape:
             raise ValueError(
@@ -85,7 +89,8 @@ def estimate(
         ax: The axes to draw on.
     """
     if truth is not None:
-        truth = np.asarray(getattr(truth, "xs", truth), float)
+        (truth,) = aligned(estimate.ts, truth=truth)
+        truth = np.asarray(truth.xs if isinstance(truth, Trajectory) else truth, float)
         n = estimate.mean.shape[-1]
         # One column is repeated, so that it is found whichever component is drawn.
         truth = np.tile(truth[:, None], n) if truth.ndim == 1 else truth[..., :n]
@@ -150,6 +155,7 @@ def errors(
     known = np.flatnonzero(np.isfinite(found).any(axis=0)).tolist()
     chosen = _indices((known or None) if components is None else components, names)
     axes = style.panels(ax, [names[i] for i in chosen])
+    run.show_zone(*axes)
     std = run.estimate.std
     for own, i in zip(axes, chosen, strict=True):
         reach = np.zeros(len(found))
@@ -192,6 +198,7 @@ def residuals(
     found = residuals_of(run.estimate, names)
     chosen = _indices(components, found.names)
     axes = style.panels(ax, [found.names[j] for j in chosen])
+    run.show_zone(*axes)
     for j, own in zip(chosen, axes, strict=True):
         values = np.where(found.counts[0, :, j], found.standard[0, :, j], np.nan)
         style.dots(own, run.ts, values, label="residual, in standard deviations")

@@ -113,6 +113,7 @@ def density(
     if len(axes) == 1:
         ax = style.axes(ax, "time", names[0])
         axes = (run.ts, *axes)
+        run.show_zone(ax)
     else:
         ax = style.axes(ax, *names)
         values = values[-1 if row is None else row]

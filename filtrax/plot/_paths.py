@@ -1,7 +1,7 @@
 """One run of a filter and its truth, as plain arrays that are ready to draw."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,14 @@ import numpy as np
 
 from .._checks.arguments import check_type
 from .._data.arrays import NumbersLike, as_numbers
-from .._data.times import as_instants
+from .._data.labels import aligned
+from .._data.times import as_instants, zone_of
 from .._driver.estimate import Estimate
 from .._model.names import or_numbered
 from .._verbs.simulate import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Truth: TypeAlias = NumbersLike  # Or a `Trajectory`.
 SIGMAS = 2  # The half width of every band, in standard deviations.
@@ -24,6 +28,12 @@ class Run(NamedTuple):
     mean: np.ndarray
     truth: np.ndarray | None  # (T, n), with NaN where it is not known.
     names: tuple[str, ...]
+
+    def show_zone(self, *axes: "Axes") -> None:
+        """Have the axes label the times as the user's own clock shows them."""
+        if (zone := zone_of(self.estimate.ts)) is not None:
+            for ax in axes:
+                ax.xaxis_date(zone)
 
     def turns(self, component: int) -> bool:
         """Whether this entry of the state is an angle that wraps."""
@@ -82,6 +92,7 @@ class Run(NamedTuple):
 def run_of(estimate: Estimate, truth: Truth = None, path: int | None = None) -> Run:
     check_type(estimate, Estimate, "estimate", "what fx.run or fx.smooth returns")
     truth = truth.xs if isinstance(truth, Trajectory) else truth
+    (truth,) = aligned(estimate.ts, truth=truth)
     truth = None if truth is None else np.asarray(as_numbers(truth, "truth"), float)
     if estimate.mean.ndim == 3:
         if path is None or not 0 <= path < len(estimate.mean):
@@ -119,11 +130,6 @@ def _widened(truth: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray | N
 
 
 def times_of(ts: Any) -> np.ndarray:
-    """Numbers, or dates as the user's own clock shows them. Durations become seconds."""
-    ts = ts.to_timestamp() if hasattr(ts, "start_time") else ts
-    if getattr(getattr(ts, "dtype", None), "tz", None) is not None:
-        ts = getattr(ts, "dt", ts).tz_localize(None)
-    ts = np.asarray(ts)
-    if ts.dtype == object:
-        ts = as_instants(ts)
+    """Numbers, or dates, which are in UTC if they have a zone. Durations become seconds."""
+    ts = as_instants(ts)
     return ts / np.timedelta64(1, "s") if ts.dtype.kind == "m" else ts

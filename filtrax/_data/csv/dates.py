@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+import zoneinfo
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ ORDERS = ("day-first", "month-first", "year-first", "next-day", "same-day", "num
 _FORMAT = "Correct it, or pass its form, as in --dates '%d/%m/%Y %H:%M'."
 
 
-def as_dates(column: Column, order: str | None) -> np.ndarray:
-    """NumPy's dates, in UTC if they have zones, or durations for bare times of day.
+def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
+    """NumPy's dates, or durations for bare times of day, and whether they are in UTC.
 
     `order` is one of `ORDERS`, a format for `strptime`, or `None`.
     """
@@ -34,7 +35,7 @@ def as_dates(column: Column, order: str | None) -> np.ndarray:
     if order not in (None, *ORDERS):
         forms = [order]
     elif _TIME_OF_DAY.fullmatch(cells[0]) or _MINUTES.fullmatch(cells[0]):
-        return _durations(column, cells)
+        return _durations(column, cells), False
     else:
         cells = _year_first(column, cells, order if order in ORDERS[:3] else None)
         # The parser would take GMT+1 for an hour west, as POSIX does.
@@ -67,7 +68,39 @@ def as_dates(column: Column, order: str | None) -> np.ndarray:
             dates[left] = found
     if np.isnat(dates).any():
         column.refuse(int(np.argmax(np.isnat(dates))), "is no time or date", _FORMAT)
-    return dates + is_late * np.timedelta64(1, "D")
+    return dates + is_late * np.timedelta64(1, "D"), zoned[0]
+
+
+def in_utc(column: Column, dates: np.ndarray, zone: str) -> np.ndarray:
+    """From local dates. An hour that occurs twice is told apart by the rows' order."""
+    import pandas
+
+    try:
+        local = zoneinfo.ZoneInfo(zone)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"There is no zone {zone!r}. Try UTC or Europe/Oslo.") from None
+    first, second = (
+        pandas.DatetimeIndex(dates)
+        .tz_localize(local, np.full(len(dates), is_summer), "NaT")
+        .tz_convert(None)
+        .to_numpy(copy=True)
+        for is_summer in (True, False)
+    )
+    if np.isnat(first).any():
+        column.refuse(
+            int(np.argmax(np.isnat(first))),
+            f"was skipped by the clocks of {zone}",
+            "If the logger ignores summer time, pass a fixed zone such as Etc/GMT-1.",
+        )
+    twice = np.flatnonzero(first != second)
+    for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1):
+        steps = np.diff(dates[rows]).astype(np.int64)
+        back = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
+        if len(rows) and len(back) != 1:
+            column.refuse(rows[0], f"occurred twice in {zone}", "Write its offset.")
+        later = rows[back[0] + 1 :] if len(rows) else rows
+        first[later] = second[later]
+    return first
 
 
 def _guess(pandas: Any, cell: str) -> str | None:

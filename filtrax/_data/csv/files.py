@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dates import as_dates
+from .dates import as_dates, in_utc
 from .numerals import as_numerals, is_numeral
 from .sequence import check_order, past_midnight, warn_of_disguised_dates
 from .sheets import Column, read_columns
@@ -17,9 +17,31 @@ _MOST_ROWS_OF_UNITS = 3
 
 
 class Recording(NamedTuple):
+    """What `read_csv` returns."""
+
     ts: np.ndarray  # Numbers, dates or durations, (T,).
     values: np.ndarray  # (T, columns), with NaN for gaps.
     lines: np.ndarray  # Where each row stood in the file, (T,).
+
+    @property
+    def ys(self) -> np.ndarray:
+        """The `values`, under the name that `merge` gives them."""
+        return self.values
+
+    @property
+    def inputs(self) -> None:
+        """A file's columns are all readings, until `merge` is told otherwise."""
+
+    @property
+    def looked(self) -> np.ndarray:
+        """Which sensors were asked, (T, columns): all, so that a gap is a miss."""
+        return np.ones(self.values.shape, bool)
+
+
+class ZonedRecording(Recording):
+    """Its dates had a time zone, and are now in UTC."""
+
+    __slots__ = ()
 
 
 def read_csv(
@@ -31,6 +53,7 @@ def read_csv(
     decimal: str | None = None,
     missing: Sequence[str] | str = (),
     encoding: str | None = None,
+    zone: str | None = None,
     sort: bool = False,
 ) -> Recording:
     """The times (T,) and the named columns (T, k) of a CSV file, however it was saved.
@@ -48,11 +71,12 @@ def read_csv(
         decimal: "point" or "comma".
         missing: More ways in which a gap is written, such as "-999".
         encoding: By default it is found from the file.
+        zone: The time zone of dates that name none, such as "Europe/Oslo" or "UTC".
         sort: Whether to sort rows that are out of order, in place of refusing them.
 
     Returns:
         `ts` (T,), `values` (T, k) with NaN for gaps, and `lines` (T,), the rows' numbers
-        in the file.
+        in the file. Dates with a zone are in UTC.
     """
     if decimal not in (None, "point", "comma"):
         raise ValueError(f'decimal must be "point" or "comma"; got {decimal!r}.')
@@ -65,19 +89,25 @@ def read_csv(
         )
     mark = {"point": ".", "comma": ",", None: None}[decimal]
     codes = [missing] * len(others)
+    is_zoned = False
     if is_numeral(clock.cells[0]) and "%" not in (dates or ""):
         ts, *values = as_numerals([clock, *others], mark, [(), *codes])
         _check_numbers(clock, ts)
         if dates != "numbers":
             warn_of_disguised_dates(clock, ts)
     else:
-        ts = past_midnight(clock, as_dates(clock, dates), dates, sort)
+        ts, is_zoned = as_dates(clock, dates)
+        ts = past_midnight(clock, ts, dates, sort)
+        if zone is not None and not is_zoned and ts.dtype.kind == "M":
+            ts = in_utc(clock, ts, zone)
+            is_zoned = True
         values = as_numerals(others, mark, codes)
     if not sort:
         check_order(clock, ts)
     order = np.argsort(ts, kind="stable")
     table = np.array(values, float).reshape(len(values), len(ts)).T
-    return Recording(ts[order], table[order], np.array(clock.lines)[order])
+    kind = ZonedRecording if is_zoned else Recording
+    return kind(ts[order], table[order], np.array(clock.lines)[order])
 
 
 def _below_units(columns: list[Column]) -> list[Column]:
