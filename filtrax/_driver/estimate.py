@@ -90,6 +90,14 @@ class Estimate(eqx.Module):
     space: AbstractSpace | None = None
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     assumes_normal: bool = eqx.field(static=True, default=True)
+    _rejected: Bool[Array, "*B T m"] | None = None
+
+    @property
+    def rejected(self) -> Bool[Array, "*B T m"] | Bool[np.ndarray, "*B T m"]:
+        """Which readings a gate left out, (T, m). They are not among those `seen`."""
+        if self._rejected is None:
+            return np.zeros(self.seen.shape, bool)
+        return self._rejected
 
     @property
     def std(self) -> Float[Array, "*B T n"] | None:

@@ -141,6 +141,7 @@ def _fields(job: RunJob, row: WorldRow) -> dict:
         "seen": stepped.step.seen,
         "innovation": notes.innovation,
         "nis": notes.nis,
+        "_rejected": notes.rejected,
         "extras": extras,
     }
     if job.readings and isinstance(stepped.filter.model.sensor, AbstractAdditive):

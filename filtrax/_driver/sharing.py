@@ -38,6 +38,7 @@ def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
     model = data.filter.model
     if (
         not isinstance(data.filter, Kalman | ExtendedKalman)
+        or data.filter.gate is not None
         or data.own
         or data.policy is not None
         or not data.is_batch

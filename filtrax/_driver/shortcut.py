@@ -36,6 +36,7 @@ def quicker_form(filter: AbstractFilter, times: Times) -> AbstractFilter | None:
         or type(filter) not in (Kalman, ExtendedKalman)  # A subclass may do anything.
         or model.size < _FEWEST_STATES
         or filter.limiter is not None
+        or filter.gate is not None
         or model.space.angles is None
         or model.uncluttered is not model
         or not isinstance(model.motion, Jump | Euler | Exact)

@@ -130,6 +130,7 @@ def _per_row(filter: AbstractFilter, notes: Notes, step: Step) -> Notes:
     if exposure is not None and notes.innovation is not None:
         changes["innovation"] = notes.innovation * exposure
     if exposure is not None and notes.log_likelihood is not None:
-        stretch = jnp.sum(jnp.where(step.seen, jnp.log(exposure), 0))
+        used = step.seen if notes.rejected is None else step.seen & ~notes.rejected
+        stretch = jnp.sum(jnp.where(used, jnp.log(exposure), 0))
         changes["log_likelihood"] = notes.log_likelihood - stretch
     return dataclasses.replace(notes, **changes)

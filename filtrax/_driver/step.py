@@ -100,6 +100,9 @@ def step_row(
         # The update was passed over where no time went by, so nothing was seen there.
         step = dataclasses.replace(step, seen=step.seen & (step.dt != 0))
         y = jnp.where(step.dt != 0, y, jnp.nan)
+    if notes.rejected is not None:
+        step = dataclasses.replace(step, seen=step.seen & ~notes.rejected)
+        y = jnp.where(notes.rejected, jnp.nan, y)
     stepped = Stepped(filter, step, y, carry.state, predicted, updated, notes)
 
     memories = []

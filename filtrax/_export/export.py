@@ -97,8 +97,13 @@ def _taking_reals(filter: Entrant, u: NumbersLike, **options: object) -> Stepper
 
 def _members(state: AnyState) -> dict[str, np.ndarray]:
     """By their names in C, in the order of the state's leaves."""
-    named = {k: x for k, x in state._asdict().items() if k != "carry" and x is not None}
-    return named | {f"private{k}": x for k, x in enumerate(state.carry)}  # type: ignore[return-value]
+    members = {}
+    for name, value in state._asdict().items():
+        if name == "carry":
+            members |= {f"private{k}": x for k, x in enumerate(value)}
+        elif value is not None:
+            members[name] = value
+    return members
 
 
 def _pointer(member: str, value: np.ndarray) -> str:

@@ -29,6 +29,7 @@ _ABOUT = {
     "log_likelihood": "Of all the readings so far.",
     "innovation": "The last reading less its prediction, or 0 where it was missing.",
     "nis": "The normalised innovation squared.",
+    "rejected": "1 for each of the last readings that the gate left out.",
     "u": "The input that the policy chose, to apply until the next row. If another was "
     "applied, write that here.",
 }

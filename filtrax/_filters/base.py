@@ -31,6 +31,7 @@ class Notes(eqx.Module):
         cautions: Messages to warn with, each with a flag () that says whether it applies.
         dropped: From `predict`: what rounding dropped from the mean's move, (n,). The run
             keeps it, and adds it to the mean once that can hold it.
+        rejected: From `update`: which readings it left out, (m,). They then count as gaps.
     """
 
     innovation: Float[Array, " m"] | None = None
@@ -40,6 +41,7 @@ class Notes(eqx.Module):
     extras: dict[str, Array] = eqx.field(default_factory=dict)
     cautions: Cautions = eqx.field(default_factory=dict)
     dropped: Float[Array, " n"] | None = None
+    rejected: Bool[Array, " m"] | None = None
 
     def then(self, after: "Notes") -> "Notes":
         """These notes with later ones. The first failure and every caution are kept."""
@@ -54,6 +56,7 @@ class Notes(eqx.Module):
             extras=self.extras | after.extras,
             cautions=merged(self.cautions, after.cautions),
             dropped=self.dropped if after.dropped is None else after.dropped,
+            rejected=self.rejected if after.rejected is None else after.rejected,
         )
 
     def with_cautions(self, cautions: Cautions) -> "Notes":

@@ -29,6 +29,7 @@ _OVER_TIME = (
     "seen",
     "innovation",
     "nis",
+    "_rejected",
     "reading_mean",
     "reading_cov",
 )

@@ -7,6 +7,7 @@ from ..._model.model import Model
 from ...laws import AbstractLaw, Local
 from ...quadrature import Unscented
 from .base import AbstractGaussianFilter
+from .gate import as_gate
 from .updates.matching import MomentMatching
 
 
@@ -32,15 +33,22 @@ class AssumedDensity(AbstractGaussianFilter):
             unscented rule above two states. `laws.Jacobian()` is cheaper.
         directions: The most directions of the state that one reading's likelihood may
             depend on. It warns if there are more.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
     """
 
     law: AbstractLaw
     directions: int = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, law: AbstractLaw | None = None, *, directions: int = 3
+        self,
+        model: Model,
+        law: AbstractLaw | None = None,
+        *,
+        directions: int = 3,
+        gate: float | None = None,
     ):
         self.model = model
+        self.gate = as_gate(gate)
         self.directions = as_count(directions, "directions")
         check_type(model, Model, "model", "an fx.Model")
         self.law = (

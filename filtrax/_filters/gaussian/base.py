@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import check_indices, check_type
 from ..._checks.errors import Result
@@ -18,13 +18,14 @@ from ..._model.model import Model
 from ..._model.signals.motion import Transition
 from ..._model.times import Step, Times
 from ..._numerics.angles import mask
-from ..._numerics.factor import AbstractFactor, Factor
+from ..._numerics.factor import Factor
 from ...laws import AbstractLaw, Belief, Jacobian
 from ...laws._decomposed import Guided
-from ..base import AbstractSmoother, Notes, Rows, State, belief_of
+from ..base import Notes, Rows, State, belief_of
 from ..fitting import Linearising, fit_sensor
 from ..signs import sign_notes
 from . import rts
+from .gate import AbstractGatedFilter, as_gate
 from .updates.base import AbstractUpdate, Change, Prediction
 from .updates.kalman import KalmanUpdate, flushed_spread, read_back, with_likelihood
 from .updates.pda import for_sensor
@@ -34,6 +35,7 @@ class GaussianMemory(NamedTuple):
     constants: PyTree = None  # What the update prepared.
     guide: State | None = None  # Of the filter that a decomposed law runs first.
     backward: rts.Backward | None = None  # Kept only for the smoother.
+    rejections: Int[Array, " m"] | None = None  # Kept only for a gate.
 
 
 def transition(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Transition:
@@ -48,11 +50,10 @@ def transition(model: Model, law: AbstractLaw, belief: Belief, step: Step) -> Tr
     return moved._replace(spread=flushed_spread(moved.spread, slope, belief.factor))
 
 
-class AbstractGaussianFilter(AbstractSmoother):
+class AbstractGaussianFilter(AbstractGatedFilter):
     """Subclasses give `law` and `updater`, as fields or from their own arguments."""
 
     law: eqx.AbstractVar[AbstractLaw]
-    updater: eqx.AbstractVar[AbstractUpdate]
 
     def __check_init__(self) -> None:
         name = type(self).__name__
@@ -89,6 +90,7 @@ class AbstractGaussianFilter(AbstractSmoother):
         memory = GaussianMemory(
             constants=self._row_update.prepare(self.model),
             guide=None if guide is None else guide.filter.init(times, None),
+            rejections=self._no_rejections(times),
         )
         return State(self.model.prior.mean, self.model.prior.factor, memory)
 
@@ -109,7 +111,7 @@ class AbstractGaussianFilter(AbstractSmoother):
         notes = Notes(code=code, extras=extras, dropped=moved.dropped)
         return State(after.mean, after.factor, memory, notes)
 
-    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+    def _take(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         memory: GaussianMemory = state.memory
         if (guide := self._guide()) is not None:
             memory = memory._replace(guide=guide.update(state.memory.guide, y, step))
@@ -126,8 +128,9 @@ class AbstractGaussianFilter(AbstractSmoother):
         prediction = self._prediction(state, frame, step).with_sensor(self.model, step)
         return with_likelihood(self._row_update, prediction, y)
 
-    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
-        return self.updater.noise(self._prediction(state, belief_of(state).factor, step))
+    def _before_reading(self, state: State, step: Step) -> Prediction:
+        state = State(state.mean, state.cov, state.memory._replace(backward=None))
+        return self._prediction(state, belief_of(state).factor, step)
 
     def expected_function(self, state: State, step: Step) -> tuple[Array, Array]:
         belief = belief_of(state)
@@ -179,6 +182,7 @@ class GaussianFilter(AbstractGaussianFilter):
         model: Any model that the update takes.
         law: From `fx.laws`. It makes the model's functions linear. By default `Jacobian()`.
         update: From `fx.updates`. It takes in the readings. By default `KalmanUpdate()`.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
 
     Attributes:
         updater: The update, as in `where=lambda f: f.updater`.
@@ -192,8 +196,11 @@ class GaussianFilter(AbstractGaussianFilter):
         model: Model,
         law: AbstractLaw | None = None,
         update: AbstractUpdate | None = None,
+        *,
+        gate: float | None = None,
     ):
         self.model = model
+        self.gate = as_gate(gate)
         self.law = Jacobian() if law is None else law
         self.updater = KalmanUpdate() if update is None else update
 

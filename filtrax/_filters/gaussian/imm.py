@@ -1,5 +1,6 @@
 """Interacting multiple models (Blom and Bar-Shalom, 1988)."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from ..._model.sensors.additive import AbstractAdditive
 from ..._model.times import Step, Times, count_rows
 from ..._numerics.factor import Diagonal, Factor
 from ..base import AbstractFilter, AbstractSmoother, Notes, Rows, State
-from .base import AbstractGaussianFilter
+from .gate import AbstractGatedFilter, gated, update_together
 from .imm_smoother import Gaussians, step_back
 from .iterated import IteratedKalman
 
@@ -47,7 +48,8 @@ class InteractingModels(AbstractSmoother):
     models' predictions. `smooth` goes back as Lopez and Danès (2017) do.
 
     Args:
-        filters: Gaussian filters, on one state and one kind of sensor.
+        filters: Gaussian filters, on one state and one kind of sensor. If they have gates,
+            a reading is left out only when every one of them would reject it.
         transition: (K, K). Row i holds the chances of each model following model i, at
             each row. It sums to one.
         probabilities: Of the models at the first time, (K,). By default they are equal.
@@ -77,6 +79,11 @@ class InteractingModels(AbstractSmoother):
             raise ValueError(
                 "InteractingModels needs one or more filters with one state and one kind "
                 "of sensor. Pad the smaller states with components that stay at zero."
+            )
+        if 0 < len(gated(filters)) < len(filters):
+            raise ValueError(
+                "A bank leaves a reading out only when all of its filters would, so that "
+                "their likelihoods stay comparable. Give gate= to all of them, or to none."
             )
         count = len(filters)
         self.model = filters[0].model
@@ -112,11 +119,11 @@ class InteractingModels(AbstractSmoother):
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         bank: _Bank = state.memory
         before = _logs_of(bank.chances)
-        members = [
-            filter.update(own, y, step)
-            for filter, own in zip(self.filters, bank.members, strict=True)
-        ]
+        members = update_together(self.filters, bank.members, y, step)
         notes = [member.notes or Notes() for member in members]
+        rejected = notes[0].rejected
+        if rejected is not None:
+            step = dataclasses.replace(step, seen=step.seen & ~rejected)
         logs = jnp.stack([jnp.asarray(x.log_likelihood) for x in notes])
         possible = before > -jnp.inf
         top = jax.lax.stop_gradient(jnp.max(jnp.where(possible, logs, -jnp.inf)))
@@ -125,7 +132,11 @@ class InteractingModels(AbstractSmoother):
         after = joint - total
         innovation, nis = self._surprise(bank, notes, step)
         own = Notes(
-            innovation, nis, top + total, extras={"probabilities": jnp.exp(after)}
+            innovation,
+            nis,
+            top + total,
+            extras={"probabilities": jnp.exp(after)},
+            rejected=rejected,
         )
         return self._state(members, after, _troubles(members).then(own))
 
@@ -196,7 +207,7 @@ class InteractingModels(AbstractSmoother):
 def _reading_cov(filter: AbstractFilter, state: State, step: Step) -> Float[Array, "m m"]:
     """The covariance of the innovation, as this filter sees it."""
     _, cov = filter.expected_function(state, step)
-    if isinstance(filter, AbstractGaussianFilter | IteratedKalman):
+    if isinstance(filter, AbstractGatedFilter):
         noise = filter.reading_noise(state, step)
     else:
         noise = filter.model.additive("A NIS").noise_factor(state.mean, step)

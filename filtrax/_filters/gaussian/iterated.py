@@ -7,19 +7,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import as_count
 from ..._checks.errors import Caution
 from ..._model.model import Model
 from ..._model.times import Step, Times
-from ..._numerics.factor import AbstractFactor, Factor
+from ..._numerics.factor import Factor
 from ...laws import Belief, Jacobian
 from ...limiters import AbstractLimiter
-from ..base import AbstractSmoother, Notes, Rows, State, belief_of
+from ..base import Notes, Rows, State, belief_of
 from ..signs import sign_notes
 from . import rts
 from .base import transition
+from .gate import AbstractGatedFilter, as_gate
 from .gauss_newton import LeastSquares, Path, row_of, shifted
 from .updates.base import Prediction
 from .updates.kalman import KalmanUpdate
@@ -37,6 +38,7 @@ class _Window(NamedTuple):
     rows: tuple[Float[Array, "kept m"], Step]
     path: Path
     constants: PyTree  # What the update prepared.
+    rejections: Int[Array, " m"] | None  # Kept only for a gate.
 
 
 class _Iteration(NamedTuple):
@@ -51,7 +53,7 @@ class _Iteration(NamedTuple):
     oldest_predicted: Belief
 
 
-class IteratedKalman(AbstractSmoother):
+class IteratedKalman(AbstractGatedFilter):
     """The most probable recent path, for a state (n,) whose belief is far from linear.
 
     At each row it minimises the squared misfit of the prior, the steps and the readings
@@ -68,6 +70,7 @@ class IteratedKalman(AbstractSmoother):
         iterations: How many at each row. `smooth` takes four times as many.
         window: How many rows are revised. With 1 this is the iterated EKF.
         limiter: Bends the innovation, as in `Kalman`.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
     """
 
     iterations: int = eqx.field(static=True)
@@ -81,18 +84,20 @@ class IteratedKalman(AbstractSmoother):
         window: int = 32,
         *,
         limiter: AbstractLimiter | None = None,
+        gate: float | None = None,
     ):
         self.model = model
         self.iterations = as_count(iterations, "iterations")
         self.window = as_count(window, "window")
         self.limiter = limiter
+        self.gate = as_gate(gate)
 
     def __check_init__(self) -> None:
         for_sensor(self.updater, self.model).check(self.model, "IteratedKalman")
         self.model.prior.check_proper("IteratedKalman")
 
     @property
-    def updater(self) -> KalmanUpdate:
+    def updater(self) -> KalmanUpdate:  # type: ignore[override]
         return KalmanUpdate(self.limiter)
 
     @property
@@ -111,7 +116,9 @@ class IteratedKalman(AbstractSmoother):
             ((jnp.zeros(m, prior.mean.dtype), still), prior.mean),
         )
         arrival = Belief(prior.mean, prior.factor)
-        window = _Window(arrival, rows, path, self._constants())
+        window = _Window(
+            arrival, rows, path, self._constants(), self._no_rejections(times)
+        )
         return State(prior.mean, prior.factor, window)
 
     def restarted(self, state: State) -> State:
@@ -131,7 +138,7 @@ class IteratedKalman(AbstractSmoother):
         after, _ = rts.predicted(before.factor, moved, False)
         return State(after.mean, after.factor, state.memory)
 
-    def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
+    def _take(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         window: _Window = state.memory
         rows, path = jax.tree.map(
             lambda old, new: jnp.concatenate([old, new[None]]),
@@ -168,13 +175,10 @@ class IteratedKalman(AbstractSmoother):
         notes = sign_notes(self.model, state.mean, y, step).then(notes)
         return State(mean, factor, window, notes)
 
-    def reading_noise(self, state: State, step: Step) -> AbstractFactor:
-        """The covariance (m, m) of the Gaussian noise that the real one is worth."""
+    def _before_reading(self, state: State, step: Step) -> Prediction:
         belief = belief_of(state)
         constants = state.memory.constants
-        return self.updater.noise(
-            Prediction(self.model, step, constants, Jacobian(), belief, belief.factor)
-        )
+        return Prediction(self.model, step, constants, Jacobian(), belief, belief.factor)
 
     def _constants(self) -> PyTree:
         return for_sensor(self.updater, self.model).prepare(self.model)

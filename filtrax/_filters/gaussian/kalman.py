@@ -27,6 +27,7 @@ from ...quadrature import AbstractRule, Unscented
 from ...riccati import solve_discrete_are
 from ..base import State
 from .base import AbstractGaussianFilter
+from .gate import as_gate
 from .updates.kalman import KalmanUpdate
 
 
@@ -50,6 +51,9 @@ class Kalman(AbstractKalman):
     Args:
         model: Its functions are matrices, or callables that are affine in x.
         limiter: Bends the innovation, for noise that is not Gaussian.
+        gate: A chance such as 0.999. A sensor's reading whose NIS lies beyond that quantile
+            is treated as missing, and marked in `Estimate.rejected`. It warns if ten or
+            more in a row are.
         steady: Start from the stationary covariance for the mean step, in place of the
             prior's. On regular, complete data the gain is then constant.
     """
@@ -61,10 +65,12 @@ class Kalman(AbstractKalman):
         model: Model,
         *,
         limiter: AbstractLimiter | None = None,
+        gate: float | None = None,
         steady: bool = False,
     ):
         self.model = model
         self.limiter = limiter
+        self.gate = as_gate(gate)
         self.steady = bool(steady)
 
     def __check_init__(self) -> None:
@@ -134,7 +140,7 @@ class Kalman(AbstractKalman):
         predicted = Factor.of(solve_discrete_are(*matrices(step.t), throw=False))
         state = State(mean, predicted, state.memory)
         if model.sensor.reads_increments:  # Row 0 then stands after a reading.
-            after = self.update(state, model.read(mean, step), step)
+            after = self._take(state, model.read(mean, step), step)
             return State(mean, after.cov, state.memory)
         return state
 
@@ -162,11 +168,19 @@ class ExtendedKalman(AbstractKalman):
     Args:
         model: Any model whose functions JAX can differentiate.
         limiter: Bends the innovation, as in `Kalman`.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
     """
 
-    def __init__(self, model: Model, *, limiter: AbstractLimiter | None = None):
+    def __init__(
+        self,
+        model: Model,
+        *,
+        limiter: AbstractLimiter | None = None,
+        gate: float | None = None,
+    ):
         self.model = model
         self.limiter = limiter
+        self.gate = as_gate(gate)
 
     @property
     def law(self) -> AbstractLaw:  # type: ignore[override]
@@ -179,6 +193,7 @@ class UnscentedKalman(AbstractKalman):
     Args:
         model: Any model.
         limiter: Bends the innovation, as in `Kalman`.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
         rule: From `fx.quadrature`. By default `Unscented(alpha=1, beta=0, kappa=1)`;
             `Cubature()` and `GaussHermite(order)` give the filters of those names.
     """
@@ -190,10 +205,12 @@ class UnscentedKalman(AbstractKalman):
         model: Model,
         *,
         limiter: AbstractLimiter | None = None,
+        gate: float | None = None,
         rule: AbstractRule | None = None,
     ):
         self.model = model
         self.limiter = limiter
+        self.gate = as_gate(gate)
         self.rule = Unscented() if rule is None else rule
 
     def __check_init__(self) -> None:

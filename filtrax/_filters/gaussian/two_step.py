@@ -3,6 +3,7 @@
 from ..._model.model import Model
 from ...laws import AbstractLaw, Local
 from ...limiters import AbstractLimiter
+from .gate import as_gate
 from .kalman import AbstractKalman
 
 
@@ -17,6 +18,7 @@ class TwoStep(AbstractKalman):
         model: Any model. The default law takes no derivative of it.
         law: From `fx.laws`. By default `Local()`.
         limiter: Bends the innovation, as in `Kalman`.
+        gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
     """
 
     law: AbstractLaw
@@ -27,7 +29,9 @@ class TwoStep(AbstractKalman):
         law: AbstractLaw | None = None,
         *,
         limiter: AbstractLimiter | None = None,
+        gate: float | None = None,
     ):
         self.model = model
         self.limiter = limiter
+        self.gate = as_gate(gate)
         self.law = Local() if law is None else law

@@ -19,6 +19,7 @@ from ..._driver.reporting import warn_of
 from ..._driver.setup import as_data, check_filter, check_inputs_are_used
 from ..._engine import one_call
 from ..._filters.base import AbstractFilter
+from ..._filters.gaussian.gate import has_gate
 from ..._verbs.run import drive
 from ..listing import Listing
 from ..parameters import Parameters
@@ -107,6 +108,12 @@ def fit(
     check_filter(filter)
     if is_tracing():
         raise TypeError("fit compiles its own steps. Call it outside jit, vmap and grad.")
+    if has_gate(filter):
+        raise ValueError(
+            "A gate leaves the readings that fit worst out of the likelihood, so a model that "
+            "rejects more can score better. Fit the filter without gate=, on "
+            "np.where(estimate.rejected, np.nan, ys)."
+        )
     steps = as_count(steps, "steps")
     key = None if key is None else as_key(key)
     dtype = dtype_for(filter.model, ts, as_numbers(ys, "ys"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_key
 from ..._checks.errors import warn
@@ -314,6 +314,11 @@ class Online:
     def nis(self) -> Float[Array, ""] | None:
         """Of the last reading, (), or `None`."""
         return self._field("nis")
+
+    @property
+    def rejected(self) -> Bool[Array, " m"] | None:
+        """Which of the last readings a gate left out, (m,), or `None` without a gate."""
+        return self._field("rejected")
 
     @property
     def log_likelihood(self) -> float | None:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import as_key, as_positive
 from ..._checks.precision import cast, working_dtype
@@ -47,6 +47,7 @@ class StepperState(NamedTuple):
         innovation: Of the last reading, (m,).
         nis: Of the last reading, ().
         carry: The rest, as a flat tuple of arrays.
+        rejected: Which of the last readings a gate left out, (m,).
     """
 
     mean: Float[Array, " n"]
@@ -58,6 +59,7 @@ class StepperState(NamedTuple):
     innovation: Float[Array, " m"] | None
     nis: Float[Array, ""] | None
     carry: tuple[Array, ...]
+    rejected: Bool[Array, " m"] | None = None
 
 
 class FeedbackState(NamedTuple):
@@ -78,6 +80,7 @@ class FeedbackState(NamedTuple):
     nis: Float[Array, ""] | None
     u: Array
     carry: tuple[Array, ...]
+    rejected: Bool[Array, " m"] | None = None
 
 
 AnyState = StepperState | FeedbackState
@@ -193,7 +196,7 @@ class Stepper(eqx.Module):
             state = FeedbackState(**state._asdict(), u=self._times(t0, None).input(0))  # type: ignore[arg-type]
         y = jnp.zeros(self.readings, t0.dtype)
         like = jax.eval_shape(lambda: self.noted_step(state, t0, y, self.u)[0])
-        names = ("log_likelihood", "innovation", "nis")
+        names = ("log_likelihood", "innovation", "nis", "rejected")
         return state._replace(
             **{k: jax.tree.map(jnp.zeros_like, getattr(like, k)) for k in names}
         )
@@ -315,6 +318,7 @@ class Stepper(eqx.Module):
             log_likelihood=None if notes.log_likelihood is None else likelihood.value,
             innovation=notes.innovation,
             nis=notes.nis,
+            rejected=notes.rejected,
             carry=_flat(hidden),
         )
         if isinstance(following, FeedbackState):
