@@ -172,7 +172,9 @@ def _scatter(
 
     moves = indices.is_bulky or any(i.op != "constant" for i in indices.nodes.flat)
     selects = x.size * updates.shape[0] if updates.shape else 0
-    if moves and selects > MOST_SELECTS and not is_large_zero(x):
+    # A few updates of a large zero are best kept as terms, but each term is written out.
+    is_sparse = is_large_zero(x) and updates.size <= SMALL
+    if moves and selects > MOST_SELECTS and not is_sparse:
         return _in_a_loop(combine, x, updates.shape, changes_at)
     changes = changes_at(np.indices(updates.shape, sparse=True))
     if combine is operator.add and is_large_zero(x):
