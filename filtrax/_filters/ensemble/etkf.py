@@ -16,9 +16,9 @@ from ..._engine import leave_to_xla
 from ..._model.model import Model
 from ..._model.times import Step, Times
 from ..._numerics.factor import Diagonal, Factor
-from ..._numerics.linalg import divide, safe_sqrt, solve_unit_lower
+from ..._numerics.linalg import divide, is_small, safe_sqrt, solve_unit_lower
 from ..._numerics.random import Stream, own_seed
-from ..._numerics.roots import shrinking
+from ..._numerics.roots import analyse
 from ...noise import AbstractNoise, Normal
 from ...spaces._flat import Wrapped
 from ..base import AbstractFilter, Notes, State
@@ -115,7 +115,7 @@ class EnsembleKalman(AbstractFilter):
         return State(mean, cov / (self.members - 1), ensemble, notes)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        leave_to_xla("EnsembleKalman takes eigenvectors")
+        leave_to_xla("EnsembleKalman takes singular vectors")
         model = self.model
         seed = own_seed(key, "EnsembleKalman")
         nearest = None
@@ -141,7 +141,7 @@ class EnsembleKalman(AbstractFilter):
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         model = self.model
         sensor = self.model.sensor
-        (members, seed, nearest) = state.memory
+        members, seed, nearest = state.memory
         root = math.sqrt(self.members - 1)
         mean, offsets = model.space.spread(members, self._even)
         readings = jax.vmap(lambda x: sensor.read(x, step))(members)
@@ -159,9 +159,9 @@ class EnsembleKalman(AbstractFilter):
         def analysed(
             offsets: Array, scatter: Array, touched: Array, e: Array
         ) -> tuple[Array, Array]:
-            transform = shrinking(scatter @ scatter.T)
-            shift = (transform @ (transform @ (scatter @ e))) @ offsets / root
-            offsets = transform @ offsets
+            analysis = analyse(scatter, e)
+            shift = analysis.weights @ offsets / root
+            offsets = analysis.shrink(offsets)
             return shift, offsets + (self.inflation - 1) * _projected(touched, offsets)
 
         def locally(state: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -187,17 +187,17 @@ class EnsembleKalman(AbstractFilter):
                 cautions[_CORRELATED] = _is_correlated(sensor.noise)
         any_seen = jnp.any(step.seen)
         if self.rotate:
-            offsets = jnp.where(any_seen, self._turn(seed, step) @ offsets, offsets)
+            offsets = jnp.where(any_seen, self._turned(offsets, seed, step), offsets)
         offsets = jax.vmap(model.space.transport, (None, None, 0))(mean, shift, offsets)
         members = jax.vmap(model.space.plus, (None, 0))(
             model.space.plus(mean, shift), offsets
         )
-        nis, log_spread = _surprise(scatter, e)
-        log_likelihood = -(nis + log_spread + log_volume) / 2
+        whole = analyse(scatter, e)
+        log_likelihood = -(whole.nis + whole.log_determinant + log_volume) / 2
         return self._state(
             _Ensemble(members, seed, nearest),
             sign_notes(model, mean, y, step).then(
-                Notes(innovation, nis, log_likelihood, cautions=cautions)
+                Notes(innovation, whole.nis, log_likelihood, cautions=cautions)
             ),
         )
 
@@ -215,17 +215,20 @@ class EnsembleKalman(AbstractFilter):
         volume = jnp.sum(jnp.log(jnp.where(step.seen, math.tau * variances, 1)))
         return rows * divide(1.0, safe_sqrt(variances))[None], volume
 
-    def _turn(self, seed: Array, step: Step) -> Float[Array, "N N"]:
-        """A random rotation of the anomalies, which leaves their sum at zero."""
-        count = self.members
-        draws = (
-            Stream(seed, jnp.asarray(count), step.index)
-            .normal(count**2, step.dt.dtype)
-            .reshape(count, count)
-        )
-        turn, upper = jnp.linalg.qr(draws.at[:, 0].set(1))
-        basis = jnp.linalg.qr(jnp.eye(count, dtype=draws.dtype).at[:, 0].set(1))[0]
-        return (turn * jnp.sign(jnp.diag(upper))[None])[:, 1:] @ basis[:, 1:].T
+    def _turned(self, offsets: Array, seed: Array, step: Step) -> Float[Array, "N d"]:
+        """The anomalies (N, d) after a random rotation that leaves their sum at zero."""
+        count, d = offsets.shape
+        if is_small(d) and not is_small(count - 1):
+            # They span only d directions, so only d columns of the rotation are needed.
+            factor = Factor(offsets.T, jnp.ones(count, offsets.dtype)).triangular()
+            coordinates = safe_sqrt(factor.weights)[:, None] * factor.columns.T
+        else:
+            basis = jnp.linalg.qr(jnp.eye(count, dtype=offsets.dtype).at[:, 0].set(1))[0]
+            coordinates = basis[:, 1:].T @ offsets
+        stream = Stream(seed, jnp.asarray(count), step.index)
+        draws = stream.normal(count * (len(coordinates) + 1), offsets.dtype)
+        turn, upper = jnp.linalg.qr(draws.reshape(count, -1).at[:, 0].set(1))
+        return (turn * jnp.sign(jnp.diag(upper))[None])[:, 1:] @ coordinates
 
     def expected_function(self, state: State, step: Step) -> tuple[Array, Array | None]:
         mean, cov = function_moments(self.model, state.memory.members, self._even, step)
@@ -261,12 +264,3 @@ def _projected(
     flat = x.reshape(len(x), -1)
     part = columns @ solved(columns.T @ flat) if is_tall else flat - ridge * solved(flat)
     return part.reshape(x.shape)
-
-
-def _surprise(scatter: Array, e: Array) -> tuple[Array, Array]:
-    """eᵀ S⁻¹ e and log det S, for S = I + Yᵀ Y, without forming it."""
-    root = jnp.linalg.cholesky(jnp.eye(len(scatter), dtype=e.dtype) + scatter @ scatter.T)
-    weights = jax.scipy.linalg.cho_solve((root, True), scatter @ e)
-    return jnp.sum((e - weights @ scatter) ** 2) + jnp.sum(weights**2), 2 * jnp.sum(
-        jnp.log(jnp.diag(root))
-    )
