@@ -54,6 +54,7 @@ from ._model.sensors.clutter import Cluttered
 from ._model.sensors.likelihood import Likelihood
 from ._model.signals.gaussian import SDE, Discrete
 from ._model.times import Step, Times
+from ._numerics.resampling import resample
 from ._storage.saving import load, save
 from ._study.monte_carlo import monte_carlo
 from ._study.scores import Comparison, Performance, Score
@@ -147,6 +148,7 @@ __all__ = [
     "quadrature",
     "read_csv",
     "replay",
+    "resample",
     "riccati",
     "run",
     "sample",

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_indices, check_indices, check_type
 from .._checks.capabilities import Feature, filters_for
@@ -18,7 +18,7 @@ from .._checks.tracing import concrete, depends_on
 from .._display.words import describe, lines
 from .._engine import compiled
 from .._numerics.jumps import is_affine
-from .._numerics.random import Stream
+from .._numerics.random import Stream, stream_of
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
 from .maps import Map, apply, is_matrix, stack_lengths
@@ -167,6 +167,14 @@ class Model(eqx.Module):
     def draw_start(self, stream: Stream) -> Vector:
         """A draw (n,) from the prior."""
         return self.space.plus(self.prior.mean, self.prior.offset(stream))
+
+    def draw_prior(self, key: PRNGKeyArray) -> Vector:
+        """A draw (n,) of the state at the first time."""
+        return self.draw_start(stream_of(key))
+
+    def draw_next(self, x: Vector, step: Step, key: PRNGKeyArray) -> Vector:
+        """A draw (n,) of where the state x (n,) goes over the step, noise included."""
+        return self.motion.sample(x, step, stream_of(key))
 
     def count_readings(self, u: Array | None) -> int:
         """m. It checks every shape, for an input like u."""

@@ -97,6 +97,12 @@ class Stream(NamedTuple):
         return to_normal(self.uniform(count, dtype, fold=fold))
 
 
+def stream_of(key: PRNGKeyArray) -> Stream:
+    """The numbers of a user's key, for a draw that belongs to no path and no step."""
+    zero = jnp.zeros((), jnp.int32)
+    return Stream(seed_from(key), zero, zero)
+
+
 def to_uniform(words: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     """Midpoints of 2³² cells of (-1, 1), or of the 2²⁴ that float32 can tell apart."""
     signed = jax.lax.bitcast_convert_type(words, jnp.int32)

@@ -178,6 +178,24 @@ def _averages_by_metric(stored: Stored) -> None:
         arrays["._sharp.skew"] = np.zeros_like(sides[:, 0])
 
 
+def _add_wear(stored: Stored) -> None:
+    """A cloud now keeps what resampling has cost it, and an old one begins to count."""
+    for owner in stored.owners("Particle"):
+        if "['state'].carry[0]" not in stored.arrays or owner not in ("", ".filter"):
+            continue
+        cov, points = (stored.arrays[f"['state'].carry[{i}]"] for i in range(2))
+        wear = [np.arange(len(points), dtype=np.int32)]
+        if f"{owner}.regularisation" in stored.arrays:
+            wear = [points, np.zeros_like(cov)]
+        place = (
+            5  # After the covariance, the points, the weights, the seed and the moves.
+        )
+        for i in reversed(range(place, len(_under("['state'].carry", stored.arrays)))):
+            stored.move(f"['state'].carry[{i}]", f"['state'].carry[{i + len(wear)}]")
+        for i, array in enumerate(wear, start=place):
+            stored.arrays[f"['state'].carry[{i}]"] = array
+
+
 # The steps that a file of each version needs to become one of the next, in order.
 _STEPS: dict[int, list[Callable[[Stored], None]]] = {
     2: [
@@ -187,6 +205,7 @@ _STEPS: dict[int, list[Callable[[Stored], None]]] = {
         _add_remainder,
         _add_nis_of_banks,
         _averages_by_metric,
+        _add_wear,
     ],
 }
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._checks.arguments import as_count, as_positive
 from ..._checks.constraints import SCALE
@@ -18,6 +18,7 @@ from ..._engine import leave_to_xla, map_rows, select
 from ..._model.model import Model
 from ..._model.priors import draw
 from ..._model.times import Step, Times
+from ..._numerics.angles import mask
 from ..._numerics.factor import Factor
 from ..._numerics.loops import anywhere
 from ..._numerics.random import JITTER_FOLD, Stream, own_seed
@@ -25,6 +26,7 @@ from ..._numerics.resampling import sample_size, systematic
 from ..base import AbstractSmoother, Notes, Rows, State
 from ..signs import sign_notes
 from ..weighting import check_density, function_moments, reweigh
+from .degeneracy import WORN_DOWN, Families, SamplingError
 from .proposal import Draft, drafted, guided
 from .smoother import drawn_back, traced_back
 
@@ -40,17 +42,27 @@ class Cloud(NamedTuple):
     log_weights: Float[Array, " N"]
     seed: Array
     moves: Int[Array, ""]
+    wear: Families | SamplingError  # What resampling has cost so far.
     draft: Draft | None = None  # The last move, for a guided proposal to redo.
     ancestors: Int[Array, " N"] | None = None  # Kept only for the smoother.
+
+
+class _Resampled(NamedTuple):
+    points: Float[Array, "N n"]
+    log_weights: Float[Array, " N"]
+    ancestors: Int[Array, " N"]
+    wear: Families | SamplingError
+    alarm: Bool[Array, ""]  # The families are few, or the sampling error is large.
 
 
 class Particle(AbstractSmoother):
     """A particle filter with systematic resampling: near optimal for any state (n,).
 
     `run` needs a key for it. With `extras=True` it returns the effective sample size
-    `ess` (T,), and it warns when that collapses. The gradient of its likelihood tends to the
-    true one as the particles grow in number (Ścibior and Wood, 2021). `smooth` and `sample`
-    draw paths backwards (Dau and Chopin, 2023).
+    `ess` (T,), and it warns when that collapses, or when resampling has worn down the
+    spread of a constant. The gradient of its likelihood tends to the true one as the
+    particles grow in number (Ścibior and Wood, 2021). `smooth` and `sample` draw paths
+    backwards (Dau and Chopin, 2023).
 
     Args:
         model: Any model whose readings have a density.
@@ -58,7 +70,8 @@ class Particle(AbstractSmoother):
         threshold: Resample when the effective sample size falls below this share.
         regularisation: For little process noise: after resampling, each particle is
             shaken by this times N^(-1/(d+4)) of the cloud's own spread (Musso, Oudjane
-            and Le Gland, 2001). Try 0.7.
+            and Le Gland, 2001), and the cloud is shrunk back to that spread (Liu and
+            West, 2001). Try 0.7.
         proposal: "prior" moves particles by the signal alone. For sharp readings,
             "guided" bends each move towards the reading, by a Kalman update.
     """
@@ -110,9 +123,13 @@ class Particle(AbstractSmoother):
         points = map_rows(
             lambda i: model.draw_start(Stream(seed, i, moves)), jnp.arange(self.particles)
         )
-        cloud = Cloud(
-            points, jnp.full_like(points[:, 0], -math.log(self.particles)), seed, moves
+        even = jnp.full_like(points[:, 0], -math.log(self.particles))
+        wear = (
+            Families.founded(self.particles)
+            if self.regularisation is None
+            else SamplingError(points, jnp.zeros((model.dimension,) * 2, points.dtype))
         )
+        cloud = Cloud(points, even, seed, moves, wear)
         if self._guided:
             step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
             cloud = cloud._replace(
@@ -122,35 +139,52 @@ class Particle(AbstractSmoother):
             )
         return self._state(cloud)
 
-    def _resampled(self, state: State, moves: Array) -> tuple[Array, Array, Array]:
+    def _resampled(self, state: State, moves: Array) -> _Resampled:
         cloud = state.memory
         count = self.particles
-        offset = Stream(cloud.seed, jnp.asarray(count), moves).uniform(
-            1, cloud.points.dtype
-        )[0]
-        ancestors = systematic(jnp.exp(cloud.log_weights), (offset + 1) / 2)
+        weights = jnp.exp(cloud.log_weights)
+        stream = Stream(cloud.seed, jnp.asarray(count), moves)
+        offset = stream.uniform(1, weights.dtype)[0]
+        ancestors = systematic(weights, (offset + 1) / 2)
         points = cloud.points[ancestors]
-        if self.regularisation is not None:
+        if self.regularisation is None:
+            wear, alarm = cloud.wear.resampled(ancestors)
+        else:
             width = self.regularisation * count ** (-1 / (self.model.dimension + 4))
-            spread = Factor.nearest(jnp.asarray(state.cov_matrix))
-
-            def shaken(x: Array, i: Array) -> Array:
-                return self.model.space.plus(
-                    x, width * draw(spread, Stream(cloud.seed, i, moves), JITTER_FOLD)
-                )
-
-            points = map_rows(shaken, points, jnp.arange(count))
+            points = self._shaken(state, points, width, moves)
+            wear, alarm = cloud.wear.resampled(
+                self.model.space, cloud.points, weights, points
+            )
         # The weights are even, but keep the derivative of the chance of being chosen.
-        even = jnp.full_like(cloud.log_weights, -math.log(count))
-        return points, with_derivative_of(even, cloud.log_weights[ancestors]), ancestors
+        even = jnp.full_like(weights, -math.log(count))
+        log_weights = with_derivative_of(even, cloud.log_weights[ancestors])
+        return _Resampled(points, log_weights, ancestors, wear, alarm)
+
+    def _shaken(self, state: State, points: Array, width: Array, moves: Array) -> Array:
+        """Shaking alone would widen a state that nothing reads, at every resampling."""
+        space = self.model.space
+        cov = jnp.asarray(state.cov_matrix)
+        spread = Factor.nearest(cov)
+        # An angle that fills its circle cannot widen, and has no centre to shrink to.
+        is_round = mask(space.turning(state.mean), len(cov)) & (jnp.diag(cov) > 1)
+        shrinkage = jnp.where(is_round, 1, jax.lax.rsqrt(1 + width**2))
+
+        def shaken(x: Array, i: Array) -> Array:
+            shake = width * draw(spread, Stream(state.memory.seed, i, moves), JITTER_FOLD)
+            back = (1 - shrinkage) * space.minus(state.mean, x)
+            return space.plus(x, shrinkage * shake + back)
+
+        return map_rows(shaken, points, jnp.arange(self.particles))
 
     def predict(self, state: State, step: Step) -> State:
         cloud = state.memory
         numbers = jnp.arange(self.particles, dtype=jnp.int32)
         moves = cloud.moves + 1
-        as_it_is = (cloud.points, cloud.log_weights, numbers)
+        as_it_is = _Resampled(
+            cloud.points, cloud.log_weights, numbers, cloud.wear, jnp.zeros((), bool)
+        )
         depleted = sample_size(cloud.log_weights) < self.threshold * self.particles
-        points, log_weights, ancestors = jax.lax.cond(
+        points, log_weights, ancestors, wear, alarm = jax.lax.cond(
             anywhere(depleted),
             lambda: select(depleted, self._resampled(state, moves), as_it_is),
             lambda: as_it_is,
@@ -166,7 +200,11 @@ class Particle(AbstractSmoother):
             numbers,
         )
         kept = None if cloud.ancestors is None else ancestors
-        return self._state(Cloud(points, log_weights, cloud.seed, moves, draft, kept))
+        if isinstance(wear, Families):
+            # Few families do no harm if noise tells their members apart.
+            wear, alarm = wear.judged(alarm, self.model.space, cloud.points, points)
+        moved = Cloud(points, log_weights, cloud.seed, moves, wear, draft, kept)
+        return self._state(moved, Notes(cautions={WORN_DOWN: alarm}))
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         cloud = state.memory
