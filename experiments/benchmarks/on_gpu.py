@@ -16,8 +16,8 @@ CONFORMANCE = [
     "-n",
     "0",
     "-m",
-    "",
-    "tests/filters/test_conformance.py",
+    "not exhaustive",
+    "tests/rules/test_rules.py",
 ]
 BENCHMARK = ["experiments/benchmarks/run.py", "--rounds", "3", "--times-only"]
 STEPS = [
@@ -25,7 +25,7 @@ STEPS = [
     ("auto", CONFORMANCE),
     (
         "kernel",
-        [*CONFORMANCE, "-k", "gradient and not (grid or ensemble or particle or guided)"],
+        [*CONFORMANCE, "-k", "gradient and not (Grid or Ensemble or Particle)"],
     ),
     ("auto", BENCHMARK),
     ("kernel", BENCHMARK),

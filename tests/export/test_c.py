@@ -24,8 +24,9 @@ def tool(name):
     return shutil.which(name) or pytest.skip(f"There is no {name} on the PATH.")
 
 
-def replay(filter, folder, ts, ys, inputs=None, flags=SANITISED):
-    source = fx.export_c(filter, folder, u=None if inputs is None else inputs[0])[1]
+def replay(filter, folder, ts, ys, inputs=None, flags=SANITISED, key=None):
+    u = None if inputs is None else inputs[0]
+    source = fx.export_c(filter, folder, u=u, key=key)[1]
     program = folder / "replay"
     command = [
         tool("cc"),

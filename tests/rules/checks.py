@@ -1,0 +1,512 @@
+"""The nine rules that every filter obeys, each as one or more checks of a `Case`.
+
+A check uses the public interface alone. `compiles` names the program that it needs besides
+the plain run, which is what it costs, and `when` says to which cases it applies.
+"""
+
+import contextlib
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import filtrax as fx
+from filtrax._checks.capabilities import Feature
+from tests.export.test_c import replay
+from tests.helpers import KEY
+from tests.rules.cases import LONGEST, PATHS, ROWS, Answer, recorded_warnings
+from tests.rules.kinds import STEP
+
+
+class Check(NamedTuple):
+    function: Callable
+    compiles: str
+    when: Callable
+
+
+CHECKS = {}
+
+
+def check(compiles="run", when=lambda case: True):
+    def register(function):
+        CHECKS[function.__name__] = Check(function, compiles, when)
+        return function
+
+    return register
+
+
+def _input(data, row):
+    return None if data.inputs is None else data.inputs[row]
+
+
+def _run(filter, data, **options):
+    return fx.run(filter, data.ts, data.ys, inputs=data.inputs, key=KEY, **options)
+
+
+def _stacked(states):
+    means = np.array([x.mean for x in states])
+    covs = None if states[0].cov is None else np.array([x.cov for x in states])
+    return Answer(means, covs, states[-1].log_likelihood)
+
+
+def _of_path(answer, path):
+    return Answer(*(None if x is None else x[path] for x in answer))
+
+
+def _live(case, data, path):
+    """An `Online` filter after each row of one path."""
+    live = fx.Online(case.filter(), key=jax.random.fold_in(KEY, path), period=STEP)
+    states = []
+    for row, t in enumerate(data.ts):
+        live = live.step(t, data.ys[path, row], _input(data, row))
+        states.append(live)
+    return states
+
+
+# 1. One answer by every route.
+
+
+@check("live")
+def online_is_run(case):
+    data = case.data()
+    case.assert_same(_stacked(_live(case, data, 1)), _of_path(case.run(data), 1))
+    data.ys[1, 6, 0] = np.inf
+    with pytest.raises(ValueError, match="row 6: a reading is infinite"):
+        _live(case, data, 1)
+
+
+@check("live")
+def online_warns_as_run_does(case):
+    """Readings too sharp for the precision, the points or the quadrature."""
+    sharp = case.setting.but(noise=1e-7)
+    data = case.data(setting=sharp)
+    filter = case.filter(sharp)
+    ys = np.full_like(data.ys, np.nan) if case.recipe.draws else data.ys[[0] * PATHS]
+    ys[0] = data.ys[0]
+
+    def live():
+        online = fx.Online(filter, key=jax.random.fold_in(KEY, 0), period=STEP)
+        for row, t in enumerate(data.ts):
+            online = online.step(t, ys[0, row], _input(data, row))
+
+    def outcome(route):
+        try:
+            with recorded_warnings() as said:
+                route()
+        except fx.NumericalError:
+            return "failed"
+        return {str(x.message).split(": ", 1)[1] for x in said}
+
+    assert outcome(live) == outcome(lambda: _run(filter, data._replace(ys=ys)))
+
+
+@check("stepper")
+def stepper_is_run(case):
+    data = case.data()
+    key = jax.random.fold_in(KEY, 1)
+    stepper = fx.Stepper(case.filter(), _input(data, 0), key=key, period=STEP)
+    states = [stepper.init()]
+    for row, dt in enumerate(np.diff(data.ts, prepend=0)):
+        states.append(stepper.step(states[-1], dt, data.ys[1, row], _input(data, row)))
+    case.assert_same(_stacked(states[1:]), _of_path(case.run(data), 1))
+    failed = stepper.step(
+        states[-1], STEP, np.inf + np.zeros_like(data.ys[1, 0]), _input(data, 0)
+    )
+    assert failed.result == fx.Result.INFINITE_READING
+    assert np.isnan(failed.mean).all()
+
+
+@check("C", when=lambda case: case.can(Feature.EXPORT))
+def c_is_run(case):
+    data = case.data()
+    expected = case.run(data).at(1, slice(-1))
+    data.ys[1, -1, 0] = np.inf
+    key = jax.random.fold_in(KEY, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        results, means, covs = replay(
+            case.filter(), Path(folder), data.ts, data.ys[1], data.inputs, (), key=key
+        )
+    assert results.ravel().tolist() == [0] * (ROWS - 1) + [fx.Result.INFINITE_READING]
+    covs = None if expected.cov is None else covs[:-1].reshape(expected.cov.shape)
+    case.assert_same(Answer(means[:-1], covs), expected)
+
+
+def _errors(model, xs, means):
+    if model.space.angles == ():
+        return xs - means
+    return np.asarray(jax.jit(jax.vmap(jax.vmap(model.space.minus)))(xs, means))
+
+
+@check("study", when=lambda case: not case.has(Feature.DIFFUSE))
+def a_study_is_run(case):
+    filter = case.filter()
+    data = case.data()
+    options = {"key": KEY, "paths": PATHS, "inputs": data.inputs}
+    drawn = fx.simulate(filter.model, data.ts, **options)
+    answer = case.run(data._replace(ys=np.asarray(drawn.ys)))
+    with recorded_warnings():  # So few paths leave the study's intervals in doubt.
+        score = fx.monte_carlo(filter.model, {"f": filter}, data.ts, **options)["f"]
+    errors = _errors(filter.model, np.asarray(drawn.xs), answer.mean)
+    case.assert_same(Answer(score.mse, None), Answer(np.mean(errors**2, axis=0), None))
+
+
+@check("XLA")
+def xla_is_run(case):
+    data = case.data()
+    expected = case.run(data)
+    data.ys[-1, 7, 0] = np.inf
+    estimates = [_run(case.filter(), data, throw=False)]
+    with fx.engine("xla"):
+        estimates.append(_run(case.filter(), data, throw=False))
+    for estimate in estimates:
+        assert estimate.result.tolist() == [0] * (PATHS - 1) + [
+            fx.Result.INFINITE_READING
+        ]
+        assert estimate.failed_at.tolist() == [-1] * (PATHS - 1) + [7]
+        others = slice(-1)
+        case.assert_same(
+            _of_path(Answer.of(estimate), others), _of_path(expected, others)
+        )
+
+
+@check("CUDA", when=lambda case: case.is_wide)
+def the_gradient_lowers_for_a_gpu(case):
+    data = case.data()
+    numbers, rest = eqx.partition(case.filter(), eqx.is_inexact_array)
+
+    def loss(leaves):
+        filter = eqx.combine(jax.tree.structure(numbers).unflatten(leaves), rest)
+        return jnp.sum(_run(filter, data, throw=False).mean ** 2)
+
+    lowering = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])
+    text = lowering(jax.tree.leaves(numbers)).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+    assert all("HIGHEST" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
+
+
+# 2. Asking changes nothing.
+
+
+@check()
+def later_rows_change_nothing(case):
+    whole = case.run(case.data(2 * ROWS)).at(slice(None), slice(ROWS))
+    case.assert_same(whole, case.run(case.data()))
+
+
+def _misses_tell(case):
+    return case.kind_name in ("misses", "clutter")
+
+
+@check("forecast")
+def a_forecast_changes_nothing(case):
+    data = case.data(ROWS + 3)
+    past = data.ys[:, :ROWS]
+    ahead = fx.forecast(
+        case.filter(), data.ts[:ROWS], past, data.ts[ROWS:], inputs=data.inputs, key=KEY
+    )
+    ahead = Answer.of(ahead)
+    before = case.run(case.data())
+    case.assert_same(
+        Answer(None, None, ahead.log_likelihood),
+        Answer(None, None, before.log_likelihood),
+    )
+    if not _misses_tell(case):
+        data.ys[:, ROWS:] = np.nan
+        case.assert_same(ahead, case.run(data).at(slice(None), slice(ROWS, None)))
+
+
+def _takes_extra_rows(case):
+    """A row between two others would split an increment, or a random filter's draws."""
+    return case.has(Feature.SAMPLED) and not case.has(Feature.DISCRETE)
+
+
+@check("forecast", when=lambda case: case.has(Feature.SAMPLED) and not _misses_tell(case))
+def padding_changes_nothing(case):
+    data = case.data(ROWS + 2)
+    data.ts[ROWS:] = data.ts[ROWS - 1]
+    data.ys[:, ROWS:] = np.nan
+    padded = case.run(data)
+    expected = case.run(case.data())
+    rows = np.minimum(np.arange(ROWS + 2), ROWS - 1)
+    longer = expected.at(slice(None), rows)._replace(
+        log_likelihood=expected.log_likelihood
+    )
+    case.assert_same(padded, longer)
+
+
+@check()
+def times_that_differ_by_rounding_change_nothing(case):
+    data = case.data()
+    nudged = np.where(np.arange(ROWS) % 2, np.nextafter(data.ts, np.inf), data.ts)
+    case.assert_same(case.run(data._replace(ts=nudged)), case.run(data))
+
+
+@check("live")
+def a_step_that_is_thrown_away_changes_nothing(case):
+    data = case.data()
+    states = _live(case, data, 1)
+    states[-2].step(data.ts[-1] + STEP, None, _input(data, -1))
+    again = states[-2].step(data.ts[-1], data.ys[1, -1], _input(data, -1))
+    np.testing.assert_array_equal(again.mean, states[-1].mean)
+
+
+# 3. Units do not matter.
+
+
+def _check_units(case, verb):
+    data = case.data()
+    expected = case.run(data, verb=verb)
+    for unit in ("state_unit", "reading_unit", "time_unit"):
+        for factor in (1e-4, 1e4):
+            found = case.run(data, case.setting.but(**{unit: factor}), verb)
+            if case.has(Feature.DIFFUSE) and unit == "state_unit":
+                # A flat prior has no units to cancel those of the state.
+                found = found._replace(log_likelihood=None)
+            case.assert_same(found, expected)
+
+
+@check()
+def units_do_not_matter(case):
+    _check_units(case, fx.run)
+
+
+# 4. Order does not matter.
+
+
+def _check_order(case, verb):
+    data = case.data()
+    expected = case.run(data, verb=verb)
+    found = case.run(data, case.setting.but(readings_reversed=True), verb)
+    case.assert_same(found, expected)
+    found = case.run(data, case.setting.but(states_reversed=True), verb)
+    case.assert_same(found, expected, redrawn=True)
+    found = case.run(data._replace(ys=data.ys[::-1]), verb=verb)
+    case.assert_same(_of_path(found, slice(None, None, -1)), expected, redrawn=True)
+
+
+@check()
+def order_does_not_matter(case):
+    _check_order(case, fx.run)
+
+
+@check("smooth", when=lambda case: case.can(Feature.SMOOTH))
+def smoothing_obeys_the_rules_too(case):
+    _check_units(case, fx.smooth)
+    _check_order(case, fx.smooth)
+    _check_covariance(case, fx.smooth)
+
+
+# 5. A gap is nothing.
+
+
+def _without_unread_inputs(data):
+    if data.inputs is not None:
+        data.inputs[np.isnan(data.ys[..., -1]).all(axis=0), -1] = np.nan
+    return data
+
+
+@check()
+def a_gap_is_nothing(case):
+    data = case.data()
+    expected = case.run(data)
+    case.assert_same(case.run(_without_unread_inputs(case.data())), expected)
+    hidden = np.ma.masked_array(np.nan_to_num(data.ys, nan=1e6), np.isnan(data.ys))
+    estimate = _run(case.filter(), data._replace(ys=hidden))
+    case.assert_same(Answer.of(estimate), expected)
+    if not _misses_tell(case):
+        predicted = np.asarray(estimate.predicted_mean)[:, 3]
+        case.assert_same(Answer(expected.mean[:, 3], None), Answer(predicted, None))
+
+
+# 6. A stranger is left alone.
+
+
+def _check_stranger(case, setting, rows):
+    """The last state is as it would be without readings, or the filter says that it is not."""
+    data = case.data(rows, setting)
+    with recorded_warnings() as said:
+        found = case.run(data, setting)
+    # Only a filter of weighted points has an excuse: they may be too few.
+    if said and case.filter_name.startswith(("Particle", "Grid")):
+        return
+    with recorded_warnings():
+        alone = case.run(data._replace(ys=np.nan * data.ys), setting)
+    parts = [
+        Answer(x.mean[..., -1], None if x.cov is None else x.cov[..., -1, -1])
+        for x in (found, alone)
+    ]
+    if case.recipe.draws is None:
+        case.assert_same(*parts)
+        return
+    shift = (parts[0].mean - parts[1].mean) / np.sqrt(parts[1].cov)
+    ratio = np.sqrt(parts[0].cov / parts[1].cov)
+    assert np.sqrt(np.mean(shift[:, -1] ** 2)) < 0.7
+    assert 0.7 < np.median(ratio[:, -1]) < 1.3
+
+
+@check(when=lambda case: case.has(Feature.VECTOR))
+def a_stranger_is_left_alone(case):
+    for noise in (1, 1e-2, 1e-5 if case.has(Feature.SAMPLED) else 0.1):
+        _check_stranger(case, case.setting.but(coupling=0, noise=noise), ROWS)
+
+
+@check(when=lambda case: case.has(Feature.VECTOR) and case.can(Feature.DISCRETE))
+def a_constant_keeps_its_spread(case):
+    constant = case.setting.but(coupling=0, unrest=0)
+    _check_stranger(case, constant, ROWS)
+    if case.filter_name.startswith("Particle"):  # Resampling wears it down slowly.
+        _check_stranger(case, constant.but(noise=0.5), LONGEST)
+
+
+# 7. A gradient is the slope.
+
+
+def _check_slopes(case, slope_and_value):
+    """Along the readings' noise and the coupling, and up from no process noise at all."""
+    build = case.recipe.continuous or case.recipe.build
+    h = 1e-5 if case.is_wide else 1e-2
+
+    def filter_at(setting):
+        return build(case.kind.model(setting), setting)
+
+    def check(setting, name):
+        filters = [
+            filter_at(setting.but(**{name: getattr(setting, name) + k * h}))
+            for k in range(3)
+        ]
+        numbers = [eqx.filter(x, eqx.is_inexact_array) for x in filters]
+        direction = jax.tree.map(_one_sided(h), *numbers)
+        slopes, values = zip(
+            *(slope_and_value(x, direction) for x in filters), strict=True
+        )
+        tolerance = 1e-4 if case.is_wide else 3e-2
+        expected = _one_sided(h)(*values)
+        assert slopes[0] == pytest.approx(expected, tolerance, tolerance), name
+
+    check(case.setting, "noise")
+    check(case.setting, "coupling")
+    if case.has(Feature.DISCRETE) and not case.recipe.draws:  # A draw has a root in it.
+        check(case.setting.but(unrest=0), "unrest")
+
+
+def _one_sided(h):
+    def slope(*values):
+        a, b, c = (np.nan_to_num(np.asarray(x, float), posinf=0) for x in values)
+        return np.asarray((4 * (b - a) - (c - a)) / (2 * h), np.asarray(values[0]).dtype)
+
+    return slope
+
+
+def _loss(data):
+    def loss(filter):
+        estimate = _run(filter, data._replace(ys=data.ys[:2]))
+        likelihood = estimate.log_likelihood
+        return jnp.sum(estimate.mean**2) + (0 if likelihood is None else likelihood.sum())
+
+    return loss
+
+
+@check("gradient")
+def a_gradient_is_the_slope(case):
+    both = eqx.filter_jit(
+        eqx.filter_value_and_grad(_loss(_without_unread_inputs(case.data())))
+    )
+
+    def slope_and_value(filter, direction):
+        with jax.numpy_dtype_promotion("strict"):
+            value, gradient = both(filter)
+        return sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction))), value
+
+    _check_slopes(case, slope_and_value)
+
+
+@check("forward mode")
+def a_forward_derivative_is_the_slope(case):
+    loss = _loss(_without_unread_inputs(case.data()))
+
+    @eqx.filter_jit
+    def slope_and_value(filter, direction):
+        numbers, rest = eqx.partition(filter, eqx.is_inexact_array)
+        return jax.jvp(lambda x: loss(eqx.combine(x, rest)), (numbers,), (direction,))[
+            ::-1
+        ]
+
+    _check_slopes(case, slope_and_value)
+
+
+# 8. What a user holds never changes, and a change that they make is never missed.
+
+
+@check()
+def what_a_user_holds_is_theirs(case):
+    filter = case.filter()
+    data = case.data()
+    first = _run(filter, data)
+    kept = Answer.of(first)
+    np.testing.assert_equal(tuple(data), tuple(case.data()))
+
+    data.ys[:, 1:] += 0.25
+    data.ts[:] += STEP
+    second = Answer.of(_run(filter, data))
+    assert np.abs(second.mean - kept.mean).max() > 1e-3
+    np.testing.assert_equal(tuple(second), tuple(Answer.of(_run(case.filter(), data))))
+    np.testing.assert_equal(tuple(Answer.of(first)), tuple(kept))
+    np.testing.assert_array_equal(first.ts, case.data().ts)
+
+
+# 9. Bounds and covariances are honest, and a right filter raises no warning.
+
+_SETTLED = slice(None), slice(4, None)  # By then a flat prior is forgotten.
+
+
+def _with_stderr(values):
+    """Rows are correlated, but paths are not."""
+    means = values.reshape(PATHS, -1).mean(axis=1)
+    return means.mean(), means.std(ddof=1) / np.sqrt(PATHS)
+
+
+def _check_covariance(case, verb):
+    data = case.data(60, gaps=False)
+    mean, cov, _ = case.run(data, verb=verb).at(*_SETTLED)
+    errors = _errors(case.filter().model, data.xs[_SETTLED], mean)
+    rank = errors.shape[-1] - case.has(Feature.EXACT)
+    inverse = np.linalg.pinv(cov, 1e-5, hermitian=True)
+    nees, stderr = _with_stderr(np.einsum("...i,...ij,...j", errors, inverse, errors))
+    approximation = 0 if case.kind.is_linear_gaussian else 0.1
+    assert abs(nees / rank - 1) < 4 * stderr / rank + approximation
+
+
+@check(when=lambda case: case.recipe.is_right)
+def a_right_filter_has_an_honest_covariance(case):
+    _check_covariance(case, fx.run)
+
+
+def _has_normal_residuals(case):
+    return case.kind_name not in ("Cauchy", "clutter", "own sensor")
+
+
+@check(when=lambda case: case.recipe.is_right and _has_normal_residuals(case))
+def a_right_filter_passes_diagnose(case):
+    """One in twenty may fail by chance, so only a failure beyond chance counts."""
+    checks = fx.diagnose(_run(case.filter(), case.data(60))).checks
+    assert {
+        k: x for k, x in checks.items() if (x.p_value or 1) < 1e-4 or x.p_value == 0
+    } == {}
+
+
+@check("bound")
+def no_filter_beats_a_lower_bound(case):
+    data = case.data(60, gaps=False)
+    model = case.filter().model
+    errors = _errors(model, data.xs, case.run(data).mean)[_SETTLED]
+    mse, stderr = _with_stderr(np.sum(errors**2, axis=-1))
+    with contextlib.suppress(ValueError):  # A bound is valid, or refused.
+        floor = fx.bounds.information(model, data.ts, paths=256, inputs=data.inputs)
+        assert np.trace(floor[4:], axis1=1, axis2=2).mean() < mse + 4 * stderr

@@ -1,0 +1,105 @@
+"""The filters that are held to the rules. A new one joins with a line in `FILTERS`."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+import filtrax as fx
+from filtrax._checks.capabilities import Feature
+from tests.rules.kinds import KINDS, inv
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How to make a filter from a model and its setting, and what to expect of it."""
+
+    build: Callable
+    draws: int | None = None  # How many samples it keeps, if it is random.
+    # For a filter whose run jumps with its numbers, the same one without the jumps.
+    continuous: Callable | None = None
+    has_sigma_points: bool = (
+        False  # They lie along a root, which the states' order picks.
+    )
+    is_right: bool = True  # Whether it means to give the model's own posterior.
+    refuses: tuple[Feature, ...] = ()  # What its options rule out, beyond the table.
+    admits: tuple[Feature, ...] = ()  # What they let in.
+
+
+def _on_the_model(cls, *arguments, **options):
+    return lambda model, s: cls(model, *arguments, **options)
+
+
+def _bank(model, s):
+    """Of two filters that differ, though both suit the model."""
+    laws = (fx.laws.Local(fx.quadrature.Cubature()), fx.laws.Jacobian())
+    filters = [fx.AssumedDensity(model, law) for law in laws]
+    return fx.InteractingModels(filters, [[0.9, 0.1], [0.3, 0.7]])
+
+
+def _grid(model, s):
+    corner = s.states @ np.full(s.n, 5.5) if model.size == s.n else 5.5
+    return fx.Grid(model, -corner, corner, 40)
+
+
+def _gain(model, s):
+    if model.dimension != s.n:
+        return fx.GainFilter(model, np.eye(4, 2, -2) @ inv(s.readings) / 10)
+    return fx.GainFilter(model, 0.3 * s.states @ s.sight.T @ inv(s.readings))
+
+
+def _bound_optimal(model, s):
+    slopes = np.array([1, 1.15]) / s.time_unit
+    drift = s.drift[0, 0] * slopes[::-1]
+    sensor = s.reading_unit / s.state_unit * slopes
+    return fx.BoundOptimal(model, fx.Cone(tuple(drift), tuple(sensor)))
+
+
+def _particles(**options):
+    return Recipe(
+        _on_the_model(fx.Particle, 1000, **options),
+        draws=1000,
+        continuous=_on_the_model(fx.Particle, 100, threshold=0, **options),
+        refuses=(Feature.LIKELIHOOD, Feature.CLUTTER) if "proposal" in options else (),
+    )
+
+
+# A name of one word is a class with its default options. Any other begins with the class.
+FILTERS = {
+    "Kalman": Recipe(_on_the_model(fx.Kalman)),
+    "ExtendedKalman": Recipe(_on_the_model(fx.ExtendedKalman)),
+    "UnscentedKalman": Recipe(_on_the_model(fx.UnscentedKalman), has_sigma_points=True),
+    "TwoStep": Recipe(_on_the_model(fx.TwoStep), has_sigma_points=True),
+    "AssumedDensity": Recipe(_on_the_model(fx.AssumedDensity), has_sigma_points=True),
+    "IteratedKalman": Recipe(_on_the_model(fx.IteratedKalman, 4, 2)),
+    "InteractingModels": Recipe(_bank, has_sigma_points=True),
+    "EnsembleKalman": Recipe(_on_the_model(fx.EnsembleKalman, 100), draws=100),
+    "Particle": _particles(),
+    "Grid": Recipe(_grid),
+    "GainFilter": Recipe(_gain, is_right=False),
+    "StateDependentRiccati": Recipe(
+        _on_the_model(fx.StateDependentRiccati), is_right=False
+    ),
+    "BoundOptimal": Recipe(_bound_optimal, is_right=False),
+    "ExtendedKalman limited": Recipe(
+        _on_the_model(fx.ExtendedKalman, limiter=fx.limiters.Score()),
+        refuses=(Feature.EXACT,),
+        admits=(Feature.INFINITE_VARIANCE,),
+    ),
+    "Particle guided": _particles(proposal="guided"),
+    "Particle regularised": _particles(regularisation=0.7),
+}
+
+
+def class_of(name):
+    return name.split()[0]
+
+
+def takes(name, features):
+    """Whether the table lets this filter take all of these."""
+    recipe = FILTERS[name]
+    listed = {x for x in Feature if class_of(name) in x.filters}
+    return set(features) <= (listed | set(recipe.admits)) - set(recipe.refuses)
+
+
+PAIRS = [(f, k) for f in FILTERS for k in KINDS if takes(f, KINDS[k].features)]

@@ -1,0 +1,85 @@
+"""Every filter obeys the rules on every kind of model that the capability table allows.
+
+Each test is one check of one case, so `-m "" -k "Particle-clutter-float32 and units"` picks
+any of them. Nearly all the time goes into compiling. So the default run has a sample, CI has
+every filter, kind and check at least once, and the rest is exhaustive.
+"""
+
+import itertools
+
+import jax
+import pytest
+
+from tests.rules.cases import Case
+from tests.rules.checks import CHECKS
+from tests.rules.filters import FILTERS, PAIRS
+from tests.rules.kinds import KINDS
+
+# Cases, each with the programs that it may compile besides the plain run.
+DEFAULT = {
+    Case("ExtendedKalman", "inputs", "float32"): {"live"},
+    Case("Kalman", "exact", "float64"): {"smooth"},
+}
+SLOW = {
+    Case("Kalman", "diffuse", "float32"): {"forecast", "C"},
+    Case("Kalman", "linear increments", "float64"): {"study", "bound", "CUDA"},
+    Case("ExtendedKalman", "rotation", "float64"): {"stepper"},
+    Case("UnscentedKalman", "clutter", "float32"): {"forecast"},
+    Case("TwoStep", "state noise", "float64"): {"gradient"},
+    Case("AssumedDensity", "Cauchy", "float32"): {"XLA"},
+    Case("IteratedKalman", "three states", "float64"): set(),
+    Case("InteractingModels", "misses", "float32"): set(),
+    Case("EnsembleKalman", "linear", "float32"): {"forward mode"},
+    Case("Particle", "linear", "float64"): {"live"},
+    Case("Particle guided", "linear", "float32"): set(),
+    Case("Particle regularised", "linear", "float32"): set(),
+    Case("Grid", "own sensor", "float64"): set(),
+    Case("StateDependentRiccati", "increments", "float64"): set(),
+    Case("BoundOptimal", "scalar", "float32"): {"study"},
+}
+
+
+def _sample():
+    """A new filter or kind that is listed in neither table joins CI's by itself."""
+    sample = dict(SLOW)
+    for filter, kind in PAIRS:
+        taken = [*DEFAULT, *sample]
+        is_new_filter = all(case.filter_name != filter for case in taken)
+        is_new_kind = all(case.kind_name != kind for case in taken)
+        if is_new_filter or is_new_kind:
+            sample[Case(filter, kind, "float32")] = set()
+    return sample
+
+
+def _tests():
+    slow = _sample()
+    for (filter, kind), precision in itertools.product(PAIRS, ("float32", "float64")):
+        case = Case(filter, kind, precision)
+        for name, check in CHECKS.items():
+            if not check.when(case):
+                continue
+            if case in DEFAULT and check.compiles in {"run", *DEFAULT[case]}:
+                marks = ()
+            elif case in slow and check.compiles in {"run", *slow[case]}:
+                marks = pytest.mark.slow
+            else:
+                marks = pytest.mark.exhaustive
+            yield pytest.param(case, check, id=f"{case}-{name}", marks=marks)
+
+
+TESTS = list(_tests())
+
+
+@pytest.mark.parametrize(("case", "check"), TESTS)
+def test_rule(case, check):
+    with jax.enable_x64(case.is_wide):
+        check.function(case)
+
+
+def test_ci_has_every_filter_kind_and_check():
+    cases, checks = zip(
+        *(x.values for x in TESTS if pytest.mark.exhaustive not in x.marks), strict=True
+    )
+    assert {case.filter_name for case in cases} == set(FILTERS)
+    assert {case.kind_name for case in cases} == set(KINDS)
+    assert set(checks) == set(CHECKS.values())
