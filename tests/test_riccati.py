@@ -55,6 +55,42 @@ def test_without_state_cost(name, a):
     )
 
 
+def crossed(seed, n=3, m=2, noises=6):
+    """a, b, q, r and s, where so many noises drive both the signal and the readings."""
+    a, b, _, _ = problem(seed, n, m)
+    root = np.random.default_rng(seed + 1).normal(size=(n + m, noises))
+    joint = root @ root.T
+    return a, b, joint[:n, :n], joint[n:, n:], joint[:n, n:]
+
+
+@pytest.mark.parametrize("name", ARES)
+def test_the_cross_term_matches_scipy(name):
+    problems = [crossed(seed, noises=k) for seed in range(5) for k in (2, 3, 6)]
+    # The readings reveal the one noise, so that no error is left.
+    problems.append(
+        (-np.eye(3) / 2, np.eye(3, 2) / 4, np.diag([1, 1, 0]), np.eye(2), np.eye(3, 2))
+    )
+    *plain, cross = map(np.stack, zip(*problems, strict=True))
+    for x, (*matrices, s) in zip(
+        getattr(fx.riccati, name)(*plain, s=cross), problems, strict=True
+    ):
+        np.testing.assert_allclose(
+            x, getattr(scipy.linalg, name)(*matrices, s=s), 1e-7, 1e-9
+        )
+
+
+@pytest.mark.parametrize("name", ARES)
+@pytest.mark.slow
+def test_the_cross_term_has_its_gradient(name):
+    def loss(matrices):
+        a, b, q, r, s = matrices
+        return jnp.sum(
+            jnp.sin(getattr(fx.riccati, name)(a, b, q + q.T, r + r.T, s=s) / 9)
+        )
+
+    check_gradient(loss, crossed(0))
+
+
 def test_singular_r():
     a, b, q, r = problem(2)
     close(

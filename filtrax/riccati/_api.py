@@ -11,6 +11,7 @@ from .._checks.errors import require
 from .._checks.precision import cast, working_dtype
 from .._checks.tracing import concrete
 from .._engine import compiled
+from .._numerics.linalg import symmetrise
 from ._continuous import continuous_are
 from ._discrete import discrete_are
 from ._lyapunov import continuous_lyapunov, discrete_lyapunov
@@ -27,25 +28,41 @@ _UNSTABLE = (
 
 
 def solve_continuous_are(
-    a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, *, throw: bool = True
+    a: ArrayLike,
+    b: ArrayLike,
+    q: ArrayLike,
+    r: ArrayLike,
+    *,
+    s: ArrayLike | None = None,
+    throw: bool = True,
 ) -> Float[Array, "*batch n n"]:
-    """The stabilising X of Aᵀ X + X A - X B R⁻¹ Bᵀ X + Q = 0.
+    """The stabilising X of Aᵀ X + X A - (X B + S) R⁻¹ (X B + S)ᵀ + Q = 0.
 
-    Shapes: a and q (..., n, n), b (..., n, m), r (..., m, m). The method is the matrix
-    sign function (Roberts, 1980), polished by Newton's (Kleinman, 1968).
+    Shapes: a and q (..., n, n), b and the cross term s (..., n, m), r (..., m, m). The
+    method is the matrix sign function (Roberts, 1980), polished by Newton's (Kleinman,
+    1968).
     """
-    return _solve(_from_b_and_r, _NO_SOLUTION, throw, a=a, b=b, q=q, r=r)
+    cross = {} if s is None else {"s": s}
+    return _solve(_continuous, _NO_SOLUTION, throw, a=a, b=b, q=q, r=r, **cross)
 
 
 def solve_discrete_are(
-    a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, *, throw: bool = True
+    a: ArrayLike,
+    b: ArrayLike,
+    q: ArrayLike,
+    r: ArrayLike,
+    *,
+    s: ArrayLike | None = None,
+    throw: bool = True,
 ) -> Float[Array, "*batch n n"]:
-    """The stabilising X of Aᵀ X A - X - Aᵀ X B (R + Bᵀ X B)⁻¹ Bᵀ X A + Q = 0.
+    """The stabilising X of Aᵀ X A - X - (Aᵀ X B + S) (R + Bᵀ X B)⁻¹ (Aᵀ X B + S)ᵀ + Q = 0.
 
-    Shapes: a and q (..., n, n), b (..., n, m), r (..., m, m), which may be singular.
-    The method is doubling (Anderson, 1978), polished by Newton's (Hewer, 1971).
+    Shapes: a and q (..., n, n), b and the cross term s (..., n, m), r (..., m, m), which
+    may be singular. The method is doubling (Anderson, 1978), polished by Newton's (Hewer,
+    1971).
     """
-    return _solve(discrete_are, _NO_SOLUTION, throw, a=a, b=b, q=q, r=r)
+    cross = {} if s is None else {"s": s}
+    return _solve(_discrete, _NO_SOLUTION, throw, a=a, b=b, q=q, r=r, **cross)
 
 
 def solve_continuous_lyapunov(
@@ -64,15 +81,24 @@ def solve_discrete_lyapunov(
     return _solve(discrete_lyapunov, message, throw, a=a, q=q)
 
 
-def _from_b_and_r(a: Array, b: Array, q: Array, r: Array) -> Array:
+def _continuous(a: Array, b: Array, q: Array, r: Array, s: Array | None = None) -> Array:
+    if s is not None:
+        # Completing the square leaves an equation of the same form, with no cross term.
+        feedback = jnp.linalg.solve(r, s.T)
+        a = a - b @ feedback
+        q = q - symmetrise(s @ feedback)
     return continuous_are(a, b @ jnp.linalg.solve(r, b.T), q, None)
+
+
+def _discrete(a: Array, b: Array, q: Array, r: Array, s: Array | None = None) -> Array:
+    return discrete_are(a, b, q, r, jnp.zeros_like(b) if s is None else s)
 
 
 def _solve(solver: Callable, message: str, throw: bool, **given: ArrayLike) -> Array:
     named = {k: jnp.atleast_2d(as_array(v, k, max_ndim=32)) for k, v in given.items()}
     n = named["a"].shape[-1]
     m = named["b"].shape[-1] if "b" in named else 0
-    wanted = {"a": (n, n), "b": (n, m), "q": (n, n), "r": (m, m)}
+    wanted = {"a": (n, n), "b": (n, m), "q": (n, n), "r": (m, m), "s": (n, m)}
     for name, matrix in named.items():
         if matrix.shape[-2:] != wanted[name]:
             raise ValueError(
@@ -90,5 +116,6 @@ def _solve(solver: Callable, message: str, throw: bool, **given: ArrayLike) -> A
 
 @compiled
 def _batched(solver: Callable, matrices: tuple[Array, ...]) -> Array:
-    cores = "(n,n),(n,n)" if len(matrices) == 2 else "(n,n),(n,m),(n,n),(m,m)"
+    of_riccati = ["(n,n)", "(n,m)", "(n,n)", "(m,m)", "(n,m)"][: len(matrices)]
+    cores = "(n,n),(n,n)" if len(matrices) == 2 else ",".join(of_riccati)
     return jnp.vectorize(solver, signature=f"{cores}->(n,n)")(*matrices)

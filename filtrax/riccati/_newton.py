@@ -10,18 +10,24 @@ from ._lyapunov import Matrix, converge, eps, largest
 
 
 def polish(
-    correction: Callable[[Matrix], Matrix], x: Matrix, limit: int, target: float
+    correction: Callable[[Matrix], Matrix],
+    x: Matrix,
+    limit: int,
+    target: float,
+    floor: Array | float = 0,
 ) -> Matrix:
     """Iterate until a step changes X by less than `target`, relatively, or else NaN.
 
     Each correction solves a Lyapunov equation for the closed loop, so it is finite
-    only if X stabilises, and its size estimates the error that was left in X.
+    only if X stabilises, and its size estimates the error that was left in X. An X below
+    `floor` counts as that large.
     """
 
     def step(x: Matrix) -> tuple[Array, Matrix]:
         change = symmetrise(correction(x))
         size = largest(change)
-        return jnp.where(size == 0, 0, size / largest(x + change)), x + change
+        scale = jnp.maximum(largest(x + change), floor)
+        return jnp.where(size == 0, 0, size / scale), x + change
 
     error, x = converge(step, x, limit, target)
     return jnp.where(error <= target, x, jnp.nan)
