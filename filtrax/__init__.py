@@ -47,12 +47,14 @@ from ._learning.fit.fit import Fitted, fit
 from ._learning.tune.tune import Tuned, tune
 from ._model.maps import Linear
 from ._model.model import Model
-from ._model.priors import Gaussian
+from ._model.priors import Gaussian, GaussianMixture, Uniform
 from ._model.sensors.additive import Continuous, Sampled
 from ._model.sensors.base import AbstractSensor
 from ._model.sensors.clutter import Cluttered
 from ._model.sensors.likelihood import Likelihood
-from ._model.signals.gaussian import SDE, Discrete
+from ._model.signals.base import AbstractSignal
+from ._model.signals.gaussian import SDE, Discrete, Jumps
+from ._model.signals.switching import Switching
 from ._model.times import Step, Times
 from ._numerics.resampling import resample
 from ._storage.saving import load, save
@@ -74,6 +76,7 @@ __all__ = [
     "SDE",
     "AbstractFilter",
     "AbstractSensor",
+    "AbstractSignal",
     "AbstractSmoother",
     "AssumedDensity",
     "AsymptoticallyLinear",
@@ -97,9 +100,11 @@ __all__ = [
     "GaspariCohn",
     "Gaussian",
     "GaussianFilter",
+    "GaussianMixture",
     "Grid",
     "InteractingModels",
     "IteratedKalman",
+    "Jumps",
     "Kalman",
     "Likelihood",
     "Linear",
@@ -121,11 +126,13 @@ __all__ = [
     "Stepper",
     "StepperState",
     "Study",
+    "Switching",
     "Term",
     "Times",
     "Trajectory",
     "Tuned",
     "TwoStep",
+    "Uniform",
     "UnscentedKalman",
     "bounds",
     "conditions",

@@ -71,6 +71,45 @@ def as_positive(value: object, name: str, max_ndim: int = 1, zero: bool = False)
     return array
 
 
+def as_chances(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """Of K outcomes: (K,), or a row of them for each of K cases."""
+    array = as_positive(value, name, max_ndim=2, zero=True)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
+    known = concrete(value)
+    if known is not None and not np.allclose(known.sum(-1), 1, atol=1e-5):
+        if known.ndim == 1:
+            raise ValueError(f"{name} must sum to 1; got {known.sum():.6g}.")
+        raise ValueError(
+            f"Each row of {name} must sum to 1; got {known.sum(-1)}. If its columns do, "
+            f"transpose it."
+        )
+    return array
+
+
+def as_rates(value: Any, count: int) -> Array:
+    """Of a Markov chain, (K, K), with zeros on the diagonal."""
+    array = as_array(value, "rates")
+    if array.shape != (count, count):
+        raise ValueError(f"rates must have shape {(count, count)}; got {array.shape}.")
+    known = concrete(value)
+    if known is not None:
+        own = np.diag(known)
+        others = known - np.diag(own)
+        balances = np.isclose(own, -others.sum(axis=1), rtol=1e-4, atol=0)
+        if (others < 0).any() or not (balances | (own == 0)).all():
+            raise ValueError(
+                "rates must not be negative off the diagonal, and each entry on it must be "
+                f"zero or minus the rest of its row; got\n{known}"
+            )
+    return _off_diagonal(array)
+
+
+@numpy_if_known
+def _off_diagonal(xp: ModuleType, matrix: Array) -> Array:
+    return xp.where(xp.eye(len(matrix), dtype=bool), 0, matrix)
+
+
 def as_covariance(value: object, name: str, max_ndim: int = 2) -> Array:
     """A variance, a diagonal, a matrix or a stack, semi-definite up to rounding."""
     array = as_array(value, name, max_ndim)

@@ -29,9 +29,10 @@ def refusing_derivatives(value: _T, sources: PyTree, message: str) -> _T:
         return value
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        if any(not isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents)):
+        if any(not isinstance(x, SymbolicZero) for x in tangents[1]):
             raise TypeError(message)
-        return primals[0], tangents[0]
+        return guarded(*primals), tangents[0]
 
     guarded.defjvp(rule, symbolic_zeros=True)
-    return guarded(value, list(filter(eqx.is_inexact_array, jax.tree.leaves(sources))))
+    arrays = list(filter(eqx.is_inexact_array, jax.tree.leaves(sources)))
+    return guarded(value, arrays) if arrays else value

@@ -33,6 +33,7 @@ def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
     # Each is asked only once those before it hold, since it may rely on them.
     needs = {
         "an SDE signal": lambda: isinstance(model.signal, SDE),
+        "a Gaussian prior and no jumps": lambda: model.is_driven_by_gaussians,
         "a Continuous sensor": lambda: isinstance(model.sensor, Continuous),
         "Normal noise": lambda: isinstance(model.sensor.noise, Normal),
         "a sensor that never misses": lambda: not model.leaves_gaps,

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.derivatives import refusing_derivatives
+from .._engine import select
 from .._model.model import Model
 from .._model.sensors.base import Record
+from .._model.signals.motion import Draw
 from .._model.times import Step
 from .._numerics.random import Stream
 
@@ -18,17 +20,20 @@ class Simulator(NamedTuple):
     model: Model
     seed: Array
 
-    def first(self, path: Array) -> Float[Array, " n"]:
-        return self.model.draw_start(Stream(self.seed, path, jnp.zeros_like(path)))
+    def first(self, path: Array) -> Draw:
+        return self.model.draw_first(Stream(self.seed, path, jnp.zeros_like(path)))
 
-    def move(self, x: Float[Array, " n"], path: Array, step: Step) -> Float[Array, " n"]:
-        moved = self.model.motion.sample(x, step, Stream(self.seed, path, step.index))
-        return jnp.where(step.dt != 0, moved, x)
+    def move(
+        self, x: Float[Array, " n"], mode: Array | None, path: Array, step: Step
+    ) -> Draw:
+        drawn = self.model.motion.draw(x, mode, step, Stream(self.seed, path, step.index))
+        certain = None if drawn.log_chance is None else jnp.zeros((), x.dtype)
+        return select(step.dt != 0, drawn, Draw(x, mode, certain))
 
     def move_and_dropped(
         self, x: Float[Array, " n"], path: Array, step: Step
     ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
-        """`move`, and what rounding dropped from it, if that is known."""
+        """A Gaussian `move`, and what rounding dropped from it, if that is known."""
         stream = Stream(self.seed, path, step.index)
         moved, dropped = self.model.motion.sample_and_dropped(x, step, stream)
         moves = step.dt != 0
@@ -54,7 +59,8 @@ def without_odds(row: Float[Array, " m"], odds: Array | None) -> Float[Array, " 
     return refusing_derivatives(
         row,
         odds,
-        "The chance of a miss or a false alarm depends on what is being differentiated, so "
-        "a gradient through single paths would miss part of the answer. Differentiate "
-        "monte_carlo's mean_mse or mean_cost, or use tune: they allow for it.",
+        "The chance of a miss, a false alarm, a jump, a mode or a part of the prior depends "
+        "on what is being differentiated, so a gradient through single paths would miss "
+        "part of the answer. Differentiate monte_carlo's mean_mse or mean_cost, or use "
+        "tune: they allow for it.",
     )

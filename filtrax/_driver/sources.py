@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks.errors import Caution, Cautions
 from .._model.model import Model
@@ -26,8 +26,8 @@ class Given(NamedTuple):
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
     cautions: Cautions
-    # 1, with the derivative of the log probability of the misses so far. A score times this
-    # has the right gradient on average, although a miss itself has none.
+    # 1, with the derivative of the log chance of the misses, jumps and modes so far. A score
+    # times this has the right gradient on average, although a miss itself has none.
     odds: Float[Array, ""] | None = None
 
 
@@ -80,7 +80,8 @@ class Truth(NamedTuple):
     x: Float[Array, " n"]
     remainder: Float[Array, " n"] | None  # Of x, which float32 cannot hold.
     losses: Losses | None  # Counted where they cannot be kept.
-    log_chance: Float[Array, ""]  # Of the misses and false alarms so far.
+    log_chance: Float[Array, ""]  # Of the misses, false alarms, jumps and modes so far.
+    mode: Int[Array, ""] | None
     is_sound: Bool[Array, ""]  # Whether the last row was finite wherever it should be.
 
 
@@ -99,9 +100,14 @@ class Simulated(AbstractSource):
         return self.simulator.model.count_readings(times.input(0))
 
     def first(self, path: Array) -> Truth:
-        x = self.simulator.first(path)
+        x, mode, log_chance = self.simulator.first(path)
         return Truth(
-            x, no_remainder(x), Losses.none(x), jnp.zeros((), x.dtype), jnp.asarray(True)
+            x=x,
+            remainder=no_remainder(x),
+            losses=Losses.none(x),
+            log_chance=jnp.zeros((), x.dtype) if log_chance is None else log_chance,
+            mode=mode,
+            is_sound=jnp.asarray(True),
         )
 
     def moved(
@@ -112,7 +118,12 @@ class Simulated(AbstractSource):
 
     def row(self, carry: Truth, path: Array, step: Step) -> tuple[Truth, Given]:
         model = self.simulator.model
-        x, dropped = self.moved(carry.x, path, step)
+        if model.has_gaussian_steps:
+            x, dropped = self.moved(carry.x, path, step)
+            mode = log_chance = None
+        else:
+            x, mode, log_chance = self.simulator.move(carry.x, carry.mode, path, step)
+            dropped = None
         remainder = carry.remainder
         losses = carry.losses
         cautions = {}
@@ -123,13 +134,15 @@ class Simulated(AbstractSource):
             cautions[_TRUTH_LOST_STEPS] = matters
         record = self.simulator.record(x, path, step)
         is_sound = record.is_sound & jnp.isfinite(x).all()
-        truth = Truth(x, remainder, losses, carry.log_chance, is_sound)
+        truth = Truth(x, remainder, losses, carry.log_chance, mode, is_sound)
         y = record.row
         odds = None
-        if record.log_chance is not None:
-            total = truth.log_chance + record.log_chance
+        if record.log_chance is not None or not model.is_driven_by_gaussians:
+            new = (x for x in (log_chance, record.log_chance) if x is not None)
+            total = sum(new, truth.log_chance)
             truth = truth._replace(log_chance=total)
             odds = jnp.exp(total - jax.lax.stop_gradient(total))
+        if record.log_chance is not None:
             y = jnp.where(record.is_sound, y, jnp.inf)  # Or it would pass for a miss.
         seen = ~jnp.isnan(y) if model.leaves_gaps else step.seen
         return truth, Given(x, y, seen, cautions | record.cautions, odds)

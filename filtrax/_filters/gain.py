@@ -25,6 +25,7 @@ class AbstractGainFilter(AbstractFilter):
     limiter: AbstractLimiter | None
 
     def __check_init__(self) -> None:
+        self.model.check_moments(type(self).__name__)
         check_limiter(self.limiter, self.model.additive(type(self).__name__).noise)
 
     @property

@@ -20,6 +20,7 @@ from .._checks.memory import check_fits
 from .._checks.tracing import concrete, depends_on
 from .._engine import leave_to_xla
 from .._model.model import Model
+from .._model.priors import GaussianMixture, Uniform
 from .._model.signals.gaussian import SDE
 from .._model.signals.motion import Piece
 from .._model.times import Step, Times
@@ -76,6 +77,7 @@ class Grid(AbstractSmoother):
         self.model = model
         model.check_flat("Grid", filters_for(Feature.CURVED))
         check_density(model, "Grid")
+        model.check_gaussian_steps("Grid")
         n = len(model.prior.mean)
         lower = as_array(lower, "lower")
         upper = as_array(upper, "upper")
@@ -132,19 +134,40 @@ class Grid(AbstractSmoother):
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         leave_to_xla("Grid works on all its points at once")
         prior = self.model.prior
-        angles = self.model.angles
-        # A prior sharper than the grid lands on its nearest points.
-        widened = Factor(
-            prior.factor.columns, jnp.maximum(prior.factor.weights, self._spacing**2 / 16)
-        )
-        offsets = wrap(self._states - prior.mean[None], angles)
-        # On a circle, the density is the sum over whole turns.
-        choices = [range(-4, 5) if i in angles else (0,) for i in range(len(self.points))]
-        turns = math.tau * jnp.asarray(list(itertools.product(*choices)), offsets.dtype)
-        logs = jax.vmap(jax.vmap(widened.mahalanobis))(offsets[None] + turns[:, None])
-        cells = jax.nn.softmax(jax.nn.logsumexp(-logs / 2, axis=0))
+        if isinstance(prior, Uniform):
+            cells = self._cells_of_box(prior)
+        elif isinstance(prior, GaussianMixture):
+            each = jax.vmap(
+                lambda mean, cov: self._cells_of_gaussian(mean, Factor.of(cov))
+            )
+            cells = prior.weights @ each(prior.means, prior.covs)
+        else:
+            cells = self._cells_of_gaussian(prior.mean, prior.factor)
         zero = jnp.zeros_like(prior.mean)
         return self._state(_Mass(cells.reshape(self.points), zero, zero), times.period)
+
+    def _images(self, centre: Float[Array, " n"]) -> Float[Array, "turns p n"]:
+        """Each point's offset. On a circle, a density is the sum over whole turns."""
+        angles = self.model.angles
+        offsets = wrap(self._states - centre[None], angles)
+        choices = [range(-4, 5) if i in angles else (0,) for i in range(len(self.points))]
+        turns = math.tau * jnp.asarray(list(itertools.product(*choices)), offsets.dtype)
+        return offsets[None] + turns[:, None]
+
+    def _cells_of_gaussian(self, mean: Array, factor: Factor) -> Float[Array, " p"]:
+        # A prior sharper than the grid lands on its nearest points.
+        widened = Factor(
+            factor.columns, jnp.maximum(factor.weights, self._spacing**2 / 16)
+        )
+        logs = jax.vmap(jax.vmap(widened.mahalanobis))(self._images(mean))
+        return jax.nn.softmax(jax.nn.logsumexp(-logs / 2, axis=0))
+
+    def _cells_of_box(self, box: Uniform) -> Float[Array, " p"]:
+        """The share of each cell that lies in the box, which is at least one cell wide."""
+        half = jnp.maximum((box.high - box.low) / self._spacing, 1)[None, None] / 2
+        distances = jnp.abs(self._images(box.mean)) / self._spacing[None, None]
+        cells = jnp.clip(half + 0.5 - distances, 0, 1).prod(axis=2).sum(axis=0)
+        return cells / jnp.sum(cells)
 
     def predict(self, state: State, step: Step) -> State:
         mass, period = state.memory

@@ -1,22 +1,31 @@
 """Which motion suits a model and its times."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks.constraints import without_frozen_gradients
+from .._checks.precision import cast
 from .._numerics.factor import AbstractFactor, Factor
-from .._numerics.random import Stream
+from .._numerics.random import Stream, seed_from
+from ..noise import AbstractNoise
 from ..spaces import AbstractSpace
-from .maps import check_stacks, is_matrix
+from ..spaces._flat import Wrapped
+from .maps import check_stacks, is_matrix, stack_lengths
 from .model import Model
+from .priors import AbstractPrior, Gaussian
+from .signals.base import AbstractSignal
+from .signals.drawn import BySample, Modal
 from .signals.flow import Flow
-from .signals.gaussian import Discrete
+from .signals.gaussian import SDE, Discrete
+from .signals.kicked import Jumping, Kicked
 from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
+from .signals.switching import Switching
 from .times import Step, Times, count_rows
 
 _T = TypeVar("_T")
@@ -87,21 +96,91 @@ class Gapped(AbstractMotion):
 
 def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMotion:
     """`known` says that every path will take just these steps, so they can be tabulated."""
-    signal = model.signal
-    space = model.space
-    prior = model.prior
-    if isinstance(signal, Discrete):
-        return Jump(signal, space, prior)
-    flow = Flow(signal=signal, space=space, prior=prior)
-    if space.angles is None:
-        return flow
-    if is_matrix(signal.drift) and not callable(signal.diffusion):
-        return Exact(signal, space, model.size, times if known else None)
-    by_default = signal.substeps is None and signal.tolerance is None
-    if not (by_default and model.sensor.reads_increments):
-        return flow
-    euler = Euler(signal=signal, space=space, prior=prior)
-    return euler if times.long is None else Gapped(space, euler, flow)
+    plan = _Planner(model.space, model.prior, model.sensor.reads_increments, times, known)
+    return plan.motion(model.signal)
+
+
+class _Planner(NamedTuple):
+    space: AbstractSpace
+    prior: AbstractPrior
+    reads_increments: bool
+    times: Times | None
+    known: bool
+
+    def motion(self, signal: AbstractSignal) -> AbstractMotion:
+        if isinstance(signal, Switching):
+            motions = tuple(self.motion(own) for own in signal.signals)
+            return Modal(signal, motions, self.times if self.known else None)
+        if not isinstance(signal, SDE | Discrete):
+            return BySample(signal, self.space)
+        if signal.other_noise is None:
+            return self.gaussian(signal)
+        return self.kicked(signal, signal.other_noise.prepared())
+
+    def kicked(self, signal: SDE | Discrete, size: AbstractNoise) -> AbstractMotion:
+        if self.space.angles is None and size.mean is not None:
+            raise ValueError(
+                "On a curved space, process noise must be symmetric about zero. Put its "
+                "mean into the signal's function, and use a Mixture or a StudentT."
+            )
+        if isinstance(signal, Discrete):
+            smooth = eqx.tree_at(lambda x: x.noise, signal, None)
+            signal = eqx.tree_at(lambda x: x.noise, signal, size)
+            return Kicked(self.space, self.gaussian(smooth), self.gaussian(signal), size)
+        smooth = eqx.tree_at(lambda x: x.jumps, signal, None)
+        signal = eqx.tree_at(lambda x: x.jumps.size, signal, size)
+        assert signal.jumps is not None
+        # Sub-steps are counted on states like the prior's, and a jump lands further out.
+        reach = jnp.where(
+            jnp.isfinite(size.variance), size.variance, 9 * size.finest() ** 2
+        )
+        wider = self._replace(
+            prior=Gaussian(self.prior.mean, self.prior.variances + reach)
+        )
+        return Jumping(
+            self.space, wider.gaussian(smooth), self.gaussian(signal), signal.jumps
+        )
+
+    def gaussian(self, signal: SDE | Discrete) -> AbstractMotion:
+        space = self.space
+        prior = self.prior
+        if isinstance(signal, Discrete):
+            return Jump(signal, space, prior)
+        flow = Flow(signal=signal, space=space, prior=prior)
+        if space.angles is None:
+            return flow
+        if is_matrix(signal.function) and not callable(signal.diffusion):
+            return Exact(
+                signal, space, len(prior.mean), self.times if self.known else None
+            )
+        by_default = signal.substeps is None and signal.tolerance is None
+        if not (by_default and self.reads_increments and self.times is not None):
+            return flow
+        euler = Euler(signal=signal, space=space, prior=prior)
+        return euler if self.times.long is None else Gapped(space, euler, flow)
+
+
+def sample_alone(
+    signal: AbstractSignal,
+    t: ArrayLike,
+    x: Vector,
+    u: Array | None,
+    dt: ArrayLike,
+    key: PRNGKeyArray,
+) -> Vector:
+    """One draw (n,) from a signal that is in no model."""
+    x = jnp.asarray(x)
+    if stack_lengths(signal):
+        raise ValueError(
+            "sample knows no row of a stack. Write that part as a function of t."
+        )
+    t = jnp.asarray(t, x.dtype)
+    dt = jnp.asarray(dt, x.dtype)
+    step = Step(jnp.ones((), jnp.int32), t + dt, dt, u, t, u, jnp.ones(0, bool))
+    here = Gaussian(jax.lax.stop_gradient(x), jnp.zeros_like(x))
+    motion = _Planner(Wrapped(), here, False, None, False).motion(cast(signal, x.dtype))
+    zero = jnp.zeros((), jnp.uint32)
+    return motion.sample(x, step, Stream(seed_from(key), zero, zero))
 
 
 def prepare(tree: _T, times: Times, known: bool = True) -> _T:

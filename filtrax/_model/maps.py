@@ -118,7 +118,11 @@ def at_row(owner: _T, names: tuple[str, ...], row: Array) -> _T:
 def stack_lengths(owner: Any) -> set[int]:
     """Of a signal, or of the sensor that reads the target."""
     owner = getattr(owner, "sensor", owner)
-    parts = (getattr(owner, field.name) for field in dataclasses.fields(owner))
+    parts = [getattr(owner, field.name) for field in dataclasses.fields(owner)]
+    if isinstance(
+        named := getattr(owner, "parts", None), dict
+    ):  # A signal names its own.
+        parts = named.values()
     return {len(stack) for part in parts for stack in _stacks(part)}
 
 

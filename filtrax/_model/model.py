@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arguments import as_indices, check_indices, check_type
 from .._checks.capabilities import Feature, filters_for
+from .._checks.derivatives import refusing_derivatives
 from .._checks.host import numpy_if_known
 from .._checks.tracing import concrete, depends_on
 from .._display.words import describe, lines
@@ -23,13 +24,14 @@ from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
 from .maps import Map, apply, is_matrix, stack_lengths
 from .names import as_names
-from .priors import Gaussian, mismatch
+from .priors import AbstractPrior, Gaussian, mismatch
 from .sensors.additive import AbstractAdditive
 from .sensors.base import AbstractSensor, Reading
 from .sensors.clutter import Cluttered
 from .shapes import FunctionError
-from .signals.gaussian import SDE, AbstractSignal, Discrete
-from .signals.motion import AbstractMotion, Vector
+from .signals.base import AbstractSignal
+from .signals.gaussian import AbstractAdditiveSignal
+from .signals.motion import AbstractMotion, Draw, Vector
 from .times import Step
 
 _wrapped = functools.cache(Wrapped)  # A short run would notice building it each time.
@@ -41,9 +43,9 @@ class Model(eqx.Module):
     Its methods serve filters, which receive the `Step` that they need.
 
     Args:
-        signal: An `SDE` or a `Discrete` signal.
+        signal: An `SDE`, a `Discrete` or a `Switching` signal, or one of your own.
         sensor: A `Continuous`, `Sampled`, `Likelihood` or `Cluttered` sensor.
-        prior: The state at the first time.
+        prior: The state at the first time: a `Gaussian`, `Uniform` or `GaussianMixture`.
         space: From `fx.spaces`, for a state that is not a plain vector. Covariances,
             noises and errors then have its tangent size d.
         angles: Short for a space in which these components are angles, in radians. They
@@ -51,9 +53,9 @@ class Model(eqx.Module):
         names: Of the n entries of the state. Tables, plots, CSV files and C headers use them.
     """
 
-    signal: SDE | Discrete
+    signal: AbstractSignal
     sensor: Any
-    prior: Gaussian
+    prior: AbstractPrior
     angles: tuple[int, ...] = eqx.field(static=True)
     _prepared: AbstractMotion | None = eqx.field(repr=False)
     _curved: AbstractSpace | None = eqx.field(repr=False)
@@ -63,27 +65,33 @@ class Model(eqx.Module):
 
     def __init__(
         self,
-        signal: SDE | Discrete,
+        signal: AbstractSignal,
         sensor: AbstractSensor,
-        prior: Gaussian,
+        prior: AbstractPrior,
         *,
         space: AbstractSpace | None = None,
         angles: int | Sequence[int] = (),
         names: Sequence[str] | None = None,
     ):
-        check_type(signal, AbstractSignal, "signal", "an fx.SDE or an fx.Discrete")
+        check_type(
+            signal, AbstractSignal, "signal", "an fx.SDE, fx.Discrete or fx.Switching"
+        )
         check_type(
             sensor,
             AbstractSensor,
             "sensor",
             "an fx.Continuous, fx.Sampled or fx.Likelihood",
         )
-        check_type(prior, Gaussian, "prior", "an fx.Gaussian")
+        check_type(
+            prior, AbstractPrior, "prior", "an fx.Gaussian, fx.Uniform or the like"
+        )
         self.angles = as_indices(angles, "angles")
         if space is not None:
             _check_space(space, self.angles, prior.mean)
             self.angles = space.angles or ()
         self._curved = None if space is None or space.angles is not None else space
+        if not isinstance(prior, Gaussian):
+            self.check_flat(f"A {type(prior).__name__} prior", "a Gaussian")
         d = (self._curved or Wrapped()).dimension(prior.mean)
         self.signal = signal
         self.sensor = sensor
@@ -166,7 +174,21 @@ class Model(eqx.Module):
 
     def draw_start(self, stream: Stream) -> Vector:
         """A draw (n,) from the prior."""
-        return self.space.plus(self.prior.mean, self.prior.offset(stream))
+        return refusing_derivatives(
+            *self.prior.draw(self.space, stream),
+            "This filter draws a part of the prior without weighing it, so a gradient "
+            "through the weights would miss part of the answer. Use Particle.",
+        )
+
+    def draw_first(self, stream: Stream) -> Draw:
+        """`draw_start`, for whoever can keep a mode and allow for a chance."""
+        x, log_chance = self.prior.draw(self.space, stream)
+        mode = self.motion.first_mode(stream)
+        if mode is None:
+            return Draw(x, None, log_chance)
+        return Draw(
+            x, mode.index, mode.log_chance + (0 if log_chance is None else log_chance)
+        )
 
     def draw_prior(self, key: PRNGKeyArray) -> Vector:
         """A draw (n,) of the state at the first time."""
@@ -211,6 +233,38 @@ class Model(eqx.Module):
             )
         return self.sensor
 
+    @property
+    def has_gaussian_steps(self) -> bool:
+        """Whether the signal is a function of the state (n,) plus Gaussian noise alone."""
+        signal = self.signal
+        return isinstance(signal, AbstractAdditiveSignal) and signal.other_noise is None
+
+    @property
+    def is_driven_by_gaussians(self) -> bool:
+        """Whether the prior of the state (n,) is Gaussian too."""
+        return self.has_gaussian_steps and isinstance(self.prior, Gaussian)
+
+    def check_gaussian_steps(self, user: str) -> None:
+        """Refuse `user` unless the process noise is Gaussian."""
+        if not self.has_gaussian_steps:
+            self.signal.refuse(user)
+
+    def check_gaussian(self, user: str) -> None:
+        """Refuse a bound that holds only if the process noise and the prior are Gaussian."""
+        if not self.is_driven_by_gaussians:
+            kind = f"a {type(self.prior).__name__} prior"
+            raise ValueError(
+                f"{user} holds only for Gaussian process noise and a Gaussian prior, and "
+                f"this model has {kind if self.has_gaussian_steps else self.signal.words}. "
+                "Use bounds.optimal, by particles."
+            )
+
+    def check_moments(self, user: str) -> None:
+        """Refuse `user` unless each step has a known mean (n,) and covariance."""
+        if not isinstance(self.signal, AbstractAdditiveSignal):
+            self.signal.refuse(user)
+        self.signal.check_variance(user)
+
     def check_flat(self, user: str, instead: str) -> None:
         """Refuse `user` if the space is curved."""
         if self._curved is not None:
@@ -226,6 +280,8 @@ class Model(eqx.Module):
     def is_linear(self, u: Array | None) -> bool:
         """Whether the signal and the sensor are both affine in the state."""
         if not isinstance(self.sensor, AbstractAdditive):
+            return False
+        if not isinstance(self.signal, AbstractAdditiveSignal):
             return False
         return all(
             self.is_affine(f, u) for f in (self.signal.function, self.sensor.function)
@@ -283,7 +339,7 @@ def _canonical(space: AbstractSpace, x: Array) -> Array:
     return space.canonical(x)
 
 
-def _resized(prior: Gaussian, d: int) -> Gaussian:
+def _resized(prior: AbstractPrior, d: int) -> AbstractPrior:
     """A number for the prior's cov was spread over n components, and must cover d."""
     if len(prior.cov) == d:
         return prior

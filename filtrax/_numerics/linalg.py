@@ -114,3 +114,8 @@ def as_matrix(value: Array, size: int) -> Float[Array, "size k"]:
     return jnp.where(
         jnp.eye(size, dtype=bool), jnp.broadcast_to(value, (size, size)), 0.0
     )
+
+
+def safe_log(chance: Array) -> Array:
+    """The logarithm, which is -inf with gradient 0 where the chance is 0."""
+    return jnp.where(chance == 0, -jnp.inf, jnp.log(jnp.where(chance == 0, 1, chance)))

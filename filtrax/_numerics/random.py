@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._checks.host import to_device
 from .._checks.tracing import concrete, is_tracing
@@ -27,6 +27,12 @@ JITTER_FOLD = 2**30 + 1  # What spreads particles out after resampling.
 BACKWARD_FOLD = 2**30 + 2  # The particle smoother's choice of ancestors.
 DETECTION_FOLD = 2**30 + 3  # Misses, which so leave a reading's noise as it was.
 CLUTTER_FOLD = 2**30 + 4  # False alarms.
+MODE_FOLD = 2**30 + 5  # A switching signal's next mode.
+COMPONENT_FOLD = 2**30 + 6  # The part of a prior that is a mixture.
+KICK_FOLD = 2**30 + 7  # Process noise that is not Gaussian, and the sizes of jumps.
+WAIT_FOLD = 2**30 + 8  # The time to the next jump.
+OWN_SIGNAL_FOLD = 2**30 + 9  # The key of a user's own signal.
+HIDDEN_FOLD = 2**30 + 10  # The hidden scale of a reading's noise.
 
 # Folded into a user's key. Path k folds in k, so these lie at the far end of that range.
 _FILTER_KEY = 2**31 - 1  # A filter's own draws.
@@ -63,6 +69,13 @@ def own_seed(key: PRNGKeyArray | None, user: str) -> UInt32[Array, "2"]:
     return seed_from(jax.random.fold_in(key, _FILTER_KEY))
 
 
+class Choice(NamedTuple):
+    """One of several outcomes. It has no derivative, so a gradient must use its chance."""
+
+    index: Int[Array, ""]
+    log_chance: Float[Array, ""]
+
+
 class Stream(NamedTuple):
     """The random numbers of one path at one step: a row of them for each `fold`."""
 
@@ -90,6 +103,20 @@ class Stream(NamedTuple):
         path, step = (jnp.asarray(x).astype(jnp.uint32) for x in (self.path, self.step))
         words = threefry((self.seed[0], self.seed[1] - 1), path, step)
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def apart(self, fold: int, number: Array | int = 0) -> "Stream":
+        """An independent stream for each number, for a use that needs many folds."""
+        counters = (jnp.asarray(x).astype(jnp.uint32) for x in (fold, number))
+        words = threefry((self.seed[0], self.seed[1] - 2), *counters)
+        return self._replace(seed=jnp.stack(words))
+
+    def choice(self, chances: Float[Array, " K"], fold: int) -> Choice:
+        """Never an outcome whose chance is zero."""
+        edges = jnp.cumsum(jax.lax.stop_gradient(chances))
+        place = (self.uniform(1, chances.dtype, fold=fold)[0] + 1) / 2 * edges[-1]
+        index = jnp.sum(place > edges[:-1], dtype=jnp.int32)
+        own = jnp.sum(jnp.where(jnp.arange(len(chances)) == index, chances, 0))
+        return Choice(index, jnp.log(own / jnp.sum(chances)))
 
     def normal(
         self, count: int, dtype: DTypeLike, fold: Array | int = 0

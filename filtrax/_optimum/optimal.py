@@ -64,6 +64,7 @@ def optimal(
         weights: On each component's squared error, (d,).
         method: "particles" suit a signal with much noise, and "chains" one with little.
             "auto" tries them briefly on other paths. It gives chains at most six rows.
+            Chains need Gaussian process noise and a Gaussian prior.
         effort: How many particles, or moves of each chain. By default, what a trial says
             is needed and the time allows.
         seconds: Roughly how long to take on two cores, where defaults decide. It is
@@ -90,6 +91,10 @@ def optimal(
     count_readings(model, times)
     check_density(model, "bounds.optimal")
     _check_slots(model)
+    if method == "chains":
+        model.check_gaussian('bounds.optimal with method="chains"')
+    elif not model.is_driven_by_gaussians:
+        method = "particles"
     rows = _as_rows(at, len(times))
     weights = as_weights(weights, model.dimension).astype(times.ts.dtype)
     # Its paths are not those of a study with the same key, so their errors add.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._driver.loop import Keep, World, WorldRow, over_rows
 from .._driver.paths import without_odds
@@ -31,6 +31,7 @@ class _CloudWithTruth(NamedTuple):
     points: Float[Array, "N n"]
     log_weights: Float[Array, " N"]
     place: Array  # Of the truth.
+    modes: Int[Array, " N"] | None
 
 
 def _resampled(cloud: _CloudWithTruth, uniform: Array) -> _CloudWithTruth:
@@ -45,6 +46,7 @@ def _resampled(cloud: _CloudWithTruth, uniform: Array) -> _CloudWithTruth:
         cloud.points[ancestors],
         jnp.full_like(weights, -math.log(count)),
         place.astype(jnp.int32),
+        None if cloud.modes is None else cloud.modes[ancestors],
     )
 
 
@@ -69,13 +71,13 @@ class _Conditional(AbstractSource):
 
     def first(self, path: Array) -> _TruthInCloud:
         count = self.count
-        points = map_rows(
-            lambda i: self.model.draw_start(Stream(self.seed, i, 0 * i)),
+        points, modes, _ = map_rows(
+            lambda i: self.model.draw_first(Stream(self.seed, i, 0 * i)),
             jnp.arange(count),
         )
         place = jnp.minimum(self._uniform(jnp.zeros((), jnp.int32)) * count, count - 1)
         log_weights = jnp.full(count, -math.log(count), points.dtype)
-        cloud = _CloudWithTruth(points, log_weights, place.astype(jnp.int32))
+        cloud = _CloudWithTruth(points, log_weights, place.astype(jnp.int32), modes)
         return _TruthInCloud(self.simulated.first(path), cloud)
 
     def row(
@@ -90,7 +92,10 @@ class _Conditional(AbstractSource):
         )
         is_truth = jnp.arange(self.count) == cloud.place
         points = jnp.where(is_truth[:, None], truth.x[None], cloud.points)
-        cloud = cloud._replace(points=points)
+        modes = (
+            None if truth.mode is None else jnp.where(is_truth, truth.mode, cloud.modes)
+        )
+        cloud = cloud._replace(points=points, modes=modes)
         weighed = self._weighed(cloud, sensor.sample_of(given.y, step), step)
         cloud = select(moves | (not sensor.reads_increments), weighed, cloud)
         return _TruthInCloud(truth, cloud), given
@@ -107,12 +112,15 @@ class _Conditional(AbstractSource):
             lambda: cloud,
         )
         motion = self.model.motion
-        points = map_rows(
-            lambda x, i: motion.sample(x, step, Stream(self.seed, i, step.index)),
+        points, modes, _ = map_rows(
+            lambda x, mode, i: motion.draw(
+                x, mode, step, Stream(self.seed, i, step.index)
+            ),
             cloud.points,
+            cloud.modes,
             jnp.arange(self.count),
         )
-        return cloud._replace(points=points)
+        return cloud._replace(points=points, modes=modes)
 
     def _weighed(self, cloud: _CloudWithTruth, y: Array, step: Step) -> _CloudWithTruth:
         logs = map_rows(lambda x: self.model.log_likelihood(x, y, step), cloud.points)

@@ -164,7 +164,7 @@ def _use_every_part(both: tuple[Model, Times]) -> tuple[Array, ...]:
     simulator = Simulator(model, seed_from(jax.random.key(0)))
     path = jnp.uint32(0)
     step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
-    start = simulator.first(path)
-    x = simulator.move(start, path, step)
+    start, mode, _ = simulator.first(path)
+    x = simulator.move(start, mode, path, step).x
     y = model.sensor.sample_of(simulator.read(x, path, step), step)
     return model.log_likelihood(x, y, step), model.space.minus(x, start)

@@ -36,7 +36,8 @@ def _draws(shared: tuple[Model, Times, Array], path: Array) -> Float[Array, "row
 
     def draw(row: Array) -> Array:
         step = times.step(row, seen)
-        x = simulator.move(simulator.first(path), path, step)
+        first = simulator.first(path)
+        x = simulator.move(first.x, first.mode, path, step).x
         return jnp.concatenate([x, simulator.read(x, path, step)])
 
     return jax.lax.map(draw, rows)

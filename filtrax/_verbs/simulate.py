@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._checks.arguments import as_count, as_key, check_type
 from .._checks.errors import Cautions, merged, require
@@ -42,12 +42,14 @@ class Trajectory(eqx.Module):
         ys: (T, m), or (B, T, m).
         us: Under feedback, the input that the policy chose after each row, (T, ...).
         first_u: Under feedback, the one that it chose before any row, (1, ...).
+        modes: Of a `Switching` signal, the mode that led to each row: (T,) or (B, T).
     """
 
     xs: Float[Array, "*B T n"]
     ys: Float[Array, "*B T m"]
     us: Array | None = None
     first_u: Array | None = None
+    modes: Int[Array, "*B T"] | None = None
 
 
 @one_call
@@ -99,6 +101,8 @@ def simulate(
 
         check_type(solver, diffrax.AbstractSolver, "solver", "such as diffrax.Heun()")
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
+        if not model.has_gaussian_steps:
+            raise ValueError("A diffrax solver cannot draw jumps. Drop solver=.")
         model.check_flat("A diffrax solver", "the built-in steps")
     drawn, (finite, cautions) = each_path(
         _one_path,
@@ -168,7 +172,11 @@ def _one_path(
             cautions = row.cautions(0) | policy_caution(job.feedback, loop.verdict.result)
         if job.solver is None:
             cautions = merged(cautions, motion.cautions(row.step))
-        drawn = Trajectory(given.truth, without_odds(given.y, given.odds), u)
+        y = without_odds(given.y, given.odds)
+        x = given.truth
+        if not job.model.is_driven_by_gaussians:
+            x = without_odds(x, given.odds)
+        drawn = Trajectory(x, y, u, modes=row.carry.source.mode)
         return Keep((~row.carry.source.is_sound, cautions), drawn)
 
     _, kept = over_rows([world], keep, stores=True)

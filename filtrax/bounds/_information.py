@@ -69,6 +69,7 @@ def information(
             "bounds.information would not hold, as this sensor's misses tell of the state "
             "too. Use bounds.optimal."
         )
+    model.check_gaussian("bounds.information")
     model.check_flat("bounds.information", "bounds.optimal")
     model.prior.check_proper("bounds.information")
     key, paths = sampling(key, paths)

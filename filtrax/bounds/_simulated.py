@@ -38,10 +38,10 @@ def _expectations(
 
     def row(xs: Array, index: Array) -> tuple[Array, Array]:
         step = times.step(index, jnp.ones(1, bool))
-        xs = jax.vmap(lambda x, path: simulator.move(x, path, step))(xs, ids)
+        xs = jax.vmap(lambda x, path: simulator.move(x, None, path, step).x)(xs, ids)
         return xs, function(step.t, xs[:, 0], step.u)
 
-    return jax.lax.scan(row, jax.vmap(simulator.first)(ids), jnp.arange(len(times)))[1]
+    return jax.lax.scan(row, jax.vmap(simulator.first)(ids).x, jnp.arange(len(times)))[1]
 
 
 def bobrovsky_zakai(

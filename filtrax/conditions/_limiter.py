@@ -26,6 +26,7 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
     """
     check_type(model, Model, "model", "an fx.Model")
     model.count_readings(None)
+    model.check_gaussian("The limiter theorem")
     if not isinstance(model.signal, SDE) or not model.is_linear(None):
         raise ValueError(
             "The limiter theorem is about a linear SDE with a linear sensor."

@@ -196,6 +196,8 @@ def _lost_after(
     """The whole loss after the move, and roughly the variance of that move's noise."""
     x = move.start
     signal = model.signal.at(step)
+    if not isinstance(signal, SDE | Discrete):  # It has no increment to hold a move to.
+        return lost, jnp.zeros_like(lost)
     if isinstance(signal, Discrete):
         noise = model.motion.noise(x, step).variances
 
@@ -203,7 +205,6 @@ def _lost_after(
             return change_by(signal.transition, step.t_before, x, step.u_before)
 
     else:
-        assert isinstance(signal, SDE)
         field = Field(signal, model.space, model.prior, step)
         parts = signal.substeps or 1
         if model.motion.is_one_piece():

@@ -14,6 +14,8 @@ from ..._checks.errors import Caution
 from ..._checks.tracing import concrete
 from ..._engine import leave_to_xla
 from ..._model.model import Model
+from ..._model.signals.gaussian import AbstractAdditiveSignal
+from ..._model.signals.switching import Switching
 from ..._model.times import Step, Times
 from ..._numerics.factor import Diagonal, Factor
 from ..._numerics.linalg import divide, is_small, safe_sqrt, solve_unit_lower
@@ -94,6 +96,8 @@ class EnsembleKalman(AbstractFilter):
         noise = self.model.additive("EnsembleKalman").noise
         check_limiter(None, noise)
         check_density(self.model, "EnsembleKalman")
+        if isinstance(self.model.signal, AbstractAdditiveSignal | Switching):
+            self.model.check_moments("EnsembleKalman")
         if self.localisation is not None:
             example = "an fx.GaspariCohn(half_width, distance)"
             check_type(self.localisation, GaspariCohn, "localisation", example)

@@ -60,6 +60,7 @@ class AbstractGaussianFilter(AbstractGatedFilter):
         check_type(self.law, AbstractLaw, "law", "a law such as fx.laws.Local()")
         example = "such as fx.updates.KalmanUpdate()"
         check_type(self.updater, AbstractUpdate, "update", example)
+        self.model.check_moments(name)
         self._row_update.check(self.model, name)
         if not isinstance(self.law, Jacobian):
             self.model.prior.check_proper(f"{name}, whose law averages over the belief,")

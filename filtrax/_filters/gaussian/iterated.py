@@ -95,6 +95,7 @@ class IteratedKalman(AbstractGatedFilter):
     def __check_init__(self) -> None:
         for_sensor(self.updater, self.model).check(self.model, "IteratedKalman")
         self.model.prior.check_proper("IteratedKalman")
+        self.model.check_moments("IteratedKalman")
 
     @property
     def updater(self) -> KalmanUpdate:  # type: ignore[override]

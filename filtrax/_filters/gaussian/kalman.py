@@ -78,6 +78,7 @@ class Kalman(AbstractKalman):
             self._check_linear(None)
 
     def _check_linear(self, u: Array | None) -> None:
+        self.model.check_moments("Kalman")
         self.model.check_flat("Kalman", filters_for(Feature.CURVED))
         model = self.model if self.steady else self.model.uncluttered
         model.additive("Kalman(steady=True)" if self.steady else "Kalman")

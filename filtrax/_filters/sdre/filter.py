@@ -47,6 +47,7 @@ class StateDependentRiccati(AbstractGainFilter):
     def __check_init__(self) -> None:
         example = "such as fx.sdre.Factorisation(drift=A)"
         check_type(self.factorisation, AbstractFactorisation, "factorisation", example)
+        self.model.check_moments("StateDependentRiccati")
         signal = self.model.signal
         sensor = self.model.sensor
         if not isinstance(signal, SDE) or not isinstance(sensor, Continuous):

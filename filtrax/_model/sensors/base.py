@@ -89,7 +89,7 @@ class AbstractSensor(ReleasedMembers):
             return row
         return refusing_derivatives(
             row,
-            (x, self),
+            (row, x, self),
             "The sensor's sample jumps as the state moves, as a count does, so a gradient "
             "through it would miss part of the answer. Differentiate the filter alone, "
             "and keep the model that makes the data fixed.",

@@ -16,10 +16,10 @@ from ..._checks.errors import Caution
 from ..._checks.host import to_host
 from ..._checks.tracing import concrete
 from ..._numerics.angles import mask, wrap
+from ..._numerics.linalg import safe_log
 from ..._numerics.random import CLUTTER_FOLD, Stream, seed_from
 from ..times import Step
 from .base import AbstractSensor, Reading, Record, Vector
-from .likelihood import log_of
 
 _NEVER = 1e-9  # The chance in each row of running out of the default slots.
 # Of the density inside the region. Not 0, so that a stray point cannot end a run.
@@ -159,8 +159,8 @@ class Cluttered(AbstractSensor):
             readings,
             dataclasses.replace(step, seen=parts),
             is_filled,
-            step.if_looking(jnp.where(is_idle, 0, common + log_of(1 - chance))),
-            jnp.where(is_filled, common - density + log_of(chance), -jnp.inf),
+            step.if_looking(jnp.where(is_idle, 0, common + safe_log(1 - chance))),
+            jnp.where(is_filled, common - density + safe_log(chance), -jnp.inf),
         )
 
     def log_likelihood(self, x: Vector, y: Reading, step: Step) -> Float[Array, ""]:

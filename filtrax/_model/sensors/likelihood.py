@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from ..._checks.arguments import as_array, check_type
 from ..._checks.constraints import CHANCE
 from ..._checks.tracing import concrete, depends_on
+from ..._numerics.linalg import safe_log
 from ..._numerics.random import DETECTION_FOLD, Stream
 from ..maps import Function, Map, value_at
 from ..shapes import shape_of
@@ -26,11 +27,6 @@ def _as_chance(given: ArrayLike | Function | None) -> Map | None:
     if known is not None and not np.all((known >= 0) & (known <= 1)):
         raise ValueError(f"detection must be a chance between 0 and 1; got {given}.")
     return chance
-
-
-def log_of(chance: Array) -> Array:
-    """Its derivative is 0 where the chance is."""
-    return jnp.where(chance == 0, -jnp.inf, jnp.log(jnp.where(chance == 0, 1, chance)))
 
 
 class AbstractMissing(AbstractSensor):
@@ -92,7 +88,7 @@ class AbstractMissing(AbstractSensor):
 
 
 def _log_chance(chance: Array, seen: Bool[Array, "*m"]) -> Float[Array, ""]:
-    return jnp.sum(log_of(jnp.where(seen, chance, 1 - chance)))
+    return jnp.sum(safe_log(jnp.where(seen, chance, 1 - chance)))
 
 
 class Likelihood(AbstractMissing):

@@ -8,7 +8,7 @@ from ..._numerics.factor import AbstractFactor
 from ..._numerics.linalg import safe_sqrt
 from ...spaces import AbstractSpace
 from ..maps import apply
-from ..priors import Gaussian
+from ..priors import AbstractPrior
 from ..times import Step
 from .gaussian import SDE
 from .motion import Vector
@@ -19,12 +19,12 @@ Tangent = Float[Array, " d"]
 class Field(eqx.Module):
     signal: SDE
     space: AbstractSpace
-    prior: Gaussian
+    prior: AbstractPrior
     step: Step
 
     def __call__(self, t: Array, x: Vector) -> Vector:
         """How fast the entries of x change."""
-        value = apply(self.signal.drift, t, x, self.step.u_before)
+        value = apply(self.signal.function, t, x, self.step.u_before)
         return value if len(value) == len(x) else self.space.lift(x, value)
 
     def density(self, t: Array, x: Vector) -> AbstractFactor:

@@ -14,7 +14,7 @@ from ..._numerics.factor import AbstractFactor, Factor
 from ..._numerics.linalg import matmul
 from ..._numerics.random import Stream
 from ...spaces import AbstractSpace
-from ..priors import Gaussian, draw
+from ..priors import AbstractPrior, draw
 from ..times import Step
 from .field import Field
 from .gaussian import SDE
@@ -37,7 +37,7 @@ _Moving = tuple[Array, ...]  # A state, and whatever is solved for along with it
 class Flow(AbstractMotion):
     signal: SDE
     space: AbstractSpace
-    prior: Gaussian
+    prior: AbstractPrior
 
     def _field(self, step: Step) -> Field:
         return Field(self.signal.at(step), self.space, self.prior, step)
@@ -142,7 +142,7 @@ class Flow(AbstractMotion):
         @jax.jit  # Traced once, for the solver and for the start of the step.
         def fitted(t: Array, mean: Vector, factor: Factor) -> tuple[Array, Array]:
             if self.space.angles is not None:
-                fit = law.fit(field.signal.drift, t, mean, factor, False)
+                fit = law.fit(field.signal.function, t, mean, factor, False)
                 return fit.value, fit.slope
             fit = law.fit_change(lambda v: field.apart(t, mean, v), t, factor)
             return field(t, mean) + self.space.lift(mean, fit.value), fit.slope

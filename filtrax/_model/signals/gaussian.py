@@ -1,22 +1,100 @@
-"""How the state moves."""
+"""Signals that are a function of the state, plus noise."""
 
 import abc
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._checks.arguments import as_count, as_covariance, as_positive
+from ..._checks.arguments import as_count, as_covariance, as_positive, check_type
+from ..._checks.capabilities import Feature, filters_for
 from ..._checks.constraints import COVARIANCE, SCALE
+from ..._checks.tracing import concrete
 from ..._numerics.factor import AbstractFactor, Diagonal, Factor, factor_of
-from ..maps import Function, Map, as_map, at_row, value_at
+from ...noise import AbstractNoise
+from ..maps import Function, Map, apply, as_map, at_row, is_stacked, value_at
 from ..shapes import output_size, shape_of
 from ..times import Step
+from .base import AbstractSignal
 
 
-class AbstractSignal(eqx.Module):
-    """A function that moves the state, and Gaussian noise."""
+class Jumps(eqx.Module):
+    """A compound Poisson process: at random times, the state (n,) changes at once.
+
+    Args:
+        rate: The mean number of jumps per unit of time.
+        size: The noise that each jump is a draw of, with one entry for each state. In
+            `Normal([0, 2.0])` only the second state jumps.
+    """
+
+    rate: Float[Array, ""] = eqx.field(metadata=SCALE)
+    size: AbstractNoise
+
+    def __init__(self, rate: ArrayLike, size: AbstractNoise):
+        self.rate = as_positive(rate, "Jumps' rate", max_ndim=0, zero=True)
+        self.size = _as_noise(size, "Jumps' size")
+
+
+def _as_noise(noise: AbstractNoise, name: str) -> AbstractNoise:
+    check_type(noise, AbstractNoise, name, "a noise such as fx.noise.Laplace(0.1)")
+    if is_stacked(noise):
+        raise ValueError(f"{name} must be the same on every row, and not a stack.")
+    return noise
+
+
+class _Shifted(eqx.Module):
+    """A function plus the mean of `count` draws of a skewed noise."""
+
+    function: Map
+    noise: AbstractNoise
+    count: Array | float
+
+    def __call__(self, t: Array, x: Array, u: Array | None) -> Array:
+        return apply(self.function, t, x, u) + self.count * jnp.asarray(self.noise.mean)
+
+
+def _covariance(noise: AbstractNoise, d: int, like: Array) -> AbstractFactor:
+    return noise.cov_factor(noise.variance * jnp.ones(d, like.dtype))
+
+
+class AbstractAdditiveSignal(AbstractSignal):
+    """A function that moves the state, Gaussian noise, and perhaps draws of another noise.
+
+    `function` and `noise_factor` include the mean and the variance of those draws. So
+    whatever reads only them is the best that can be done with two moments.
+    """
+
+    _feature: ClassVar[Feature] = Feature.JUMPS
+
+    @property
+    def other_noise(self) -> AbstractNoise | None:
+        """What is drawn beside the Gaussian noise, if anything."""
+        return None
+
+    @property
+    def words(self) -> str:
+        kind = type(self.other_noise).__name__
+        return f"{kind} jumps" if isinstance(self, SDE) else f"{kind} process noise"
+
+    def check_variance(self, user: str) -> None:
+        """Refuse `user` if the other noise has an infinite one."""
+        noise = self.other_noise
+        variance = None if noise is None else concrete(noise.variance)
+        if variance is not None and not np.isfinite(variance).all():
+            raise ValueError(
+                f"{user} needs a finite variance, and cannot take {self.words}. Use "
+                f"{filters_for(Feature.WILD_STEPS)}."
+            )
+
+    def sample(
+        self, t: Array, x: Array, u: Array | None, dt: Array, key: PRNGKeyArray
+    ) -> Array:
+        """A draw (n,) in a flat space, so that a signal of your own can build on this one."""
+        from ..discretisation import sample_alone  # It is built on this module.
+
+        return sample_alone(self, t, x, u, dt, key)
 
     @property
     @abc.abstractmethod
@@ -52,6 +130,12 @@ class AbstractSignal(eqx.Module):
                 f"The {name} gives {size} components, but the prior gives the state "
                 f"{len(x)}. Make it return shape ({len(x)},), or change the prior's mean."
             )
+        other = self.other_noise
+        if other is not None and other.shape not in ((), (d,)):
+            raise ValueError(
+                f"The signal's {type(other).__name__} noise has shape {other.shape}, but "
+                f"the state has {d} components. Give it one number for all, or {d}."
+            )
         shape = shape_of(noise, noise_name, x, u)
         if len(shape) > 2 or set(shape if width == d else shape[:1]) - {d}:
             raise ValueError(
@@ -60,7 +144,7 @@ class AbstractSignal(eqx.Module):
             )
 
 
-class SDE(AbstractSignal):
+class SDE(AbstractAdditiveSignal):
     """The Itô equation dx = f(t, x, u) dt + G(t, x, u) dW, for a state (n,).
 
     A linear drift with constant diffusion is discretised exactly. Any other takes one
@@ -72,6 +156,7 @@ class SDE(AbstractSignal):
             stack (T, n, n). On a curved space it may return the velocity (d,) instead.
         diffusion: G: a number, a diagonal (d,), a matrix (d, w), a stack (T, d, w), or a
             function. The noise adds the covariance G Gᵀ per unit of time.
+        jumps: Adds `Jumps(rate, size)` to the equation. Gaussian filters use their variance.
         substeps: Cross each gap in this many equal Runge-Kutta steps.
         tolerance: Cross each gap adaptively, with at most this error per sub-step,
             in standard deviations. It defaults to 1e-6, or 1e-5 in float32.
@@ -81,12 +166,14 @@ class SDE(AbstractSignal):
     diffusion: Map = eqx.field(metadata=SCALE)
     substeps: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
+    jumps: Jumps | None
 
     def __init__(
         self,
         drift: ArrayLike | Function,
         diffusion: ArrayLike | Function,
         *,
+        jumps: Jumps | None = None,
         substeps: int | None = None,
         tolerance: float | None = None,
     ):
@@ -94,6 +181,8 @@ class SDE(AbstractSignal):
             raise ValueError("SDE takes either substeps or tolerance. Drop one.")
         if tolerance is not None:
             as_positive(tolerance, "tolerance", max_ndim=0)
+        check_type(jumps, Jumps | None, "jumps", "an fx.Jumps(rate, size)")
+        self.jumps = jumps
         self.drift = as_map(drift, "drift", max_ndim=3)
         self.diffusion = as_map(diffusion, "diffusion", max_ndim=3)
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
@@ -103,20 +192,39 @@ class SDE(AbstractSignal):
     def parts(self) -> dict[str, Map]:
         return {"drift": self.drift, "diffusion": self.diffusion}
 
+    @property
+    def other_noise(self) -> AbstractNoise | None:
+        return None if self.jumps is None else self.jumps.size
+
+    @property
+    def function(self) -> Map:
+        if self.jumps is None or self.jumps.size.mean is None:
+            return self.drift
+        return _Shifted(self.drift, self.jumps.size, self.jumps.rate)
+
     def noise_factor(
         self, t: Array, x: Array, u: Array | None, d: int | None = None
     ) -> AbstractFactor:
         root = value_at(self.diffusion, t, x, u)
         d = d or len(x)
         if root.ndim == 2:
-            return Factor(root, jnp.ones(root.shape[1], x.dtype))
-        return Diagonal(jnp.broadcast_to(root, (d,)), jnp.ones(d, x.dtype))
+            density = Factor(root, jnp.ones(root.shape[1], x.dtype))
+        else:
+            density = Diagonal(jnp.broadcast_to(root, (d,)), jnp.ones(d, x.dtype))
+        if self.jumps is None:
+            return density
+        # Jumps J add rate E[J Jᵀ], which is more than their covariance if they are skewed.
+        each = _covariance(self.jumps.size, d, x)
+        if (mean := self.jumps.size.mean) is not None:
+            column = jnp.broadcast_to(mean, (d,))[:, None]
+            each = each.plus(Factor(column, jnp.ones(1, x.dtype)))
+        return density.plus(Factor(each.columns, self.jumps.rate * each.weights))
 
     def check(self, x: Array, u: Array | None, d: int) -> None:
         self._check_shapes(x, u, {len(x), d}, d, "w")
 
 
-class Discrete(AbstractSignal):
+class Discrete(AbstractAdditiveSignal):
     """x ← f(t, x, u) ⊞ N(0, Q), once between each two distinct times, for a state (n,).
 
     The functions see the time and the input of the row they leave, and so does a stack.
@@ -126,12 +234,22 @@ class Discrete(AbstractSignal):
             stack (T, n, n).
         cov: Q, which may be singular: a number, a diagonal (d,), a matrix (d, d), a
             stack (T, d, d), or a function of (t, x, u).
+        noise: Adds a draw of any `fx.noise` too, with one entry for each state. Gaussian
+            filters use its variance.
     """
 
     transition: Map
     cov: Map = eqx.field(metadata=COVARIANCE)
+    noise: AbstractNoise | None
 
-    def __init__(self, transition: ArrayLike | Function, cov: ArrayLike | Function):
+    def __init__(
+        self,
+        transition: ArrayLike | Function,
+        cov: ArrayLike | Function,
+        *,
+        noise: AbstractNoise | None = None,
+    ):
+        self.noise = None if noise is None else _as_noise(noise, "Discrete's noise")
         self.transition = as_map(transition, "transition", max_ndim=3)
         self.cov = as_map(cov, "Discrete's cov", as_covariance, max_ndim=3)
 
@@ -139,10 +257,22 @@ class Discrete(AbstractSignal):
     def parts(self) -> dict[str, Map]:
         return {"transition": self.transition, "cov": self.cov}
 
+    @property
+    def other_noise(self) -> AbstractNoise | None:
+        return self.noise
+
+    @property
+    def function(self) -> Map:
+        if self.noise is None or self.noise.mean is None:
+            return self.transition
+        return _Shifted(self.transition, self.noise, 1.0)
+
     def noise_factor(
         self, t: Array, x: Array, u: Array | None, d: int | None = None
     ) -> AbstractFactor:
-        return factor_of(value_at(self.cov, t, x, u), d or len(x))
+        d = d or len(x)
+        cov = factor_of(value_at(self.cov, t, x, u), d)
+        return cov if self.noise is None else cov.plus(_covariance(self.noise, d, x))
 
     def check(self, x: Array, u: Array | None, d: int) -> None:
         self._check_shapes(x, u, {len(x)}, d, d)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._numerics.factor import AbstractFactor, Factor
-from ..._numerics.random import Stream
+from ..._numerics.random import Choice, Stream
 from ...spaces import AbstractSpace
 from ..maps import Map
 from ..priors import draw
@@ -55,6 +55,15 @@ class Transition(NamedTuple):
     fitted: Float[Array, " n"] | None = None  # That function's value, if there was one.
     finished: Array | None = None  # Whether the gap was crossed, if that is in doubt.
     dropped: Vector | None = None  # From the mean, by rounding, if that is known.
+
+
+class Draw(NamedTuple):
+    """A state that was drawn at random."""
+
+    x: Vector
+    mode: Int[Array, ""] | None = None  # Of a signal that switches.
+    # Of what was decided by chance, such as a mode. A gradient must allow for it.
+    log_chance: Float[Array, ""] | None = None
 
 
 class AbstractMotion(eqx.Module):
@@ -114,6 +123,16 @@ class AbstractMotion(eqx.Module):
             return self.space.plus(mean, draw(noise, stream, j))
 
         return self.through_pieces(move, x, step)
+
+    def first_mode(self, stream: Stream) -> Choice | None:
+        """The mode at the first time, if the signal switches."""
+        return None
+
+    def draw(
+        self, x: Vector, mode: Int[Array, ""] | None, step: Step, stream: Stream
+    ) -> Draw:
+        """`sample`, for whoever can keep a mode and allow for a chance."""
+        return Draw(self.sample(x, step, stream))
 
     def sample_and_dropped(
         self, x: Vector, step: Step, stream: Stream

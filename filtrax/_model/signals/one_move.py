@@ -16,7 +16,7 @@ from ..._numerics.linalg import matmul, matvec, safe_sqrt
 from ..._numerics.random import Stream
 from ...spaces import AbstractSpace
 from ..maps import Linear, apply, is_stacked, matrix_of
-from ..priors import Gaussian, draw
+from ..priors import AbstractPrior, draw
 from ..times import Step, Times, take
 from .gaussian import SDE, Discrete
 from .motion import (
@@ -43,7 +43,7 @@ class Jump(AbstractMotion):
     space: AbstractSpace
     constant_noise: AbstractFactor | None
 
-    def __init__(self, signal: Discrete, space: AbstractSpace, prior: Gaussian):
+    def __init__(self, signal: Discrete, space: AbstractSpace, prior: AbstractPrior):
         self.signal = signal
         self.space = space
         varies = callable(signal.cov) or is_stacked(signal.cov)
@@ -54,7 +54,7 @@ class Jump(AbstractMotion):
         )
 
     def mean(self, x: Vector, step: Step) -> Vector:
-        return apply(self.signal.at(step).transition, step.t_before, x, step.u_before)
+        return apply(self.signal.at(step).function, step.t_before, x, step.u_before)
 
     def noise(self, x: Vector, step: Step) -> AbstractFactor:
         if self.constant_noise is not None:
@@ -67,7 +67,7 @@ class Jump(AbstractMotion):
         self, law: Approximation, mean: Vector, factor: Factor, step: Step
     ) -> Transition:
         noise = law.noise(lambda x: self.noise(x, step), mean, factor)
-        fit = law.fit(self.signal.at(step).transition, step.t_before, mean, factor, True)
+        fit = law.fit(self.signal.at(step).function, step.t_before, mean, factor, True)
         return Transition(
             fit.value, fit.spread, noise.plus(fit.residual), fit.slope, fit.value
         )
@@ -88,10 +88,10 @@ class Euler(AbstractOneSDEMove):
 
     signal: SDE
     space: AbstractSpace
-    prior: Gaussian
+    prior: AbstractPrior
 
     def _drift(self, x: Vector, step: Step) -> Vector:
-        return apply(self.signal.at(step).drift, step.t_before, x, step.u_before)
+        return apply(self.signal.at(step).function, step.t_before, x, step.u_before)
 
     def mean(self, x: Vector, step: Step) -> Vector:
         return x + step.dt * self._drift(x, step)
@@ -109,7 +109,7 @@ class Euler(AbstractOneSDEMove):
         self, law: Approximation, mean: Vector, factor: Factor, step: Step
     ) -> Transition:
         # The drift's residual would enter only as dt².
-        fit = law.fit(self.signal.at(step).drift, step.t_before, mean, factor, False)
+        fit = law.fit(self.signal.at(step).function, step.t_before, mean, factor, False)
         change = step.dt * fit.value
         end = mean + change
         return Transition(
