@@ -47,6 +47,7 @@ from ._learning.fit.fit import Fitted, fit
 from ._learning.tune.tune import Tuned, tune
 from ._model.maps import Linear
 from ._model.model import Model
+from ._model.past import Past
 from ._model.priors import Gaussian, GaussianMixture, Uniform
 from ._model.sensors.additive import Continuous, Sampled
 from ._model.sensors.base import AbstractSensor
@@ -114,6 +115,7 @@ __all__ = [
     "NumericalError",
     "Online",
     "Particle",
+    "Past",
     "Performance",
     "Result",
     "Rows",

@@ -68,6 +68,7 @@ class Feature(enum.Enum):
     STATE_NOISE = "reading noise that depends on the state", _all_but(*_FOR_DIFFUSIONS)
     INFINITE_VARIANCE = "noise of infinite variance", _FOR_ANY_DENSITY
     LIKELIHOOD = "a `Likelihood`, or a sensor of your own", _FOR_ANY_DENSITY
+    HISTORY = "`cross_cov=` and `past=`", _all_but(*_FOR_DIFFUSIONS)
     CLUTTER = (
         "a `Cluttered` sensor",
         _all_but("EnsembleKalman", *_WITH_A_GAIN),

@@ -65,6 +65,7 @@ class Result(enum.IntEnum):
     TOO_MANY_SUBSTEPS = 4
     NO_SUPPORT = 5
     POLICY_FAILED = 6
+    PAST_FAILED = 7
 
     @property
     def advice(self) -> str:
@@ -153,6 +154,11 @@ _ADVICE = {
     Result.POLICY_FAILED: (
         "the policy returned NaN for a finite estimate. Look in it for a square root, a "
         "logarithm or a division by zero, also where the estimate equals the prior."
+    ),
+    Result.PAST_FAILED: (
+        "the update of the model's Past gave a p that is not finite, at the row before. A "
+        "missing reading reaches it as NaN, so say what should happen then, as in "
+        "jnp.where(jnp.isnan(y), p, y)."
     ),
 }
 

@@ -14,7 +14,7 @@ from .._checks.errors import require
 from .._checks.tracing import concrete, depends_on
 from .._engine import compiled
 from .._model.maps import Map, apply
-from .._model.model import Model
+from .._model.model import Model, has_history
 from .._model.sensors.additive import Continuous
 from .._model.signals.gaussian import SDE
 from .._model.times import Times
@@ -35,6 +35,7 @@ def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
         "an SDE signal": lambda: isinstance(model.signal, SDE),
         "a Gaussian prior and no jumps": lambda: model.is_driven_by_gaussians,
         "a Continuous sensor": lambda: isinstance(model.sensor, Continuous),
+        "a model without cross_cov= or past=": lambda: not has_history(model),
         "Normal noise": lambda: isinstance(model.sensor.noise, Normal),
         "a sensor that never misses": lambda: not model.leaves_gaps,
         "a flat space and a prior of finite variance": lambda: (

@@ -13,7 +13,7 @@ from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belie
 from .._filters.fitting import Linearising
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.additive import AbstractAdditive
-from .._model.times import Step
+from .._model.times import History, Step
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Diagonal
 from ..laws import Local
@@ -42,6 +42,7 @@ class _ForSmoother(NamedTuple):
     state: State
     y: Float[Array, " m"]
     u: Array | None  # As a policy applied it.
+    history: History | None
 
 
 def tables(job: RunJob, own: tuple) -> tuple:
@@ -81,8 +82,8 @@ def _filtered(job: RunJob, world: World) -> Outcome:
         total = stepped.notes.log_likelihood, row.cautions(0)
         if smoother is None:
             return Keep(total, (_shown(carry.estimate), _fields(job, row)))
-        applied = None if carry.u is None else stepped.step.u
-        kept = _ForSmoother(carry.state, stepped.y, applied)
+        applied = None if carry.u is None else row.step.u
+        kept = _ForSmoother(carry.state, stepped.y, applied, stepped.step.history)
         return Keep(total, (kept, _fields(job, row)))
 
     (end,), kept = over_rows([world], keep, stores=True)
@@ -108,6 +109,7 @@ def _smoothed(
 ) -> tuple[State, dict, Cautions]:
     """The states given all the readings. Drawn paths go among the extras instead."""
     times = world.times if kept.u is None else LoopTimes.of(world.times, kept.u)
+    times = dataclasses.replace(times, histories=kept.history)
     rows = Rows(times, kept.y, fields["seen"])
     if draws is None:
         found = smoother.retrace(kept.state, rows)

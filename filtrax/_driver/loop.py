@@ -83,7 +83,7 @@ class World:
     def first(self) -> WorldCarry:
         filters = (start(entrant, self.times, self.key) for entrant in self.entrants)
         return WorldCarry(
-            self.source.first(self.path), tuple(map(self._entered, filters))
+            self.source.first(self.path, self.times), tuple(map(self._entered, filters))
         )
 
     def row(self, carry: WorldCarry, index: Array) -> WorldRow:

@@ -81,6 +81,7 @@ def _is_plainly_linear(both: tuple[Model, Times]) -> bool:
     model, sensor = cast(model, times.ts.dtype), model.sensor
     return (
         model.is_linear(times.input(0))
+        and model.past is None
         and sensor.scale is None
         and not is_stacked(sensor.noise)
     )

@@ -18,7 +18,7 @@ from .._filters.base import AbstractFilter
 from .._filters.gaussian.conventional import Conventional
 from .._filters.gaussian.kalman import ExtendedKalman, Kalman
 from .._filters.gaussian.settling import Settling, can_settle
-from .._model.model import Model
+from .._model.model import Model, has_history
 from .._model.signals.one_move import Euler, Exact, Jump
 from .._model.times import Step, Times
 from .._numerics.loops import anywhere
@@ -40,6 +40,7 @@ def quicker_form(filter: AbstractFilter, times: Times) -> AbstractFilter | None:
         or model.space.angles is None
         or model.uncluttered is not model
         or not isinstance(model.motion, Jump | Euler | Exact)
+        or has_history(model)
         or model.prior.diffuse is not None
         or chosen() == "kernel"
     ):

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks.errors import Caution, Cautions
+from .._model.discretisation import first_history, memory_of
 from .._model.model import Model
-from .._model.times import Step, Times, count_rows, take
+from .._model.times import History, Step, Times, count_rows, take
 from .monitors.rounding import LOST_STEPS, Losses, Move
 from .paths import Simulator
 from .remainder import no_remainder, restored
@@ -38,7 +39,7 @@ class AbstractSource(eqx.Module):
     def count_readings(self, times: Times) -> int:
         """m."""
 
-    def first(self, path: Array) -> PyTree:
+    def first(self, path: Array, times: Times) -> PyTree:
         """What the source carries into the first row."""
         return None
 
@@ -83,6 +84,7 @@ class Truth(NamedTuple):
     log_chance: Float[Array, ""]  # Of the misses, false alarms, jumps and modes so far.
     mode: Int[Array, ""] | None
     is_sound: Bool[Array, ""]  # Whether the last row was finite wherever it should be.
+    history: History | None  # Of the readings, if the model depends on them.
 
 
 class Simulated(AbstractSource):
@@ -99,7 +101,7 @@ class Simulated(AbstractSource):
     def count_readings(self, times: Times) -> int:
         return self.simulator.model.count_readings(times.input(0))
 
-    def first(self, path: Array) -> Truth:
+    def first(self, path: Array, times: Times) -> Truth:
         x, mode, log_chance = self.simulator.first(path)
         return Truth(
             x=x,
@@ -108,6 +110,7 @@ class Simulated(AbstractSource):
             log_chance=jnp.zeros((), x.dtype) if log_chance is None else log_chance,
             mode=mode,
             is_sound=jnp.asarray(True),
+            history=first_history(self.model, times),
         )
 
     def moved(
@@ -118,6 +121,7 @@ class Simulated(AbstractSource):
 
     def row(self, carry: Truth, path: Array, step: Step) -> tuple[Truth, Given]:
         model = self.simulator.model
+        step = step.given(carry.history)
         if model.has_gaussian_steps:
             x, dropped = self.moved(carry.x, path, step)
             mode = log_chance = None
@@ -134,7 +138,7 @@ class Simulated(AbstractSource):
             cautions[_TRUTH_LOST_STEPS] = matters
         record = self.simulator.record(x, path, step)
         is_sound = record.is_sound & jnp.isfinite(x).all()
-        truth = Truth(x, remainder, losses, carry.log_chance, mode, is_sound)
+        truth = Truth(x, remainder, losses, carry.log_chance, mode, is_sound, None)
         y = record.row
         odds = None
         if record.log_chance is not None or not model.is_driven_by_gaussians:
@@ -145,6 +149,8 @@ class Simulated(AbstractSource):
         if record.log_chance is not None:
             y = jnp.where(record.is_sound, y, jnp.inf)  # Or it would pass for a miss.
         seen = ~jnp.isnan(y) if model.leaves_gaps else step.seen
+        history = memory_of(model).after(y, dataclasses.replace(step, seen=seen))
+        truth = truth._replace(history=history)
         return truth, Given(x, y, seen, cautions | record.cautions, odds)
 
 

@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks.errors import Result
 from .._filters.base import State
-from .._model.times import Step, Times
+from .._model.discretisation import first_history, memory_of
+from .._model.past import is_lost
+from .._model.times import History, Step, Times, at_start
 from .._numerics.factor import Factor
 from .._numerics.linalg import is_small
 from . import stages
@@ -50,6 +52,7 @@ class FilterCarry(NamedTuple):
     u: Array | None  # What the policy chose, if there is one.
     remainder: Float[Array, " n"] | None  # Of the mean, which float32 cannot hold.
     monitors: tuple[PyTree, ...]  # The memory of each.
+    history: History | None  # Of the readings, if the model depends on them.
 
     @property
     def estimate(self) -> State:
@@ -65,13 +68,15 @@ def start(
 ) -> FilterCarry:
     """The carry before the first row. The `times` are `as_seen_by` the entrant."""
     filter = filter_of(entrant)
-    state = stages.initial(filter, times, key)
+    history = first_history(filter, times)
+    state = stages.initial(filter, at_start(times, history), key)
     return FilterCarry(
         state=state,
         verdict=Verdict.success(),
         u=times.input(0) if isinstance(entrant, Feedback) else None,
         remainder=no_remainder(state.mean),
         monitors=tuple(monitor.init(filter, state) for monitor in monitors),
+        history=history,
     )
 
 
@@ -86,7 +91,7 @@ def step_row(
     """Predict, take in the recorded row, judge the result, and choose the next input."""
     filter = filter_of(entrant)
     sensor = filter.model.sensor
-    step = with_input(step, carry.u)
+    step = with_input(step, carry.u).given(carry.history)
     y = sensor.sample_of(row, step)
 
     predicted, of_prediction = stages.predict(filter, carry.state, step)
@@ -126,7 +131,8 @@ def step_row(
         code = jnp.where(is_to_blame, int(Result.POLICY_FAILED), code)
 
     verdict = carry.verdict.after(code, step.index)
-    following = FilterCarry(updated, verdict, u, remainder, tuple(memories))
+    history = memory_of(filter).after(row, step)
+    following = FilterCarry(updated, verdict, u, remainder, tuple(memories), history)
     return following, stepped._replace(notes=notes)
 
 
@@ -151,6 +157,8 @@ def _failure(stepped: Stepped, row: Float[Array, " m"]) -> Int[Array, ""]:
     code = Result.NON_FINITE.when(~is_finite(stepped.updated))
     if notes.code is not None:
         code = jnp.where(notes.code != 0, notes.code.astype(code.dtype), code)
+    if step.history is not None:
+        code = jnp.where(is_lost(step.history), int(Result.PAST_FAILED), code)
     is_infinite = jnp.any(jnp.isinf(row) & step.seen)
     code = jnp.where(is_infinite, int(Result.INFINITE_READING), code)
     # A step back in time arrives as NaN, which a discrete signal would never notice.

@@ -1,6 +1,7 @@
 """A gain filter is a gain and a limiter."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -48,6 +49,8 @@ class AbstractGainFilter(AbstractFilter):
         )
 
     def predict(self, state: State, step: Step) -> State:
+        # The gain is the reading's whole effect, so correlated noise must not add to it.
+        step = dataclasses.replace(step, history=None)
         mean, dropped = self.model.motion.mean_and_dropped(state.mean, step)
         return State(mean, memory=state.memory, notes=Notes(dropped=dropped))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._checks.constraints import without_frozen_gradients
 from .._checks.precision import cast
@@ -16,9 +16,11 @@ from ..noise import AbstractNoise
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
 from .maps import check_stacks, is_matrix, stack_lengths
-from .model import Model
+from .model import Model, has_history
+from .past import Memory
 from .priors import AbstractPrior, Gaussian
 from .signals.base import AbstractSignal
+from .signals.correlated import Correlated
 from .signals.drawn import BySample, Modal
 from .signals.flow import Flow
 from .signals.gaussian import SDE, Discrete
@@ -26,7 +28,7 @@ from .signals.kicked import Jumping, Kicked
 from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
 from .signals.switching import Switching
-from .times import Step, Times, count_rows
+from .times import History, Step, Times, count_rows
 
 _T = TypeVar("_T")
 
@@ -35,7 +37,7 @@ class Gapped(AbstractMotion):
     """Euler steps on the usual rows, and sub-steps over a gap that is longer."""
 
     space: AbstractSpace
-    short: Euler
+    short: AbstractMotion
     long: Flow
 
     def _either(self, step: Step, use: Callable[[AbstractMotion], _T]) -> _T:
@@ -73,7 +75,9 @@ class Gapped(AbstractMotion):
     ) -> tuple[Vector, Factor]:
         def alike(motion: AbstractMotion) -> tuple[Vector, Factor]:
             mean, noise = motion.piece(x, step, j, count)
-            return mean, noise.with_columns(noise.columns)
+            spare = (0, self.words(x, step) - len(noise.weights))
+            columns = jnp.pad(noise.columns, ((0, 0), spare))
+            return mean, Factor(columns, jnp.pad(noise.weights, spare))
 
         return self._either(step, alike)
 
@@ -84,7 +88,7 @@ class Gapped(AbstractMotion):
         return False
 
     def words(self, x: Vector, step: Step) -> int:
-        return self.short.words(x, step)
+        return max(self.short.words(x, step), self.long.words(x, step))
 
     def cautions(self, step: Step) -> dict[str, Array]:
         flags = self.short.cautions(step)
@@ -97,7 +101,22 @@ class Gapped(AbstractMotion):
 def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMotion:
     """`known` says that every path will take just these steps, so they can be tabulated."""
     plan = _Planner(model.space, model.prior, model.sensor.reads_increments, times, known)
-    return plan.motion(model.signal)
+    motion = plan.motion(model.signal)
+    return motion if model.cross_cov is None else _correlated(motion, model)
+
+
+def _correlated(motion: AbstractMotion, model: Model) -> AbstractMotion:
+    assert model.cross_cov is not None
+    if isinstance(motion, Gapped):  # Little of a long step overlaps the last reading.
+        return Gapped(motion.space, _correlated(motion.short, model), motion.long)
+    is_brief = isinstance(motion, Flow) and model.sensor.reads_increments
+    if not (isinstance(motion, Jump | Euler | Exact) or is_brief):
+        raise ValueError(
+            "cross_cov needs one Gaussian step from row to row: a Discrete signal, an SDE "
+            "given by matrices, or any SDE under a Continuous sensor. Otherwise make the "
+            "shared noise a state that both equations read."
+        )
+    return Correlated(motion, model.sensor.prepared(), model.cross_cov)
 
 
 class _Planner(NamedTuple):
@@ -195,3 +214,27 @@ def prepare(tree: _T, times: Times, known: bool = True) -> _T:
 
     tree = without_frozen_gradients(tree)
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Model))
+
+
+def _models_in(owner: PyTree) -> list[Model]:
+    nodes = jax.tree.leaves(owner, is_leaf=lambda node: isinstance(node, Model))
+    return [node for node in nodes if isinstance(node, Model)]
+
+
+def memory_of(owner: PyTree) -> Memory:
+    """What a model must keep of its readings, or all the models of one filter."""
+    models = _models_in(owner)
+    first = models[0]
+    if any((model.past is None) != (first.past is None) for model in models):
+        raise ValueError("The models of one filter must all have the same past=.")
+    is_correlated = any(model.cross_cov is not None for model in models)
+    return Memory(first.past, is_correlated, first.sensor.reads_increments)
+
+
+def first_history(owner: PyTree, times: Times) -> History | None:
+    """Of a model or a filter, before the first row. Most have none."""
+    models = _models_in(owner)
+    if not any(has_history(model) for model in models):
+        return None
+    seen = jnp.zeros(models[0].count_readings(times.input(0)), bool)
+    return memory_of(owner).first(times.step(0, seen))

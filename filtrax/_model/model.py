@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks.arguments import as_indices, check_indices, check_type
 from .._checks.capabilities import Feature, filters_for
@@ -22,8 +22,10 @@ from .._numerics.jumps import is_affine
 from .._numerics.random import Stream, stream_of
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
+from .correlation import as_cross_cov, check_cross_cov
 from .maps import Map, apply, is_matrix, stack_lengths
 from .names import as_names
+from .past import Past
 from .priors import AbstractPrior, Gaussian, mismatch
 from .sensors.additive import AbstractAdditive
 from .sensors.base import AbstractSensor, Reading
@@ -32,7 +34,7 @@ from .shapes import FunctionError
 from .signals.base import AbstractSignal
 from .signals.gaussian import AbstractAdditiveSignal
 from .signals.motion import AbstractMotion, Draw, Vector
-from .times import Step
+from .times import Step, with_past
 
 _wrapped = functools.cache(Wrapped)  # A short run would notice building it each time.
 
@@ -51,6 +53,10 @@ class Model(eqx.Module):
         angles: Short for a space in which these components are angles, in radians. They
             wrap in estimates and in errors, so the functions must be periodic in them.
         names: Of the n entries of the state. Tables, plots, CSV files and C headers use them.
+        cross_cov: S, (d, m): the covariance of the noise that moves the state out of a row
+            with the noise on that row's reading. Under a `Continuous` sensor it is that of
+            the two increments, per unit of time.
+        past: A `Past`, for functions that depend on the readings so far.
     """
 
     signal: AbstractSignal
@@ -62,6 +68,8 @@ class Model(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(
         static=True, default=None, metadata={"is_label": True}
     )
+    cross_cov: Float[Array, "d m"] | None = None
+    past: Past | None = None
 
     def __init__(
         self,
@@ -72,6 +80,8 @@ class Model(eqx.Module):
         space: AbstractSpace | None = None,
         angles: int | Sequence[int] = (),
         names: Sequence[str] | None = None,
+        cross_cov: ArrayLike | None = None,
+        past: Past | None = None,
     ):
         check_type(
             signal, AbstractSignal, "signal", "an fx.SDE, fx.Discrete or fx.Switching"
@@ -99,6 +109,13 @@ class Model(eqx.Module):
         self._prepared = None
         self.names = as_names(names, len(prior.mean))
         check_indices(self.angles, len(prior.mean), "The model's angles")
+        self.cross_cov = None if cross_cov is None else as_cross_cov(cross_cov, d)
+        self.past = past
+        if self.cross_cov is not None:
+            check_cross_cov(self.cross_cov, signal, sensor)
+        if past is not None:
+            check_type(past, Past, "past", "an fx.Past(update, start)")
+            return  # Whether the functions get p or (u, p) is not known until a run.
         # Either may be waiting for inputs.
         with contextlib.suppress(FunctionError):
             signal.check(prior.mean, None, d)
@@ -110,6 +127,7 @@ class Model(eqx.Module):
         size = getattr(getattr(self.prior, "mean", None), "shape", None) or ("?",)
         parts = {"signal": self.signal, "sensor": self.sensor, "prior": self.prior}
         parts |= {"space": self._curved, "angles": self.angles or None}
+        parts |= {"cross_cov": self.cross_cov, "past": self.past}
         return lines(
             f"Model of {size[-1]} state{'s' * (size[-1] != 1)}{named}",
             {name: describe(x) for name, x in parts.items() if x is not None},
@@ -200,8 +218,19 @@ class Model(eqx.Module):
 
     def count_readings(self, u: Array | None) -> int:
         """m. It checks every shape, for an input like u."""
+        u = self._first_input(u)
         self.signal.check(self.prior.mean, u, self.dimension)
-        return self.sensor.count_readings(self.prior.mean, u)
+        m = self.sensor.count_readings(self.prior.mean, u)
+        if self.cross_cov is not None and self.cross_cov.shape[1] != m:
+            raise ValueError(
+                f"cross_cov has shape {self.cross_cov.shape}, but the sensor gives {m} "
+                f"readings. Give it shape ({self.dimension}, {m})."
+            )
+        return m
+
+    def _first_input(self, u: Array | None) -> PyTree:
+        """What the functions get as u before any reading, where the known input is u."""
+        return u if self.past is None else with_past(u, self.past.start)
 
     @property
     def uncluttered(self) -> "Model":
@@ -283,6 +312,7 @@ class Model(eqx.Module):
             return False
         if not isinstance(self.signal, AbstractAdditiveSignal):
             return False
+        u = self._first_input(u)
         return all(
             self.is_affine(f, u) for f in (self.signal.function, self.sensor.function)
         )
@@ -292,6 +322,7 @@ class Model(eqx.Module):
         x = self.prior.mean
         y = jnp.zeros(self.count_readings(u), x.dtype)
         zero = jnp.zeros((), x.dtype)
+        u = self._first_input(u)
         functions = [part for part in self.signal.parts.values() if callable(part)]
 
         def everything(t: Array) -> Any:
@@ -299,7 +330,8 @@ class Model(eqx.Module):
                 self.sensor.log_prob(t, x, u, y),
                 self.sensor.chance_of_detection(t, x, u),
             )
-            return [f(t, x, u) for f in functions], read
+            p = None if self.past is None else self.past.update(t, self.past.start, y)
+            return [f(t, x, u) for f in functions], read, p
 
         stacked = stack_lengths(self.signal) or stack_lengths(self.sensor)
         return bool(stacked) or depends_on(everything, zero)
@@ -312,6 +344,20 @@ class Model(eqx.Module):
             self,
             parts,
             is_leaf=lambda x: x is None,
+        )
+
+
+def has_history(model: Model) -> bool:
+    """Whether a step depends on the readings before it."""
+    return model.past is not None or model.cross_cov is not None
+
+
+def check_no_history(model: Model, user: str, instead: str) -> None:
+    if has_history(model):
+        given = "past=" if model.cross_cov is None else "cross_cov="
+        raise ValueError(
+            f"{user} assumes that the signal is independent of the readings, which "
+            f"{given} says it is not. Use {instead}."
         )
 
 

@@ -1,12 +1,39 @@
 """The times of a run, and what a filter is told about each step."""
 
+import dataclasses
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 LONG_GAP = 4  # Times the usual step.
 FIRST_STEPS = 16  # Their mean so far is the usual step, which a live filter can know too.
+
+
+class LastRow(NamedTuple):
+    """The row that the state is leaving, as its sensor saw it."""
+
+    number: Int[Array, ""]
+    t: Float[Array, ""]
+    dt: Float[Array, ""]
+    u: PyTree
+    row: Float[Array, " m"]  # As it was recorded.
+
+
+class History(NamedTuple):
+    """What a model keeps of the readings before a row."""
+
+    p: PyTree  # Of its `Past`, if it has one.
+    last: LastRow | None  # If its noises are correlated.
+
+
+def with_past(u: Array | None, p: PyTree) -> PyTree:
+    """What a model's functions get as their u."""
+    if p is None:
+        return u
+    return p if u is None else (u, p)
 
 
 class Step(eqx.Module):
@@ -23,6 +50,7 @@ class Step(eqx.Module):
         long: Whether the step is far longer than usual, (), or `None` if none ever is.
         looks: Whether the sensor was asked for a reading, (), so that none is a miss. It
             is `None` if it always is.
+        history: Of a model with `past=` or `cross_cov=`. Both inputs then include its p.
     """
 
     index: Int[Array, ""]
@@ -34,6 +62,18 @@ class Step(eqx.Module):
     seen: Bool[Array, " m"]
     long: Bool[Array, ""] | None = None
     looks: Bool[Array, ""] | None = None
+    history: History | None = None
+
+    def given(self, history: History | None) -> "Step":
+        """The step as a model with this history sees it."""
+        if history is None:
+            return self
+        return dataclasses.replace(
+            self,
+            u=with_past(self.u, history.p),
+            u_before=with_past(self.u_before, history.p),
+            history=history,
+        )
 
     def if_looking(self, log_chance: Float[Array, ""]) -> Float[Array, ""]:
         """The log chance () of a miss, or 0 in a row that is only a forecast."""
@@ -51,6 +91,7 @@ class Times(eqx.Module):
         regular: Whether every step is known to equal `period`.
         long: Which steps are far longer than the first few, (T,), or `None` if none is.
         past: How many rows have happened, (), if the rest are a forecast.
+        histories: The `Step.history` of each row, where a model needs it and it is known.
     """
 
     ts: Float[Array, " T"]
@@ -60,6 +101,7 @@ class Times(eqx.Module):
     regular: bool = eqx.field(static=True)
     long: Bool[Array, " T"] | None = None
     past: Int[Array, ""] | None = None
+    histories: History | None = None
 
     def __len__(self) -> int:
         return len(self.ts)
@@ -80,7 +122,13 @@ class Times(eqx.Module):
         looks = None if self.past is None else at < self.past
         u = self.input(at)
         u_before = self.input(before)
-        return Step(at, t, dt, u, t_before, u_before, seen, long, looks)
+        step = Step(at, t, dt, u, t_before, u_before, seen, long, looks)
+        return step.given(jax.tree.map(lambda rows: take(rows, at), self.histories))
+
+
+def at_start(times: Times, history: History | None) -> Times:
+    """The times that a filter's `init` is given, whose every step has the first history."""
+    return dataclasses.replace(times, histories=jax.tree.map(lambda x: x[None], history))
 
 
 def count_rows(times: Times) -> int:

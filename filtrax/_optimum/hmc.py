@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._driver.paths import Simulator
 from .._engine import select
-from .._model.discretisation import prepare
-from .._model.times import take
+from .._model.discretisation import memory_of, prepare
+from .._model.times import History, take
 from .._numerics.random import PRIOR_FOLD, Stream, own_seed, seed_from
 from .preconditioning import Draws, Policy, follow, most_probable
 from .sides import Task, moments_of, or_else, sides_of
@@ -40,25 +40,44 @@ def _energy(draws: Draws) -> Array:
     return (jnp.sum(draws[0] ** 2) + jnp.sum(draws[1] ** 2)) / 2
 
 
-def _truth(path: Unrolled, seed: Array, number: Array) -> tuple:
-    """Its draws, the state before each piece, its end, and each piece's row and sample."""
+class _Truth(NamedTuple):
+    """A simulated path. All but `end` and the first draw have an entry for each piece."""
+
+    draws: Draws
+    befores: Float[Array, "L n"]
+    end: Float[Array, " n"]
+    rows: Float[Array, "L m"]  # As they would be recorded.
+    samples: Float[Array, "L m"]
+    histories: History | None
+
+
+def _truth(path: Unrolled, seed: Array, number: Array) -> _Truth:
     model = path.model
+    line = path.timeline
     dtype = path.model.prior.mean.dtype
     z = Stream(seed, number, jnp.zeros_like(number)).normal(
         model.dimension, dtype, PRIOR_FOLD
     )
 
-    def piece(x: Array, k: Array) -> tuple[Array, tuple]:
-        step = path.step(k)
+    def piece(carry: tuple[Array, History | None], k: Array) -> tuple[tuple, tuple]:
+        x, history = carry
+        now = path.given(jax.tree.map(lambda x: x[None], history))
+        step = now.step(k)
         z = Stream(seed, number, step.index).normal(
-            path.width, dtype, take(path.timeline.piece, k)
+            path.width, dtype, take(line.piece, k)
         )
-        moved = path.move(x, z, k)
-        read = Simulator(model, seed).read(moved, number, step)
-        return moved, (z, x, read, model.sensor.sample_of(read, path.step(k, read)))
+        moved = now.move(x, z, k)
+        row = Simulator(model, seed).read(moved, number, step)
+        step = now.step(k, row)
+        ends_row = take(line.piece, k) == take(line.pieces, k) - 1
+        following = select(ends_row, memory_of(model).after(row, step), history)
+        return (moved, following), (z, x, row, model.sensor.sample_of(row, step), history)
 
-    end, (zs, befores, reads, ys) = jax.lax.scan(piece, path.start(z), path.numbers)
-    return (z, zs), befores, end, reads, ys
+    first = (path.start(z), path.first_history)
+    (end, _), (zs, befores, rows, samples, histories) = jax.lax.scan(
+        piece, first, path.numbers
+    )
+    return _Truth((z, zs), befores, end, rows, samples, histories)
 
 
 class _Sampler(NamedTuple):
@@ -123,7 +142,10 @@ def by_chains(job: tuple[Task, Timeline, Array, Array], number: Array) -> PyTree
     model = prepare(task.model, task.times)
     path = Unrolled(model, task.times, timeline, row)
     space = model.space
-    draws, befores, truth, reads, ys = _truth(path, seed_from(task.key), number)
+    draws, befores, truth, reads, ys, histories = _truth(
+        path, seed_from(task.key), number
+    )
+    path = path.given(histories)  # With the readings, it is as good as known inputs.
     policy = most_probable(path, ys)
     true = (
         policy[0].coordinates(path, policy[0].before, draws[0]),

@@ -69,7 +69,7 @@ class _Conditional(AbstractSource):
     def count_readings(self, times: Times) -> int:
         return self.simulated.count_readings(times)
 
-    def first(self, path: Array) -> _TruthInCloud:
+    def first(self, path: Array, times: Times) -> _TruthInCloud:
         count = self.count
         points, modes, _ = map_rows(
             lambda i: self.model.draw_first(Stream(self.seed, i, 0 * i)),
@@ -78,14 +78,14 @@ class _Conditional(AbstractSource):
         place = jnp.minimum(self._uniform(jnp.zeros((), jnp.int32)) * count, count - 1)
         log_weights = jnp.full(count, -math.log(count), points.dtype)
         cloud = _CloudWithTruth(points, log_weights, place.astype(jnp.int32), modes)
-        return _TruthInCloud(self.simulated.first(path), cloud)
+        return _TruthInCloud(self.simulated.first(path, times), cloud)
 
     def row(
         self, carry: _TruthInCloud, path: Array, step: Step
     ) -> tuple[_TruthInCloud, Given]:
         sensor = self.model.sensor
         truth, given = self.simulated.row(carry.truth, path, step)
-        step = dataclasses.replace(step, seen=given.seen)
+        step = dataclasses.replace(step, seen=given.seen).given(carry.truth.history)
         moves = step.dt != 0
         cloud = jax.lax.cond(
             moves, lambda cloud: self._moved(cloud, step), lambda x: x, carry.cloud

@@ -1,5 +1,6 @@
 """A path as a function of the standard normal numbers that it was drawn from."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.host import to_device
 from .._engine import compiled
-from .._model.discretisation import prepare
+from .._model.discretisation import first_history, prepare
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
-from .._model.times import Step, Times, take
+from .._model.times import History, Step, Times, at_start, take
 from .._numerics.factor import Factor, factor_of
 from .._numerics.linalg import divide, solve_unit_lower
 from ..noise import Normal
@@ -46,6 +47,7 @@ class Timeline(NamedTuple):
 def _counts(model: Model, times: Times) -> Array:
     motion = prepare(model, times).motion
     seen = jnp.ones(model.count_readings(times.input(0)), bool)
+    times = at_start(times, first_history(model, times))
     return jax.lax.map(
         lambda row: motion.count(times.step(row, seen)), jnp.arange(len(times))
     )
@@ -60,7 +62,9 @@ class Unrolled:
         self.timeline = timeline
         self.last = last
         self.seen = jnp.ones(model.count_readings(times.input(0)), bool)
-        self.width = model.motion.words(model.prior.mean, times.step(0, self.seen))
+        self.first_history = first_history(model, times)
+        self._histories = jax.tree.map(lambda x: x[None], self.first_history)
+        self.width = model.motion.words(model.prior.mean, self.step(jnp.int32(0)))
         self.numbers = jnp.arange(len(timeline.row), dtype=jnp.int32)
         self._prior = factor_of(model.prior.cov, model.dimension)
         sensor = model.sensor
@@ -71,7 +75,14 @@ class Unrolled:
     def step(self, k: Array, y: Array | None = None) -> Step:
         """That of piece k, which knows the gaps in y."""
         seen = ~jnp.isnan(y) if y is not None and self.model.leaves_gaps else self.seen
-        return self.times.step(take(self.timeline.row, k), seen)
+        history = jax.tree.map(lambda rows: take(rows, k), self._histories)
+        return self.times.step(take(self.timeline.row, k), seen).given(history)
+
+    def given(self, histories: History | None) -> "Unrolled":
+        """With the history of each piece, (L, ...), or one for all of them, (1, ...)."""
+        path = copy.copy(self)
+        path._histories = histories  # noqa: SLF001
+        return path
 
     def start(self, z: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.model.space.plus(self.model.prior.mean, self._prior.times(z))

@@ -103,6 +103,10 @@ def simulate(
         check_type(model.signal, SDE, "With solver=, the signal", "an fx.SDE")
         if not model.has_gaussian_steps:
             raise ValueError("A diffrax solver cannot draw jumps. Drop solver=.")
+        if model.cross_cov is not None:
+            raise ValueError(
+                "A diffrax solver cannot correlate the noises. Drop solver=."
+            )
         model.check_flat("A diffrax solver", "the built-in steps")
     drawn, (finite, cautions) = each_path(
         _one_path,
@@ -171,7 +175,8 @@ def _one_path(
             u = loop.u
             cautions = row.cautions(0) | policy_caution(job.feedback, loop.verdict.result)
         if job.solver is None:
-            cautions = merged(cautions, motion.cautions(row.step))
+            step = row.step.given(row.carry.source.history)
+            cautions = merged(cautions, motion.cautions(step))
         y = without_odds(given.y, given.odds)
         x = given.truth
         if not job.model.is_driven_by_gaussians:

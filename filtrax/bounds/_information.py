@@ -16,7 +16,7 @@ from .._driver.setup import model_and_times
 from .._engine import compiled, select
 from .._model.discretisation import prepare
 from .._model.maps import apply
-from .._model.model import Model
+from .._model.model import Model, check_no_history
 from .._model.priors import draw
 from .._model.signals.gaussian import Discrete
 from .._model.signals.motion import Piece
@@ -64,6 +64,7 @@ def information(
         inputs: Known inputs, (T, ...).
     """
     model, times = model_and_times(model, ts, inputs)
+    check_no_history(model, "bounds.information", "bounds.optimal")
     if model.additive("bounds.information").misses_tell(model.prior.mean, times.input(0)):
         raise ValueError(
             "bounds.information would not hold, as this sensor's misses tell of the state "

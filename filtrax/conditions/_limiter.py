@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks.arguments import check_type
 from .._model.maps import apply
-from .._model.model import Model
+from .._model.model import Model, check_no_history
 from .._model.signals.gaussian import SDE
 from ..limiters import AbstractLimiter, Score
 from ..noise import AbstractNoise
@@ -25,6 +25,7 @@ def limiter(model: Model, limiter: AbstractLimiter | None = None) -> Report:
         limiter: By default the noise's score.
     """
     check_type(model, Model, "model", "an fx.Model")
+    check_no_history(model, "The limiter theorem", "monte_carlo to compare limiters")
     model.count_readings(None)
     model.check_gaussian("The limiter theorem")
     if not isinstance(model.signal, SDE) or not model.is_linear(None):

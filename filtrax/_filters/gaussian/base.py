@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks.arguments import check_indices, check_type
 from ..._checks.errors import Result
-from ..._model.model import Model
+from ..._model.model import Model, check_no_history
 from ..._model.signals.motion import Transition
 from ..._model.times import Step, Times
 from ..._numerics.angles import mask
@@ -62,6 +62,9 @@ class AbstractGaussianFilter(AbstractGatedFilter):
         check_type(self.updater, AbstractUpdate, "update", example)
         self.model.check_moments(name)
         self._row_update.check(self.model, name)
+        if not self.law.works_in_charts:  # Such a law looks at the signal's own function.
+            law = f"The law {type(self.law).__name__}"
+            check_no_history(self.model, law, "laws.Local or laws.Jacobian")
         if not isinstance(self.law, Jacobian):
             self.model.prior.check_proper(f"{name}, whose law averages over the belief,")
 

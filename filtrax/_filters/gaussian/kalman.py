@@ -15,11 +15,11 @@ from ..._checks.errors import NumericalError
 from ..._checks.precision import cast
 from ..._checks.tracing import depends_on, is_tracing
 from ..._engine import compiled
-from ..._model.discretisation import choose_motion, prepare
+from ..._model.discretisation import choose_motion, first_history, memory_of, prepare
 from ..._model.maps import stack_lengths
 from ..._model.model import Model
 from ..._model.shapes import FunctionError
-from ..._model.times import Times
+from ..._model.times import Times, at_start
 from ..._numerics.factor import Factor
 from ...laws import AbstractLaw, Jacobian, Local
 from ...limiters import AbstractLimiter
@@ -116,6 +116,11 @@ class Kalman(AbstractKalman):
         mean = state.mean
         step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
         step = dataclasses.replace(step, dt=times.period)
+        if model.past is not None:
+            raise ValueError("A model with past= has no steady state. Drop steady=True.")
+        # In the steady state, a full row comes before every step.
+        history = memory_of(self).after(model.read(mean, step), step)
+        step = dataclasses.replace(step, history=history)
         even = Times(times.ts[:1], times.dts[:1], None, times.period, True)
         model = model.with_motion(choose_motion(model, even))
 
@@ -158,7 +163,8 @@ def _first_row(x: Array) -> np.ndarray:
 
 @compiled
 def _has_steady_state(filter: Kalman, times: Times) -> Array:
-    cov = prepare(cast(filter, times.ts.dtype), times).init(times, None).cov
+    filter = prepare(cast(filter, times.ts.dtype), times)
+    cov = filter.init(at_start(times, first_history(filter, times)), None).cov
     assert isinstance(cov, Factor)
     return jnp.all(jnp.isfinite(cov.weights))
 

@@ -12,7 +12,7 @@ from ..._checks.errors import Result, require
 from ..._checks.tracing import concrete
 from ..._engine import compiled
 from ..._model.maps import apply
-from ..._model.model import Model
+from ..._model.model import Model, check_no_history
 from ..._model.sensors.additive import Continuous
 from ..._model.signals.gaussian import SDE
 from ..._model.times import Step, Times
@@ -57,6 +57,9 @@ class StateDependentRiccati(AbstractGainFilter):
                 f"{filters_for(Feature.DISCRETE, Feature.SAMPLED)}."
             )
         self.model.check_flat("StateDependentRiccati", filters_for(Feature.CURVED))
+        check_no_history(
+            self.model, "StateDependentRiccati", filters_for(Feature.HISTORY)
+        )
         if sensor.scale_takes_state:
             raise ValueError(
                 "StateDependentRiccati needs reading noise that does not depend on the "

@@ -134,9 +134,13 @@ def despite_gaps(
 
     The value never sees a stand-in. Derivatives do, as 0 times NaN would spoil them.
     """
-    if step.u is None or not jnp.issubdtype(step.u.dtype, jnp.floating):
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(step.u))):
         return function(step.u)
     value = jax.lax.stop_gradient(function(step.u))
     value = jnp.where(jnp.isnan(value) & ~step.seen, silent, value)
-    twin = function(jnp.where(jnp.isnan(step.u), jnp.euler_gamma, step.u))
+    twin = function(jax.tree.map(_filled, step.u))
     return with_derivative_of(value, jnp.broadcast_to(twin, value.shape))
+
+
+def _filled(u: Array) -> Array:
+    return jnp.where(jnp.isnan(u), jnp.euler_gamma, u) if eqx.is_inexact_array(u) else u

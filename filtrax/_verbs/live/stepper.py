@@ -29,7 +29,7 @@ from ..._filters.base import AbstractFilter, Notes, State
 from ..._filters.gaussian.kalman import needs_period
 from ..._model.discretisation import prepare
 from ..._model.maps import stack_lengths
-from ..._model.times import FIRST_STEPS, LONG_GAP, Step, Times
+from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times
 from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
 
@@ -102,6 +102,7 @@ class _Hidden(NamedTuple):
     # A state of float64 ends here, as one that was stored before a monitor existed may.
     remainder: Array | None
     monitors: tuple[PyTree, ...]
+    history: History | None
 
 
 class Stepper(eqx.Module):
@@ -179,7 +180,15 @@ class Stepper(eqx.Module):
         carry = start(prepare(self.entrant, times, known=False), times, self.key)
         state = carry.state
         return state.mean, _Hidden(
-            state.cov, state.memory, u, zero, zero, zero, carry.remainder, carry.monitors
+            state.cov,
+            state.memory,
+            u,
+            zero,
+            zero,
+            zero,
+            carry.remainder,
+            carry.monitors,
+            carry.history,
         )
 
     def init(self, t0: ArrayLike = 0.0) -> AnyState:
@@ -291,6 +300,7 @@ class Stepper(eqx.Module):
             u=chosen,
             remainder=hidden.remainder,
             monitors=hidden.monitors,
+            history=hidden.history,
         )
         entrant = prepare(self.entrant, times, known=False)
         carry, stepped = step_row(entrant, carry, y, step)
@@ -308,6 +318,7 @@ class Stepper(eqx.Module):
             lost_likelihood=likelihood.lost,
             remainder=carry.remainder,
             monitors=carry.monitors,
+            history=carry.history,
         )
         following = state._replace(
             mean=carry.estimate.mean,
