@@ -62,6 +62,8 @@ from ._storage.saving import load, save
 from ._study.monte_carlo import monte_carlo
 from ._study.scores import Comparison, Performance, Score
 from ._study.study import Study
+from ._study.sweep import Sweep
+from ._sweep import sweep
 from ._verbs.forecast import forecast
 from ._verbs.live.online import Online
 from ._verbs.live.stepper import FeedbackState, Stepper, StepperState
@@ -128,6 +130,7 @@ __all__ = [
     "Stepper",
     "StepperState",
     "Study",
+    "Sweep",
     "Switching",
     "Term",
     "Times",
@@ -167,6 +170,7 @@ __all__ = [
     "smooth",
     "spaces",
     "steps",
+    "sweep",
     "tune",
     "updates",
 ]

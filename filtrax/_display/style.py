@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 
 _MOST_CORNERS = 4000
 MOST_POINTS = 20_000  # More than a figure has pixels for would only take time.
@@ -35,7 +35,7 @@ def axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
     if not ax.has_data():
-        ax.set_prop_cycle(color=_COLOURS)
+        ax.set_prop_cycle(color=COLOURS)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
     ax.set(xlabel=xlabel, ylabel=ylabel)

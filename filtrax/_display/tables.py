@@ -1,10 +1,20 @@
-"""One table, as text and as HTML."""
+"""One table, as text, as HTML and as LaTeX."""
 
 import html
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._checks.tracing import concrete
+
+_LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "\n": " ",
+}
 
 
 class TextTable(NamedTuple):
@@ -28,6 +38,16 @@ class TextTable(NamedTuple):
         head = row(self.header, "th")
         caption = "".join(f"<p>{_as_text(x)}</p>" for x in self.caption.splitlines())
         return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{caption}"
+
+    def latex(self) -> str:
+        def row(cells: Sequence[str]) -> str:
+            line = " & ".join(x.translate(str.maketrans(_LATEX)) for x in cells)
+            # The end of the row before would take a bracket or a star for its own.
+            return "{}" * line.startswith(("[", "*")) + line + r" \\"
+
+        head = [rf"\begin{{tabular}}{{{'l' * len(self.header)}}}", r"\toprule"]
+        body = [row(self.header), r"\midrule", *map(row, self.rows)]
+        return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}"])
 
 
 def _as_text(text: str) -> str:

@@ -12,6 +12,7 @@ from .choice import engine
 from .content import store
 from .content.compiling import compiled, from_shapes
 from .content.formulas import Formula, users_formulas
+from .content.probes import numbers_as_inputs, unwatched
 from .content.traces import one_call
 from .door import each_path, sum_and_gradient, sum_over_paths
 from .gpu.cards import why_no_kernel
@@ -36,6 +37,7 @@ __all__ = [
     "from_shapes",
     "leave_to_xla",
     "map_rows",
+    "numbers_as_inputs",
     "on_cpu",
     "one_call",
     "scan_rows",
@@ -43,6 +45,7 @@ __all__ = [
     "store",
     "sum_and_gradient",
     "sum_over_paths",
+    "unwatched",
     "users_formulas",
     "why_no_kernel",
 ]

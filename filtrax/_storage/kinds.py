@@ -17,6 +17,7 @@ from .._study.performances import BUILT_IN
 from .._study.scores import Performance, Score
 from .._study.statistics import Averages
 from .._study.study import Study
+from .._study.sweep import SettingResult, Sweep
 from .._verbs.live.backlog import Reading
 from .._verbs.live.online import Online, Origin
 from .._verbs.live.stepper import Stepper
@@ -178,3 +179,26 @@ def to_study(header: Header, stored: Arrays) -> Study:
         _sharp=_group(Sharp, stored, "._sharp"),
         _labels=header.get("labels") and tuple(map(tuple, header["labels"])),
     )
+
+
+def of_sweep(sweep: Sweep) -> tuple[Header, Arrays]:
+    results = []
+    arrays = {}
+    for k, result in enumerate(sweep._results):  # noqa: SLF001
+        header, own = (None, {}) if result.study is None else of_study(result.study)
+        results.append(result._replace(study=header)._asdict())
+        arrays |= {f"[{k}]{path}": x for path, x in own.items()}
+    return {"results": results, "call": sweep._call}, arrays  # noqa: SLF001
+
+
+def to_sweep(header: Header, arrays: Arrays) -> Sweep:
+    results = []
+    for k, result in enumerate(header["results"]):
+        prefix = f"[{k}]"
+        own = {
+            p.removeprefix(prefix): x for p, x in arrays.items() if p.startswith(prefix)
+        }
+        study = result["study"] and to_study(result["study"], own)
+        warnings = tuple(result["warnings"])
+        results.append(SettingResult(result["labels"], study, result["error"], warnings))
+    return Sweep(tuple(results), header["call"])

@@ -39,7 +39,8 @@ class Stored:
     """A file on its way to today's format.
 
     Attributes:
-        header: Its `kind` is "filter", "live filter", "study", "bracket" or "checkpoint".
+        header: Its `kind` is "filter", "live filter", "study", "sweep", "bracket" or
+            "checkpoint".
         arrays: By path. A live filter's state is under `['state']`, and all that it
             carries is in `['state'].carry[0]`, `[1]` and so on.
         like: What the arrays will be put into: the user's filter, or the fresh progress of

@@ -8,6 +8,7 @@ from .._driver.feedback import Feedback
 from .._filters.base import AbstractFilter
 from .._study.bracket import Bracket
 from .._study.study import Study
+from .._study.sweep import Sweep
 from .._verbs.live.online import Online
 from . import archive, kinds, migrations
 
@@ -16,15 +17,16 @@ _WRITERS = {
     Feedback: ("filter", kinds.of_filter),
     Online: ("live filter", kinds.of_online),
     Study: ("study", kinds.of_study),
+    Sweep: ("sweep", kinds.of_sweep),
     Bracket: ("bracket", kinds.of_bracket),
 }
-_ALONE = {"study": kinds.to_study, "bracket": kinds.to_bracket}
+_ALONE = {"study": kinds.to_study, "sweep": kinds.to_sweep, "bracket": kinds.to_bracket}
 _WITH_TEMPLATE = {"filter": kinds.to_filter, "live filter": kinds.to_online}
 
 
 def save(
     path: str | os.PathLike[str],
-    item: AbstractFilter | Feedback | Online | Study | Bracket,
+    item: AbstractFilter | Feedback | Online | Study | Sweep | Bracket,
     *,
     overwrite: bool = False,
 ) -> None:
@@ -35,12 +37,12 @@ def save(
 
     Args:
         path: The file. `.npz` is a fitting suffix.
-        item: A filter such as `tuned.filter`, a `Feedback`, an `Online`, a `Study`, or
-            the result of `bounds.optimal`.
+        item: A filter such as `tuned.filter`, a `Feedback`, an `Online`, a `Study`, a
+            `Sweep`, or the result of `bounds.optimal`.
         overwrite: Whether an existing file may be replaced.
     """
     check_type(path, str | os.PathLike, "The first argument", "a path")
-    wanted = "a Study or a filter (tuned.filter), an Online or a bracket"
+    wanted = "a Study or a filter (tuned.filter), an Online, a Sweep or a bracket"
     check_type(item, tuple(_WRITERS), "item", wanted)
     path = Path(path)
     if path.exists() and not overwrite:
@@ -53,7 +55,7 @@ def save(
 
 def load(
     path: str | os.PathLike[str], like: AbstractFilter | Feedback | Online | None = None
-) -> AbstractFilter | Feedback | Online | Study | Bracket:
+) -> AbstractFilter | Feedback | Online | Study | Sweep | Bracket:
     """Read what `save` wrote, with every array in its saved shape and precision.
 
     Args:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._display import style
 from .statistics import Z95
+from .tables import optimum_beside, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +62,8 @@ def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
     if best is not None:
         order = np.argsort(best.ts)
         ts, lower, upper = (
-            np.asarray(x)[order] for x in (best.ts, best.lower, best.upper)
+            np.asarray(x)[order]
+            for x in (best.ts, *optimum_beside(study, over_time=True))
         )
         if len(ts) > 12:
             ax.fill_between(
@@ -84,7 +86,9 @@ def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
 
 def _label(study: Any, name: str) -> str:
     if study.optimum is not None:
-        return f"{name}: {str(study.gap(name)).split(' [')[0]}"
+        best = study.optimum
+        where = rows_of(best) if len(best.ts) == 1 else "on average"
+        return f"{name}: {str(study.gap(name)).split(' [')[0]} {where}"
     if study.reference in (None, name):
         return name
     gap = study.compare(name)

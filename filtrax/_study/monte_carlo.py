@@ -130,7 +130,7 @@ def monte_carlo(
     Returns:
         A `Study`, in which `study[name].mse` has shape (saved times, k).
     """
-    named = _by_name(filters)
+    named = by_name(filters)
     every = as_count(save_every, "save_every")
     block = None if block_size is None else as_count(block_size, "block_size")
     errors = _errors_by_name(error, named)
@@ -342,7 +342,7 @@ def _labels(
     return tuple(f"error {i}" for i in range(performance.mse.shape[-1]))
 
 
-def _by_name(filters: Any) -> dict[str, Entrant]:
+def by_name(filters: Any) -> dict[str, Entrant]:
     if not isinstance(filters, Mapping):
         items = filters if isinstance(filters, Sequence) else [filters]
         filters = {type(filter).__name__: filter for filter in items}

@@ -1,5 +1,6 @@
 """What `monte_carlo` returns."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from types import ModuleType
@@ -7,16 +8,18 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.host import numpy_if_known, to_host
-from .._display.tables import TextTable, show
+from .._checks.tracing import concrete
+from .._display.tables import TextTable
 from .bracket import Bracket, Gap
 from .evidence import Sharp
 from .figure import draw_study
 from .scores import Comparison, Performance, compare_filters, compare_with_value
 from .statistics import Averages
-from .tables import curves_of, scores_of, tabulate
+from .tables import curves_of, frame_of, tabulate
 
 if TYPE_CHECKING:
     import pandas
@@ -130,20 +133,56 @@ class Study(eqx.Module):
             raise ValueError(
                 "This study has no optimum. Pass reference=bounds.optimal(...)."
             )
+        if self.ts.ndim > 1:
+            return jax.vmap(lambda study: study.gap(name, over_time=over_time))(self)
         averages = self._averages_of("optimum", over_time)
         return _gap(
             best, averages, self._sharp, self.paths, self._number(name), over_time
         )
 
     def to_dataframe(self, *, over_time: bool = False) -> "pandas.DataFrame":
-        """One row for each filter. With `over_time`, each component's MSE (S, k) in turn."""
-        return curves_of(self) if over_time else scores_of(self)
+        """The printed table's numbers, with a row for each filter.
+
+        `excess`, `excess_low` and `excess_high` are fractions. With `over_time`, it holds
+        each component's MSE (S, k) in turn. A batch from `vmap` adds a level to the index.
+        """
+        import pandas
+
+        frame = curves_of if over_time else frame_of
+        if self.ts.ndim == 1:
+            return frame(to_host(self))
+        return pandas.concat(
+            {k: frame(x) for k, x in self._batch().items()},
+            names=["batch"] * (self.ts.ndim - 1),
+        )
+
+    def to_latex(self) -> str:
+        """The printed table as a `tabular`, with the rules of the package booktabs."""
+        return self._table().latex()
+
+    def _batch(self) -> dict[int | tuple[int, ...], "Study"]:
+        """Each of the studies that `vmap` has stacked in this one."""
+        own = to_host(self)
+        return {
+            k[0] if len(k) == 1 else k: jax.tree.map(lambda x, k=k: x[k], own)
+            for k in np.ndindex(self.ts.shape[:-1])
+        }
 
     def _table(self) -> TextTable:
-        return tabulate(to_host(self))
+        if self.ts.ndim == 1:
+            return tabulate(to_host(self))
+        # Without a reference, each would name another filter as the best.
+        first = self.reference or (self.names[0] if len(self) > 1 else None)
+        tables = {
+            k: tabulate(dataclasses.replace(x, reference=first))
+            for k, x in self._batch().items()
+        }
+        rows = [[str(k), *row] for k, table in tables.items() for row in table.rows]
+        header = ["batch", *next(iter(tables.values())).header]
+        return TextTable(header, rows, f"{self.paths:,} paths")
 
     def __repr__(self) -> str:
-        if show(self._performances[0].mean_mse, "") == "?":
+        if concrete(self._performances[0].mean_mse) is None:
             return f"Study(names={self.names}, paths={self.paths})"
         return self._table().text()
 
@@ -156,6 +195,11 @@ class Study(eqx.Module):
         With `excess`, draw each filter's excess over the reference, with paired bands.
         An optimum is drawn as a band, and its weights then apply to every curve.
         """
+        if self.ts.ndim > 1:
+            raise ValueError(
+                "This is a batch of studies from vmap. Plot one, as jax.tree.map(lambda x: "
+                "x[0], study), or use fx.sweep, which draws them all."
+            )
         return draw_study(to_host(self), ax, excess)
 
 

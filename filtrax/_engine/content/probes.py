@@ -21,15 +21,48 @@ from jax.extend.core import jaxpr_as_fun
 
 from ..._checks.precision import full_precision
 from ..jaxprs.reading import ClosedJaxpr
-from ..jaxprs.rewriting import detached, with_constants_as_inputs
+from ..jaxprs.rewriting import (
+    detached,
+    with_constants_as_inputs,
+    with_literals_as_constants,
+)
 from .digests import digest, digest_of
 from .outline import ArrayType, Outline, members_of, read, take_apart, write
 
 # A constant with more entries than this is an input, so new values compile nothing.
 LARGEST_CONSTANT = 1000
+# Under `numbers_as_inputs`, so is one with no more than this. One in between may be a
+# sparse matrix, whose zeros save more than compiling again costs.
+_FEW_NUMBERS = 64
 
 _RECORDER: contextvars.ContextVar["Recorder | None"] = contextvars.ContextVar("recorder")
 _DECLARED: contextvars.ContextVar[dict[str, str]] = contextvars.ContextVar("declared")
+_NUMBERS_VARY = contextvars.ContextVar("numbers_vary", default=False)
+
+
+@contextlib.contextmanager
+def numbers_as_inputs() -> Iterator[None]:
+    """Here, functions of the user's that differ only in their numbers share one program."""
+    token = _NUMBERS_VARY.set(True)
+    try:
+        yield
+    finally:
+        _NUMBERS_VARY.reset(token)
+
+
+def unwatched(function: Callable) -> Callable:
+    """The user's own function, for one that returns functions, which no probe could keep.
+
+    The trace that is under way is then made again at each call.
+    """
+    if (recorder := current_recorder()) is not None:
+        recorder.is_complete = False
+
+    def call(*arguments: Any) -> Any:
+        with tracing_with(None, _DECLARED.get({})):
+            return function(*arguments)
+
+    return call
 
 
 def declare(name: str, value: str) -> None:
@@ -108,6 +141,8 @@ def probe(question: Question, parts: Sequence[Any]) -> Probe:
     with tracing_with(None, declared):
         structs = [x.struct for x in read(question.types.text)]
         jaxpr = jax.make_jaxpr(full_precision(ask))(*structs)
+        if _NUMBERS_VARY.get():
+            jaxpr = with_literals_as_constants(jaxpr, _must_be_an_input)
         jaxpr, lifted = with_constants_as_inputs(jaxpr, _must_be_an_input)
         found = digest(jaxpr)
     (result,) = results
@@ -120,7 +155,13 @@ def probe(question: Question, parts: Sequence[Any]) -> Probe:
 
 
 def _must_be_an_input(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer) or np.size(value) > LARGEST_CONSTANT
+    if isinstance(value, jax.core.Tracer) or np.size(value) > LARGEST_CONSTANT:
+        return True
+    if not _NUMBERS_VARY.get() or np.size(value) > _FEW_NUMBERS:
+        return False
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating) and bool(
+        np.any(np.asarray(value))
+    )
 
 
 def failed(error: Exception) -> Answer:
@@ -153,13 +194,13 @@ class Recorder:
             return _watched_class(part, tuple(members_of(part).items()))
         return part
 
-    def ask(self, call: tuple, unwatched: Callable[[], Any]) -> Any:
+    def ask(self, call: tuple, directly: Callable[[], Any]) -> Any:
         pieces = take_apart(call, (jax.Array,))
         numbers = tuple(self._numbers.get(id(x), x) for x in pieces.parts)
         if any(callable(x) and not isinstance(x, type) for x in numbers):
             # A law is handed filtrax's own closures, which cannot be made again later.
             self.is_complete = False
-            return unwatched()
+            return directly()
         types = write([ArrayType.of(x) for x in pieces.arrays])
         question = Question(pieces.outline, types, numbers)
         found = self._probed(question)
@@ -191,9 +232,9 @@ def _cannot_be_watched(part: Any) -> bool:
     return is_other_class and "__call__" in dir(part)
 
 
-def _asked(call: tuple, unwatched: Callable[[], Any]) -> Any:
+def _asked(call: tuple, directly: Callable[[], Any]) -> Any:
     recorder = current_recorder()
-    return unwatched() if recorder is None else recorder.ask(call, unwatched)
+    return directly() if recorder is None else recorder.ask(call, directly)
 
 
 class _Function:

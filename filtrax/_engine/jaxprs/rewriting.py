@@ -121,6 +121,30 @@ def with_constants_as_inputs(
     return opened, list(chosen.values())
 
 
+def with_literals_as_constants(
+    closed: ClosedJaxpr, is_chosen: Callable[[object], bool]
+) -> ClosedJaxpr:
+    """So that they can become inputs. An exponent stays, as 2 makes a far cheaper power."""
+    program = read(closed)
+    constants = dict(program.constants)
+
+    def atom(old: Atom) -> Atom:
+        if not is_literal(old) or not is_chosen(old.val):
+            return old
+        new = Var(old.aval)
+        constants[new] = np.array(old.val, old.aval.dtype)  # type: ignore[attr-defined]
+        return new
+
+    equations = []
+    for equation in program.equations:
+        old = equation.original
+        count = 1 if equation.name == "pow" else len(old.invars)
+        operands = [*map(atom, old.invars[:count]), *old.invars[count:]]
+        equations.append(equation._replace(original=old.replace(invars=operands)))
+    outputs = list(map(atom, program.outputs))
+    return assemble(closed, constants, program.inputs, equations, outputs)
+
+
 def detached(jaxpr: Any) -> Any:
     """A copy that shares no memory with the user's arrays, and knows of no devices.
 
