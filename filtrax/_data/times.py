@@ -11,10 +11,13 @@ import numpy as np
 from .._checks.precision import working_dtype
 from .._model.times import FIRST_STEPS, LONG_GAP, Times
 from .arrays import NumbersLike, as_inputs
+from .ticks import ticks_of
 
 # Numbers, dates or durations, in a list, an array, or a pandas index or series.
 TimesLike: TypeAlias = Any
 TimeLike: TypeAlias = Any  # One number, date or duration.
+# Times that differ by this share of their size are one time: 0.1 + 0.2 and 0.3, say.
+SAME_TIME = 4 * float(np.finfo(np.float64).eps)
 
 
 def dtype_for(model: Any, ts: TimesLike, *data: Any) -> np.dtype:
@@ -104,6 +107,7 @@ def as_times(
     dtype: Any,
     distinct: bool = False,
     batch: bool = False,
+    periods: tuple[float, ...] = (),
 ) -> Times:
     """Validate the times, and take their differences before any digit is lost.
 
@@ -125,14 +129,23 @@ def as_times(
     if isinstance(ts, np.ndarray):
         dts, period, regular = _differences(ts, distinct)
         long = _long_gaps(dts, np) if distinct and not regular else None
+        long = long if np.any(long) else None
+        if periods:
+            # Each row has the time of the first that is one with it.
+            firsts = np.where(dts > 0, np.arange(count), 0)
+            firsts = np.maximum.accumulate(firsts, axis=-1)
+            ts = np.take_along_axis(ts, firsts, axis=-1)
+        ticks = ticks_of(np, ts, periods).astype(dtype) if periods else None
         ts, dts, period = (np.array(x, dtype) for x in (ts, dts, period))
-        return Times(ts, dts, rows, period, regular, long if np.any(long) else None)  # type: ignore[arg-type]
+        return Times(ts, dts, rows, period, regular, long, None, periods, ticks)  # type: ignore[arg-type]
     dts = jnp.diff(ts, prepend=ts[..., :1]).astype(dtype)
+    dts = jnp.where(jnp.abs(dts) <= SAME_TIME * jnp.abs(ts), 0, dts)
     dts = jnp.where(dts < 0, jnp.nan, dts)  # Reported as a failure at that row.
     span = jnp.mean((ts[..., -1] - ts[..., 0]).astype(dtype))
     period = jnp.where(span > 0, span / max(count - 1, 1), 1)
     long = _long_gaps(dts, jnp) if distinct else None
-    return Times(ts.astype(dtype), dts, rows, period, False, long)  # type: ignore[arg-type]
+    ticks = ticks_of(jnp, ts, periods).astype(dtype) if periods else None
+    return Times(ts.astype(dtype), dts, rows, period, False, long, None, periods, ticks)  # type: ignore[arg-type]
 
 
 def _long_gaps(dts: Any, xp: Any) -> Any:
@@ -158,6 +171,11 @@ def _differences(ts: np.ndarray, distinct: bool) -> tuple[np.ndarray, float, boo
     steps[...] = exact[..., 1:] - exact[..., :-1]
     shortest = steps.min(initial=np.inf)
     longest = steps.max(initial=0)
+    if ts.dtype == np.float64 and shortest < longest / 1000:
+        # Near zero, rounding comes from the larger numbers that a time was made of.
+        sizes = np.maximum(np.abs(ts[..., 1:]), steps.mean())
+        steps[np.abs(steps) <= np.minimum(SAME_TIME * sizes, longest / 1000)] = 0
+        shortest = steps.min()
     if shortest < 0:
         name, (*path, row) = place(dts < 0)
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.arguments import check_type, reshaped
 from .._checks.errors import warn
@@ -17,10 +17,11 @@ from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike, as_inputs, as_numbers, as_rows
 from .._data.labels import aligned
 from .._data.times import TimesLike, as_times, dtype_for
+from .._data.whole import as_log
 from .._engine import from_shapes
 from .._filters.base import AbstractFilter
 from .._filters.gaussian.base import AbstractGaussianFilter
-from .._model.discretisation import prepare
+from .._model.discretisation import periods_in, prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
 from .._model.times import Times, one_row
@@ -53,12 +54,17 @@ def model_and_times(
     inputs: NumbersLike,
     *data: Any,
     entrant: Entrant | None = None,
+    others: PyTree = None,
 ) -> tuple[Model, Times]:
-    """The `entrant` supplies the inputs, if it is a `Feedback`."""
+    """The `entrant` supplies the inputs, if it is a `Feedback`.
+
+    `others` holds any more filters or models that will be stepped over these times.
+    """
     check_type(model, Model, "model", "an fx.Model")
     dtype = dtype_for(model, ts, *data)
     (inputs,) = aligned(ts, inputs=inputs)
-    times = as_times(ts, inputs, dtype, model.sensor.reads_increments)
+    periods = periods_in((model, entrant, others))
+    times = as_times(ts, inputs, dtype, model.sensor.reads_increments, periods=periods)
     model = cast(model, dtype)
     check_clock(model, as_seen_by(entrant, times))
     return model, jax.tree.map(on_device, times)
@@ -94,6 +100,12 @@ def check_inputs_are_used(filter: AbstractFilter, times: Times) -> None:
     if times.inputs is not None and isinstance(filter, AbstractGaussianFilter):
         if not any(map(callable, jax.tree.leaves(filter.model, is_leaf=callable))):
             warn("inputs are ignored, as the model is all matrices. Use fx.Linear(A, B).")
+
+
+def can_miss(entrant: Entrant) -> bool:
+    """Whether it may matter if a gap is a miss, or a sensor that was not asked."""
+    parts = jax.tree.leaves(entrant, is_leaf=lambda node: isinstance(node, Model))
+    return any(isinstance(part, Model) and part.leaves_gaps for part in parts)
 
 
 def check_clock(model: Model, times: Times) -> None:
@@ -158,10 +170,19 @@ class Data(NamedTuple):
 
 
 def as_data(
-    entrant: Entrant, ts: TimesLike, ys: NumbersLike, inputs: NumbersLike
+    entrant: Entrant,
+    ts: TimesLike,
+    ys: NumbersLike = None,
+    inputs: NumbersLike = None,
+    others: PyTree = None,
 ) -> Data:
-    """The `inputs` of a `Feedback` are those that were chosen after each row."""
+    """`ts` may be data in one piece, whose rows of `at=` are then left out.
+
+    The `inputs` of a `Feedback` are those that were chosen after each row. `others` holds
+    any more filters that will be run on these data.
+    """
     check_entrant(entrant)
+    ts, ys, inputs, looked, _ = as_log(ts, ys, inputs).without_forecasts()
     filter = filter_of(entrant)
     model = filter.model
     ys, inputs = aligned(ts, ys=ys, inputs=inputs)
@@ -169,7 +190,8 @@ def as_data(
     own = {}
     dtype = dtype_for(model, ts, ys)
     inputs = as_inputs(inputs, dtype)
-    times = as_times(ts, None, dtype, model.sensor.reads_increments, batch=True)
+    periods = periods_in((filter, others))
+    times = as_times(ts, None, dtype, model.sensor.reads_increments, True, periods)
     if times.ts.ndim == 2:
         ys = ys[..., None] if ys.shape == times.ts.shape else ys
         if ys.shape[:-1] != times.ts.shape:
@@ -177,9 +199,15 @@ def as_data(
                 f"ts of shape {times.ts.shape} gives each path times of its own, so ys must "
                 f"have shape {(*times.ts.shape, 'm')}; got {ys.shape}. For one path, ravel ts."
             )
-        own = {
-            k: x for k in ("ts", "dts", "long") if (x := getattr(times, k)) is not None
-        }
+        names = ("ts", "dts", "long", "ticks")
+        own = {k: x for k in names if (x := getattr(times, k)) is not None}
+    if looked is not None and not looked.all():
+        if model.sensor.reads_increments:
+            _check_whole_steps(looked)
+        if looked.ndim == 3:
+            own["looked"] = looked
+        else:
+            times = dataclasses.replace(times, looked=looked)
     if inputs is not None:
         apart = ys.ndim == 3 and inputs.shape[:2] == ys.shape[:2]
         if apart and (inputs.ndim > 2 or len(inputs) != ys.shape[1]):
@@ -204,6 +232,19 @@ def as_data(
     if isinstance(entrant, Feedback) and inputs is not None:
         return as_loop_log(data, first_input(entrant, times))
     return data
+
+
+def _check_whole_steps(looked: Bool[np.ndarray, "*B T m"]) -> None:
+    has_begun = np.logical_or.accumulate(looked, axis=-2)
+    is_cut = (has_begun & ~looked)[..., :-1, :] & looked[..., 1:, :]
+    if is_cut.any():
+        *_, row, column = np.argwhere(is_cut)[0]
+        raise ValueError(
+            "A Continuous sensor's increment covers the step from the row before, but "
+            f"another stream puts row {row} inside a step of reading {column}. Put the "
+            "streams and the inputs on one clock, with NaN for what is missing. Or divide "
+            "each increment by its own step, and use a Sampled sensor."
+        )
 
 
 def first_input(feedback: Feedback, times: Times) -> Array:

@@ -27,6 +27,7 @@ from .signals.gaussian import SDE, Discrete
 from .signals.kicked import Jumping, Kicked
 from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
+from .signals.periodic import Periodic
 from .signals.switching import Switching
 from .times import History, Step, Times, count_rows
 
@@ -112,9 +113,9 @@ def _correlated(motion: AbstractMotion, model: Model) -> AbstractMotion:
     is_brief = isinstance(motion, Flow) and model.sensor.reads_increments
     if not (isinstance(motion, Jump | Euler | Exact) or is_brief):
         raise ValueError(
-            "cross_cov needs one Gaussian step from row to row: a Discrete signal, an SDE "
-            "given by matrices, or any SDE under a Continuous sensor. Otherwise make the "
-            "shared noise a state that both equations read."
+            "cross_cov needs one Gaussian step from row to row: a Discrete signal "
+            "without a period, an SDE given by matrices, or any SDE under a Continuous "
+            "sensor. Otherwise make the shared noise a state that both equations read."
         )
     return Correlated(motion, model.sensor.prepared(), model.cross_cov)
 
@@ -164,7 +165,8 @@ class _Planner(NamedTuple):
         space = self.space
         prior = self.prior
         if isinstance(signal, Discrete):
-            return Jump(signal, space, prior)
+            once = Jump(signal, space, prior)
+            return once if signal.period is None else Periodic(space, once, signal.period)
         flow = Flow(signal=signal, space=space, prior=prior)
         if space.angles is None:
             return flow
@@ -196,10 +198,27 @@ def sample_alone(
     t = jnp.asarray(t, x.dtype)
     dt = jnp.asarray(dt, x.dtype)
     step = Step(jnp.ones((), jnp.int32), t + dt, dt, u, t, u, jnp.ones(0, bool))
+    step = step.lasting(dt, periods_in(signal))
     here = Gaussian(jax.lax.stop_gradient(x), jnp.zeros_like(x))
     motion = _Planner(Wrapped(), here, False, None, False).motion(cast(signal, x.dtype))
     zero = jnp.zeros((), jnp.uint32)
     return motion.sample(x, step, Stream(seed_from(key), zero, zero))
+
+
+def _discrete_signals(tree: PyTree) -> list[Discrete]:
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Discrete))
+    return [part for part in parts if isinstance(part, Discrete)]
+
+
+def periods_in(tree: PyTree) -> tuple[float, ...]:
+    """Of the discrete signals in any filters and models. Their times must count the ticks."""
+    return tuple(sorted({x.period for x in _discrete_signals(tree) if x.period}))
+
+
+def moves_by_rows(model: Model) -> bool:
+    """Whether its signal takes one and the same step, however long a row's is."""
+    signals = _discrete_signals(model.signal)
+    return any(x.period is None and not stack_lengths(x) for x in signals)
 
 
 def prepare(tree: _T, times: Times, known: bool = True) -> _T:

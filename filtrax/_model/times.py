@@ -1,15 +1,29 @@
 """The times of a run, and what a filter is told about each step."""
 
 import dataclasses
-from typing import NamedTuple
+import datetime
+import math
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._checks.tracing import concrete
+
+Duration: TypeAlias = float | datetime.timedelta | np.timedelta64
 LONG_GAP = 4  # Times the usual step.
 FIRST_STEPS = 16  # Their mean so far is the usual step, which a live filter can know too.
+MOST_TICKS = 2**20  # In one step. More are likely to come from a wrong unit.
+
+
+class Ticks(NamedTuple):
+    """Of a clock that ticks once a period, from the first time on."""
+
+    count: Int[Array, ""]  # How many the step passes.
+    start: Float[Array, ""]  # The time of the last one before those.
 
 
 class LastRow(NamedTuple):
@@ -48,8 +62,12 @@ class Step(eqx.Module):
         u_before: That row's input. The signal sees `t_before` and holds `u_before`.
         seen: Which components of the reading are present, (m,).
         long: Whether the step is far longer than usual, (), or `None` if none ever is.
-        looks: Whether the sensor was asked for a reading, (), so that none is a miss. It
-            is `None` if it always is.
+        looks: Which sensors were asked for a reading, (m,), so that their gaps are misses.
+            It is `None` if all always are.
+        ticks: For the period of each `Discrete` signal, the `count` () of periods that
+            end in this step, and the time () at which the first of them has its `start`.
+        resumes: Whether this is the rest of a step that was cut at a time of `at=`, (), or
+            `None` if none is. What happens once in a row has then already happened.
         history: Of a model with `past=` or `cross_cov=`. Both inputs then include its p.
     """
 
@@ -61,7 +79,9 @@ class Step(eqx.Module):
     u_before: Array | None
     seen: Bool[Array, " m"]
     long: Bool[Array, ""] | None = None
-    looks: Bool[Array, ""] | None = None
+    looks: Bool[Array, " m"] | None = None
+    ticks: dict[float, Ticks] = eqx.field(default_factory=dict)
+    resumes: Bool[Array, ""] | None = None
     history: History | None = None
 
     def given(self, history: History | None) -> "Step":
@@ -75,9 +95,20 @@ class Step(eqx.Module):
             history=history,
         )
 
-    def if_looking(self, log_chance: Float[Array, ""]) -> Float[Array, ""]:
-        """The log chance () of a miss, or 0 in a row that is only a forecast."""
-        return log_chance if self.looks is None else jnp.where(self.looks, log_chance, 0)
+    def if_looking(self, log_chance: Float[Array, "*m"]) -> Float[Array, "*m"]:
+        """The log chance of a miss, or 0 if not asked: of the row (), or of each reading (m,)."""
+        if self.looks is None:
+            return log_chance
+        looks = self.looks if log_chance.size > 1 else jnp.any(self.looks)
+        return jnp.where(looks, log_chance, 0)
+
+    def lasting(self, dt: Float[Array, ""], periods: tuple[float, ...]) -> "Step":
+        """A step of the length dt (), which begins on a tick of each period."""
+        ticks = {
+            x: Ticks(jnp.maximum(jnp.round(dt / x), 1).astype(jnp.int32), self.t_before)
+            for x in periods
+        }
+        return dataclasses.replace(self, dt=dt, ticks=ticks)
 
 
 class Times(eqx.Module):
@@ -90,7 +121,10 @@ class Times(eqx.Module):
         period: The mean step, (), or 1 if time never moves.
         regular: Whether every step is known to equal `period`.
         long: Which steps are far longer than the first few, (T,), or `None` if none is.
-        past: How many rows have happened, (), if the rest are a forecast.
+        looked: Which sensors were asked, (T, m), or `None` if all always were.
+        periods: Those of the run's `Discrete` signals. There are P of them.
+        ticks: The count and the start of each step's ticks, (T, P, 2), or `None`.
+        resumes: Which steps are the rest of one that was cut, (T,), or `None`.
         histories: The `Step.history` of each row, where a model needs it and it is known.
     """
 
@@ -100,7 +134,10 @@ class Times(eqx.Module):
     period: Float[Array, ""]
     regular: bool = eqx.field(static=True)
     long: Bool[Array, " T"] | None = None
-    past: Int[Array, ""] | None = None
+    looked: Bool[Array, "T m"] | None = None
+    periods: tuple[float, ...] = eqx.field(static=True, default=())
+    ticks: Float[Array, "T P 2"] | None = None
+    resumes: Bool[Array, " T"] | None = None
     histories: History | None = None
 
     def __len__(self) -> int:
@@ -116,19 +153,50 @@ class Times(eqx.Module):
         at = jnp.minimum(row, count_rows(self) - 1)
         before = jnp.maximum(at - 1, 0)
         dt = jnp.where(row == at, take(self.dts, at), 0)
-        t = take(self.ts, at)
-        t_before = take(self.ts, before)
-        long = None if self.long is None else take(self.long, at)
-        looks = None if self.past is None else at < self.past
-        u = self.input(at)
-        u_before = self.input(before)
-        step = Step(at, t, dt, u, t_before, u_before, seen, long, looks)
+
+        def of_row(rows: Array | None) -> Array | None:
+            return None if rows is None else take(rows, at)
+
+        step = Step(
+            index=at,
+            t=take(self.ts, at),
+            dt=dt,
+            u=self.input(at),
+            t_before=take(self.ts, before),
+            u_before=self.input(before),
+            seen=seen,
+            long=of_row(self.long),
+            looks=of_row(self.looked),
+            ticks=by_period(self.periods, of_row(self.ticks)),
+            resumes=of_row(self.resumes),
+        )
         return step.given(jax.tree.map(lambda rows: take(rows, at), self.histories))
 
 
 def at_start(times: Times, history: History | None) -> Times:
     """The times that a filter's `init` is given, whose every step has the first history."""
     return dataclasses.replace(times, histories=jax.tree.map(lambda x: x[None], history))
+
+
+def as_period(period: Duration) -> float:
+    """It is kept in full precision, as an error in it would grow with every tick."""
+    if isinstance(period, datetime.timedelta | np.timedelta64):
+        period = float(np.timedelta64(period) / np.timedelta64(1, "s"))
+    known = concrete(period)
+    if known is None:
+        raise TypeError("period must be a plain number, also under jit, vmap and grad.")
+    if known.ndim or known.dtype.kind not in "fiu" or not 0 < known < math.inf:
+        raise ValueError(f"period must be a positive number or duration; got {period!r}.")
+    return float(str(known))  # The 0.1 of a float32 is meant as 0.1.
+
+
+def by_period(
+    periods: tuple[float, ...], ticks: Float[Array, "P 2"] | None
+) -> dict[float, Ticks]:
+    if ticks is None:
+        return {}
+    counts = jnp.clip(jnp.nan_to_num(ticks[:, 0]), 0, MOST_TICKS + 1).astype(jnp.int32)
+    return {x: Ticks(counts[k], ticks[k, 1]) for k, x in enumerate(periods)}
 
 
 def count_rows(times: Times) -> int:

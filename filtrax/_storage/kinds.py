@@ -45,14 +45,16 @@ def of_online(online: Online) -> tuple[Header, Arrays]:
     if readings:
         ts, ys, us = zip(*readings, strict=True)
         arrays["backlog_ts"] = np.concatenate([as_instants([t]) for t in ts])
-        arrays["backlog_ys"] = np.stack(ys)
+        arrays["backlog_asked"] = np.array([y is not None for y in ys])
+        arrays["backlog_ys"] = np.array([y for y in ys if y is not None])
         arrays |= {} if us[0] is None else {"backlog_us": np.stack(us)}
     return header | {"lag": online.lag}, arrays
 
 
 def to_online(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Online:
     ts = arrays.get("backlog_ts", ())
-    ys = arrays.get("backlog_ys", ())
+    given = iter(arrays.get("backlog_ys", ()))
+    ys = [next(given) if x else None for x in arrays.get("backlog_asked", [1] * len(ts))]
     rows = zip(ts, ys, arrays.get("backlog_us", [None] * len(ts)), strict=True)
     start = _to_state(like, header, arrays, file)
     return start.replayed(header.get("lag"), [Reading(*row) for row in rows])

@@ -51,7 +51,7 @@ def as_recorded(
                 "The runs differ in length, so ts must be a list with the times of each."
             )
         xs, ys = ([_columns(x, "A run") for x in runs] for runs in (xs, ys))
-    data = as_data(filter, ts, ys, inputs)
+    data = as_data(filter, ts, ys, inputs, others=entrants)
     times = data.times
     xs = as_numbers(xs, "xs")
     # Its last axis is the state's, unless that is one number and was left out.

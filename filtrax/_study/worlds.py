@@ -64,7 +64,13 @@ def as_setting(
         raise ValueError("The policy of a Feedback makes the inputs. Drop inputs=.")
     first = entrants[0]
     times, *_ = (
-        model_and_times(first.model if x is None else x, ts, inputs, entrant=first)[1]
+        model_and_times(
+            first.model if x is None else x,
+            ts,
+            inputs,
+            entrant=first,
+            others=(models, entrants),
+        )[1]
         for x in models
     )
     return Setting(cast(models, times.ts.dtype), times, _counted(times.dts, burn_in))

@@ -13,11 +13,12 @@ from .._checks.errors import warn
 from .._checks.host import numpy_if_known
 from .._data.arrays import NumbersLike, as_numbers
 from .._data.times import TimesLike, as_instants, in_seconds, is_hidden
+from .._data.whole import Log, as_log, is_whole
 from .._driver.estimate import Estimate
 from .._driver.setup import as_data, check_filter
 from .._engine import one_call
 from .._filters.base import AbstractFilter
-from .._model.signals.gaussian import Discrete
+from .._model.discretisation import moves_by_rows
 from .run import drive, labels
 
 _T = TypeVar("_T")
@@ -39,8 +40,8 @@ _OVER_TIME = (
 def forecast(
     filter: AbstractFilter,
     ts: TimesLike,
-    ys: NumbersLike,
-    future: TimesLike,
+    ys: NumbersLike = None,
+    future: TimesLike = None,
     *,
     inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
@@ -49,7 +50,9 @@ def forecast(
     """Filter the readings, then predict the state and the readings at later times.
 
     The other arguments are those of `run`, but `inputs` covers all T + F rows, and so
-    does the count in `failed_at`. A discrete signal moves once per row.
+    does the count in `failed_at`. A discrete signal without a period moves once per
+    row. With data in one piece, call `forecast(filter, rows, future)`. The last of their
+    inputs is then held, unless `inputs` gives the F to come.
 
     Args:
         future: One time, or several (F,), or (B, F) for paths with times of their own.
@@ -59,7 +62,13 @@ def forecast(
         `reading_mean` (F, m) and `reading_cov` (F, m, m).
     """
     check_filter(filter)
-    ys = as_numbers(ys, "ys")
+    if is_whole(ts) and future is None:
+        ys, future = None, ys
+    if future is None:
+        raise TypeError("forecast needs the future times, after the data.")
+    log = as_log(ts, ys).without_forecasts()
+    ts = log.ts
+    ys = as_numbers(log.ys, "ys")
     hidden = is_hidden(ts) or is_hidden(future)
     future = future if is_hidden(future) or np.ndim(future) else [future]
     xp, read = (jnp, jnp.asarray) if hidden else (np, as_instants)
@@ -80,6 +89,8 @@ def forecast(
     )
     if not hidden:
         _check_future(filter, np.asarray(every), count)
+    if log.inputs is not None:
+        inputs = _continued(log.inputs, inputs, ahead)
     if (
         inputs is not None
         and count + ahead not in (shape := as_numbers(inputs, "inputs").shape)[:2]
@@ -90,13 +101,29 @@ def forecast(
     axis = int(ys.ndim == 3 or past.ndim == 2)
     padding = [(0, ahead if i == axis else 0) for i in range(ys.ndim)]
     gapped = _with_gaps(ys, tuple(padding))
-    data = as_data(filter, every, gapped, inputs)
-    times = dataclasses.replace(data.times, past=np.asarray(count, np.int32))
-    whole = drive(data._replace(times=times), key, throw, readings=True)
+    looked = log.looked
+    if looked is None:
+        columns = ys.shape[-1] if ys.ndim > axis + 1 else 1
+        looked = np.ones((count, columns), bool)
+    looked = np.pad(looked, [(0, 0)] * (looked.ndim - 2) + [(0, ahead), (0, 0)])
+    data = as_data(filter, Log(every, gapped, inputs, looked))
+    whole = drive(data, key, throw, readings=True)
     axis = whole.mean.ndim - 2
     cut = _from_row({name: getattr(whole, name) for name in _OVER_TIME}, count, axis)
     later = _from_row(whole.ts, count, whole.ts.ndim - 1)
     return dataclasses.replace(whole, ts=labels(future, later), **cut)
+
+
+def _continued(past: NumbersLike, future: NumbersLike, ahead: int) -> NumbersLike:
+    if future is None:
+        return np.concatenate([past, np.repeat(past[-1:], ahead, axis=0)])
+    future = as_numbers(future, "inputs")
+    if future.shape != (ahead, *past.shape[1:]):
+        raise ValueError(
+            "The rows hold the past inputs, so inputs must be those to come, of shape "
+            f"{(ahead, *past.shape[1:])}; got {future.shape}."
+        )
+    return (np if isinstance(future, np.ndarray) else jnp).concatenate([past, future])
 
 
 @numpy_if_known
@@ -119,10 +146,10 @@ def _check_future(filter: AbstractFilter, every: np.ndarray, count: int) -> None
             f"future must start at or after the last of ts, {every[..., count - 1]}; got "
             f"{every[..., count]}. Give the times themselves, not how far ahead they lie."
         )
-    if isinstance(filter.model.signal, Discrete) and before.any():
+    if moves_by_rows(filter.model) and before.any():
         if (longest := after.max(initial=0)) > 1.5 * before.max():
             warn(
                 f"A Discrete signal moves once per row, but the forecast skips about "
                 f"{longest / before.max():.0f} of the data's steps at once. Put every step "
-                "in between into future."
+                "in between into future, or give the signal its period=."
             )

@@ -12,6 +12,7 @@ from .._checks.capabilities import Feature, filters_for
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
+from .._data.whole import as_log
 from .._driver.estimate import Estimate
 from .._driver.feedback import Entrant, check_entrant, filter_of
 from .._driver.forward import RunJob, one_path, tables
@@ -27,7 +28,7 @@ from ..noise import Normal
 def run(
     filter: Entrant,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     *,
     inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
@@ -40,7 +41,8 @@ def run(
         filter: Any filter, or a `Feedback`, to filter the log of its loop again.
         ts: The times (T,), never decreasing: numbers, dates or durations. The model sees
             dates as seconds since the first.
-            A batch may have its own for each path, (B, T).
+            A batch may have its own for each path, (B, T). In place of `ts`, `ys` and
+            `inputs`, pass what `merge` or `read_csv` gives.
         ys: The readings: (T, m), (T,) if m = 1, or (B, T, m) for a batch. NaN or a mask
             marks a missing component.
         inputs: Known inputs (T, ...), or (B, T, p) with a batch. For a `Feedback`, the
@@ -53,17 +55,17 @@ def run(
     Returns:
         An `Estimate`, with `mean` (T, n), `cov` (T, n, n) and `log_likelihood` ().
     """
-    estimate = drive(
-        as_data(filter, ts, ys, inputs), key, throw, extras=extras, readings=extras
-    )
-    return _with(estimate, ts=labels(ts, estimate.ts))
+    log = as_log(ts, ys, inputs)
+    data = as_data(filter, log._replace(forecasts=None))
+    estimate = drive(data, key, throw, extras=extras, readings=extras)
+    return _with(estimate, ts=labels(log.ts, estimate.ts))
 
 
 @one_call
 def smooth(
     filter: Entrant,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     *,
     inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
@@ -81,9 +83,10 @@ def smooth(
             f"smooth cannot go back through a {type(own).__name__}. Use "
             f"{filters_for(Feature.SMOOTH)}."
         )
-    data = as_data(filter, ts, ys, inputs)
+    log = as_log(ts, ys, inputs)
+    data = as_data(filter, log._replace(forecasts=None))
     estimate = drive(data, key, throw, smooth=True, extras=extras, readings=extras)
-    return _with(estimate, ts=labels(ts, estimate.ts))
+    return _with(estimate, ts=labels(log.ts, estimate.ts))
 
 
 def labels(ts: TimesLike, otherwise: Any) -> Any:

@@ -14,6 +14,7 @@ from .._checks.errors import NumericalError, require
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike, dtype_for
+from .._data.whole import as_log
 from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import warn_of
 from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
@@ -26,7 +27,7 @@ from .run import drive
 def log_likelihood(
     filter: AbstractFilter,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
 ) -> Float[Array, ""]:
@@ -37,9 +38,10 @@ def log_likelihood(
     but what the gradient needs. The arguments are those of `run`.
     """
     check_filter(filter)
+    log = as_log(ts, ys, inputs)
 
     def total() -> Array:
-        data = as_data(filter, ts, ys, inputs)
+        data = as_data(filter, log)
         check_inputs_are_used(filter, data.times)
         filter.validate_run(data.times)
         value, cautions = summed_likelihood(data, None if key is None else as_key(key))
@@ -52,7 +54,7 @@ def log_likelihood(
     try:
         return total()
     except NumericalError:
-        return jnp.asarray(-jnp.inf, dtype_for(filter.model, ts))
+        return jnp.asarray(-jnp.inf, dtype_for(filter.model, log.ts))
 
 
 def summed_likelihood(
@@ -113,7 +115,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def sample(
     filter: AbstractFilter,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     *,
     key: PRNGKeyArray,
     draws: int = 1,
@@ -139,7 +141,7 @@ def sample(
     check_filter(filter)
     if not isinstance(filter, AbstractSmoother):
         raise cannot_draw(filter)
-    data = as_data(filter, ts, ys, inputs)
+    data = as_data(filter, as_log(ts, ys, inputs)._replace(forecasts=None))
     count = as_count(draws, "draws")
     paths = drive(data, as_key(key), True, smooth=True, draws=count).extras["draws"]
     message = (

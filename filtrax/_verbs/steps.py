@@ -20,7 +20,7 @@ from .._driver.step import start, step_row
 def steps(
     filter: Entrant,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     *,
     inputs: NumbersLike = None,
     key: PRNGKeyArray | None = None,
@@ -32,7 +32,8 @@ def steps(
     faults. A row that fails is still given, and asking for the next one raises. Nothing
     warns of changes that float32 loses.
 
-    The arguments are those of `run`, for one path: `ys` is (T, m).
+    The arguments are those of `run`, for one path: `ys` is (T, m). Rows of `at=` are
+    passed over.
 
     Returns:
         An iterator over the T rows, each a `Stepped`.

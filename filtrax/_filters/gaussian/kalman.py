@@ -115,7 +115,7 @@ class Kalman(AbstractKalman):
         model = self.model
         mean = state.mean
         step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
-        step = dataclasses.replace(step, dt=times.period)
+        step = step.lasting(times.period, times.periods)
         if model.past is not None:
             raise ValueError("A model with past= has no steady state. Drop steady=True.")
         # In the steady state, a full row comes before every step.
@@ -126,6 +126,7 @@ class Kalman(AbstractKalman):
 
         def matrices(t: Array) -> tuple[Array, ...]:
             at = dataclasses.replace(step, t=t, t_before=t)
+            at = at.lasting(step.dt, times.periods)
             transition, added = model.motion.linearised(mean, at)
             return (
                 transition.T,

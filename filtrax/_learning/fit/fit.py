@@ -15,6 +15,7 @@ from ..._checks.precision import cast
 from ..._checks.tracing import is_tracing
 from ..._data.arrays import NumbersLike, as_numbers
 from ..._data.times import TimesLike, dtype_for
+from ..._data.whole import as_log
 from ..._driver.reporting import warn_of
 from ..._driver.setup import as_data, check_filter, check_inputs_are_used
 from ..._engine import one_call
@@ -82,7 +83,7 @@ class Fitted(Generic[_F]):
 def fit(
     filter: _F,
     ts: TimesLike,
-    ys: NumbersLike,
+    ys: NumbersLike = None,
     *,
     where: Callable[[_F], PyTree],
     inputs: NumbersLike = None,
@@ -96,7 +97,8 @@ def fit(
 
     Args:
         filter: The start. It must compute a log-likelihood.
-        ts: The times, (T,), or (B, T) for a batch whose paths have their own.
+        ts: The times, (T,), or (B, T) for a batch whose paths have their own. In place of
+            `ts`, `ys` and `inputs`, pass what `merge` or `read_csv` gives.
         ys: The readings: (T, m), (T,) or (B, T, m), with NaN for what is missing.
         where: Picks the part to fit, as in `equinox.tree_at`, or entries of it. Nothing
             else moves. Scales stay positive and covariances valid, and a zero variance
@@ -116,10 +118,11 @@ def fit(
         )
     steps = as_count(steps, "steps")
     key = None if key is None else as_key(key)
-    dtype = dtype_for(filter.model, ts, as_numbers(ys, "ys"))
+    log = as_log(ts, ys, inputs)
+    dtype = dtype_for(filter.model, log.ts, as_numbers(log.ys, "ys"))
     with jax.enable_x64(True):
         parameters = Parameters(filter, where, np.float64)
-        data = as_data(parameters.start, ts, ys, inputs)
+        data = as_data(parameters.start, log)
         if np.isnan(data.ys).all():
             raise ValueError("Every reading is missing, so there is nothing to fit.")
         check_inputs_are_used(filter, data.times)

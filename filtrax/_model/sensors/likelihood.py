@@ -68,7 +68,7 @@ class AbstractMissing(AbstractSensor):
         if chance is None or not self.misses_tell(x, step.u):
             return read
         seen = step.seen if chance.size > 1 else jnp.any(step.seen)
-        return read + step.if_looking(_log_chance(chance, seen))
+        return read + jnp.sum(step.if_looking(_log_chances(chance, seen)))
 
     def simulate_record(self, x: Vector, step: Step, stream: Stream, used: int) -> Record:
         whole = super().simulate_record(x, step, stream, used)
@@ -83,12 +83,12 @@ class AbstractMissing(AbstractSensor):
         return whole._replace(
             row=jnp.where(seen, whole.row, jnp.nan),
             is_sound=jnp.all(jnp.isfinite(whole.row) | ~seen) & ~jnp.isnan(chance).any(),
-            log_chance=_log_chance(chance, seen),
+            log_chance=jnp.sum(_log_chances(chance, seen)),
         )
 
 
-def _log_chance(chance: Array, seen: Bool[Array, "*m"]) -> Float[Array, ""]:
-    return jnp.sum(safe_log(jnp.where(seen, chance, 1 - chance)))
+def _log_chances(chance: Array, seen: Bool[Array, "*m"]) -> Float[Array, "*m"]:
+    return safe_log(jnp.where(seen, chance, 1 - chance))
 
 
 class Likelihood(AbstractMissing):

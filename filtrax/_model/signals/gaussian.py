@@ -14,9 +14,18 @@ from ..._checks.constraints import COVARIANCE, SCALE
 from ..._checks.tracing import concrete
 from ..._numerics.factor import AbstractFactor, Diagonal, Factor, factor_of
 from ...noise import AbstractNoise
-from ..maps import Function, Map, apply, as_map, at_row, is_stacked, value_at
+from ..maps import (
+    Function,
+    Map,
+    apply,
+    as_map,
+    at_row,
+    is_stacked,
+    stack_lengths,
+    value_at,
+)
 from ..shapes import output_size, shape_of
-from ..times import Step
+from ..times import Duration, Step, as_period
 from .base import AbstractSignal
 
 
@@ -228,6 +237,8 @@ class Discrete(AbstractAdditiveSignal):
     """x ← f(t, x, u) ⊞ N(0, Q), once between each two distinct times, for a state (n,).
 
     The functions see the time and the input of the row they leave, and so does a stack.
+    With a `period`, it moves once for each whole period since the first time, wherever the
+    rows fall. Each move sees the time at which its period began.
 
     Args:
         transition: f, returning (n,); or a number, a diagonal (n,), a matrix (n, n) or a
@@ -236,11 +247,13 @@ class Discrete(AbstractAdditiveSignal):
             stack (T, d, d), or a function of (t, x, u).
         noise: Adds a draw of any `fx.noise` too, with one entry for each state. Gaussian
             filters use its variance.
+        period: How long one move takes: a number, or a duration.
     """
 
     transition: Map
     cov: Map = eqx.field(metadata=COVARIANCE)
     noise: AbstractNoise | None
+    period: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -248,10 +261,17 @@ class Discrete(AbstractAdditiveSignal):
         cov: ArrayLike | Function,
         *,
         noise: AbstractNoise | None = None,
+        period: Duration | None = None,
     ):
         self.noise = None if noise is None else _as_noise(noise, "Discrete's noise")
         self.transition = as_map(transition, "transition", max_ndim=3)
         self.cov = as_map(cov, "Discrete's cov", as_covariance, max_ndim=3)
+        self.period = None if period is None else as_period(period)
+        if self.period is not None and stack_lengths(self):
+            raise ValueError(
+                "A stack has a matrix for each row, and with a period the signal does not "
+                "move by rows. Write it as a function of t, or pass it as an input."
+            )
 
     @property
     def parts(self) -> dict[str, Map]:

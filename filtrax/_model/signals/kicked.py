@@ -33,6 +33,7 @@ from ..times import Step
 from .gaussian import Jumps
 from .motion import AbstractMotion, Approximation, Draw, Piece, Transition, Vector
 from .one_move import Exact
+from .periodic import Periodic
 
 _T = TypeVar("_T")
 Matrix = Float[Array, "d d"]
@@ -147,8 +148,17 @@ class Kicked(AbstractKicked):
     def walk(
         self, walker: Walker[_T], carry: _T, step: Step, stream: Stream
     ) -> tuple[_T, None]:
-        carry = walk_pieces(self.smooth, walker, carry, step, stream)
-        return walker.kick(carry, self.size, None, stream), None
+        smooth = self.smooth
+        if not isinstance(smooth, Periodic):
+            carry = walk_pieces(smooth, walker, carry, step, stream)
+            return walker.kick(carry, self.size, None, stream), None
+
+        def one(j: Array, carry: _T) -> _T:
+            own = stream.apart(KICK_FOLD, j)
+            carry = walk_pieces(smooth.once, walker, carry, smooth.tick(step, j), own)
+            return walker.kick(carry, self.size, None, own)
+
+        return smooth.for_each_tick(one, carry, step), None
 
 
 class _Progress(NamedTuple, Generic[_T]):

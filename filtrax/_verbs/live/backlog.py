@@ -14,7 +14,7 @@ _SLIP = 1e-9  # Of the lag. Rounding must not refuse a reading that is just on t
 
 class Reading(NamedTuple):
     t: Any
-    y: np.ndarray
+    y: np.ndarray | None  # None if no sensor was asked.
     u: np.ndarray | None
 
 

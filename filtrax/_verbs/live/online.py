@@ -14,16 +14,18 @@ from ..._checks.arguments import as_key
 from ..._checks.errors import warn
 from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_numbers, as_rows
-from ..._data.times import TimeLike, as_instants, in_seconds
+from ..._data.times import SAME_TIME, TimeLike, as_instants, in_seconds
 from ..._driver.feedback import Entrant, Feedback
 from ..._driver.reporting import raise_on_failure, warn_of
-from ..._driver.setup import warn_of_rounded_time
+from ..._driver.setup import can_miss, warn_of_rounded_time
 from ..._engine import Repeated, one_call
+from ..._model.discretisation import periods_in
 from .backlog import Backlog, Entry, Reading
 from .stepper import AnyState, Stepper, check_live, reads_the_clock
 
 _PLAIN = (float, int, np.float64, np.int64)
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_EPS = {kind: float(np.finfo(kind).eps) for kind in (float, *_FLOATS)}
 _adopt = jax.jit(lambda array: array)  # On a small array this is the quickest way.
 
 
@@ -42,13 +44,33 @@ class _Engine(NamedTuple):
     step: Repeated
     y: np.ndarray  # A row of gaps.
     rounding: float  # Of t, relative to its size. It is 0 if the model never reads t.
+    takes_details: bool  # Whether the model needs a row's `_details`.
+
+
+class _Row(NamedTuple):
+    """What the engine is given for one step."""
+
+    times: Array  # The step, and the time.
+    y: Array
+    u: Array | None = None
+    details: Array | None = None
 
 
 def _step(
-    stepper: Stepper, path: Array, state: AnyState, times: Array, y: Array, *u: Array
+    shared: tuple[Stepper, tuple[str, ...]], path: Array, state: AnyState, *arrays: Array
 ) -> tuple[AnyState, tuple[Array, dict[str, Array]]]:
-    """`times` holds the step and the time. The flags are the result and the cautions."""
-    state, notes = stepper.noted_step(state, times[0], y, u[0] if u else None, times[1])
+    """The flags are the result and the cautions."""
+    stepper, names = shared
+    row = _Row(**dict(zip(names, arrays, strict=True)))
+    state, notes = stepper.noted_step(
+        state,
+        row.times[0],
+        row.y,
+        row.u,
+        t=row.times[1],
+        looks=None if row.details is None else row.details[1:],
+        rounding=None if row.details is None else row.details[0],
+    )
     flags = state.result, notes.cautions
     return state, jax.tree.map(lambda x: jnp.asarray(x, jnp.uint8), flags)
 
@@ -118,7 +140,8 @@ class Online:
     def step(self, t: TimeLike, y: NumbersLike = None, u: NumbersLike = None) -> "Online":
         """Move to time t and take the reading y (m,), if any, under the input u.
 
-        The first step is where the prior stands.
+        The first step is where the prior stands. Without y no sensor was asked, while NaN
+        from one that was asked is a miss.
         """
         if t is None:
             raise ValueError("t must be a number or a date; got None.")
@@ -133,25 +156,28 @@ class Online:
         else:
             t = t.copy()[()] if isinstance(t, np.ndarray) else t
             dt, now = self._in_seconds(t)
-        if not 0 < dt < math.inf:
-            self._check_standstill(t, dt)
+        if not SAME_TIME * abs(now) < dt < math.inf:
+            dt = self._short_step(t, dt, now)
         elif engine.rounding and 8 * engine.rounding * abs(now) > dt:
             rounded = engine.y.dtype.type(abs(now))
             if 8 * np.spacing(rounded) > dt:
                 warn_of_rounded_time(rounded)
+        looks = y is not None
         if (
             type(y) is not np.ndarray
             or y.shape != engine.y.shape
             or y.dtype not in _FLOATS
         ):
             y = _as_reading(y, engine.y)
-        if u is None and self.origin.u is None:
-            state, flags = engine.step(self._state, (dt, now), y)
-        else:
+        row = (dt, now), y
+        if u is not None or self.origin.u is not None:
             given = _as_input(u, self.origin.u)
             if given.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
-                return self._with_float_inputs().step(t, y, u)
-            state, flags = engine.step(self._state, (dt, now), y, given)
+                return self._with_float_inputs().step(t, y if looks else None, u)
+            row += (given,)
+        if engine.takes_details:
+            row += (self._details(t, now, looks, len(y)),)
+        state, flags = engine.step(self._state, *row)
         if flags is not None:
             result, cautions = flags
             name = type(self.filter).__name__
@@ -165,6 +191,12 @@ class Online:
         fields["rows"] += 1
         fields["_state"] = state
         return following
+
+    def _details(self, t: TimeLike, now: float, looks: bool, m: int) -> list[float]:
+        """How far rounding may have moved the time, and which sensors were asked."""
+        eps = _EPS.get(getattr(t, "dtype", type(t)), 0.0)
+        size = max(abs(now), abs(self.origin.first)) if eps else 0.0
+        return [2 * eps * size, *[looks] * m]
 
     def _in_seconds(self, t: TimeLike) -> tuple[float, float]:
         """The step to a time of any kind, and that time as the model sees it."""
@@ -190,7 +222,7 @@ class Online:
         # Copies, since a caller may fill the same arrays with the next reading.
         engine = live._engine  # noqa: SLF001
         assert engine is not None
-        y = np.array(_as_reading(y, engine.y))
+        y = None if y is None else np.array(_as_reading(y, engine.y))
         u = None if u is None else np.array(as_numbers(u, "u"))
         entries.append(Entry(seconds, Reading(t, y, u), before))
         for entry in later:
@@ -226,7 +258,12 @@ class Online:
         origin = self.origin._replace(u=np.asarray(self.origin.u, float))
         return self.resumed(self.filter, origin, self.state, self.t)
 
-    def _check_standstill(self, t: Any, dt: float) -> None:
+    def _short_step(self, t: TimeLike, dt: float, now: float) -> float:
+        """Times that differ only by rounding are one time. A step back is refused."""
+        if isinstance(t, float) and abs(dt) <= SAME_TIME * abs(now) < math.inf:
+            dt = 0.0
+        if 0 < dt < math.inf:
+            return dt
         if dt < 0:
             raise ValueError(
                 f"A reading at t = {t} came after t = {self.t}. Drop it, or let the "
@@ -239,6 +276,7 @@ class Online:
                 f"A Continuous sensor needs increasing times, but t = {t} repeats. Merge "
                 "those rows, or use a Sampled sensor."
             )
+        return dt
 
     def _begun(self, t: Any, y: NumbersLike, u: NumbersLike) -> "Online":
         like = y if isinstance(y, np.ndarray | jax.Array) and y.ndim else None
@@ -267,8 +305,11 @@ class Online:
         )
         u = None if stepper.u is None else np.asarray(stepper.u)
         y = np.full(stepper.readings, np.nan, start.mean.dtype)
-        rows = [np.zeros(2, y.dtype), y, *([] if u is None else [u])]
-        step = Repeated(_step, stepper, start, rows)
+        takes_details = bool(periods_in(filter)) or can_miss(filter)
+        details = np.zeros(1 + len(y), y.dtype) if takes_details else None
+        row = _Row(np.zeros(2, y.dtype), y, u, details)._asdict()  # type: ignore[arg-type]
+        row = {name: x for name, x in row.items() if x is not None}
+        step = Repeated(_step, (stepper, tuple(row)), start, list(row.values()))
         rounding = float(np.finfo(y.dtype).eps) * reads_the_clock(stepper, start.t)
         assert state is not None
         return fresh._with(  # noqa: SLF001
@@ -276,7 +317,7 @@ class Online:
             t=t,
             rows=int(state.rows),
             origin=origin._replace(u=u),
-            _engine=_Engine(step, y, rounding),
+            _engine=_Engine(step, y, rounding, takes_details),
             _state=step.pack(state),
         )
 

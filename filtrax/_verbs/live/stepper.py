@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from ..._checks.arguments import as_key, as_positive
 from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_inputs, as_numbers
-from ..._data.times import in_seconds
+from ..._data.times import SAME_TIME, in_seconds
 from ..._driver.feedback import (
     Entrant,
     Feedback,
@@ -27,11 +27,12 @@ from ..._driver.step import FilterCarry, Verdict, start, step_row
 from ..._engine import compiled, one_call
 from ..._filters.base import AbstractFilter, Notes, State
 from ..._filters.gaussian.kalman import needs_period
-from ..._model.discretisation import prepare
+from ..._model.discretisation import periods_in, prepare
 from ..._model.maps import stack_lengths
-from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times
+from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times, by_period
 from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
+from .phase import Phase
 
 
 class StepperState(NamedTuple):
@@ -99,6 +100,7 @@ class _Hidden(NamedTuple):
     first_steps: Array  # The time that they took, by which a long gap is known.
     lost_time: Array  # What rounding took from the running totals.
     lost_likelihood: Array
+    phase: Phase | None
     # A state of float64 ends here, as one that was stored before a monitor existed may.
     remainder: Array | None
     monitors: tuple[PyTree, ...]
@@ -164,6 +166,7 @@ class Stepper(eqx.Module):
 
     def _times(self, t: Array, u: Array | None) -> Times:
         period = jnp.ones_like(t) if self.period is None else self.period
+        periods = periods_in(self.filter)
         times = Times(
             t[None],
             jnp.zeros_like(t)[None],
@@ -171,6 +174,8 @@ class Stepper(eqx.Module):
             period,
             False,
             jnp.zeros(1, bool),
+            periods=periods,
+            ticks=jnp.zeros((1, len(periods), 2), t.dtype) if periods else None,
         )
         return times if u is not None else as_seen_by(self.entrant, times)
 
@@ -180,15 +185,16 @@ class Stepper(eqx.Module):
         carry = start(prepare(self.entrant, times, known=False), times, self.key)
         state = carry.state
         return state.mean, _Hidden(
-            state.cov,
-            state.memory,
-            u,
-            zero,
-            zero,
-            zero,
-            carry.remainder,
-            carry.monitors,
-            carry.history,
+            cov=state.cov,
+            memory=state.memory,
+            u=u,
+            first_steps=zero,
+            lost_time=zero,
+            lost_likelihood=zero,
+            phase=Phase.first(times.periods, t),
+            remainder=carry.remainder,
+            monitors=carry.monitors,
+            history=carry.history,
         )
 
     def init(self, t0: ArrayLike = 0.0) -> AnyState:
@@ -216,7 +222,7 @@ class Stepper(eqx.Module):
     ) -> AnyState:
         """Move on by dt (), and take the reading y (m,) under the input u.
 
-        NaN marks a missing component, and `None` a row with no reading.
+        NaN marks a missing component, and so a miss. With `None`, no sensor was asked.
         """
         dtype = state.mean.dtype
         if u is not None and self.policy is not None:
@@ -242,13 +248,14 @@ class Stepper(eqx.Module):
             jnp.asarray(dt, dtype),
             jnp.asarray(as_numbers(y, "y"), dtype),
             None if self.u is None else jnp.asarray(u, self.u.dtype),
+            np.bool_(y is not None),
         )
         warn_of(type(self.filter).__name__, cautions, 1)
         return state
 
     @compiled
     def _step(
-        self, state: AnyState, dt: Array, y: Array, u: Array | None
+        self, state: AnyState, dt: Array, y: Array, u: Array | None, looks: Array
     ) -> tuple[AnyState, dict[str, Array]]:
         m = self.readings
         given = getattr(u, "shape", None)
@@ -260,7 +267,7 @@ class Stepper(eqx.Module):
             )
         # One number can stand for several readings only as a gap.
         y = y if y.size == m else jnp.full(m, jnp.where(jnp.isnan(y), y, jnp.inf))
-        state, notes = self.noted_step(state, dt, y.reshape(m), u)
+        state, notes = self.noted_step(state, dt, y.reshape(m), u, looks=looks)
         return state, dict(notes.cautions)
 
     def noted_step(
@@ -270,16 +277,22 @@ class Stepper(eqx.Module):
         y: Array,
         u: Array | None,
         t: Array | None = None,
+        looks: Array | None = None,
+        rounding: Array | None = None,
     ) -> tuple[AnyState, Notes]:
         """As `step`, on arrays of just the right types, and with the filter's `Notes`.
 
-        If the row's time `t` is given, it is used in place of the running total.
+        If the row's time `t` is given, it is used in place of the running total, and
+        `rounding` is how far off it may be. `looks`, () or (m,), says which sensors were
+        asked. By default all were.
         """
         _, like = jax.eval_shape(self._first, state.t, u)
         hidden = _unflat(like, state.carry)
         times = self._times(state.t, u)
 
         # A run has all its times at once. Here the step is made from what is known so far.
+        if t is None:
+            dt = jnp.where(jnp.abs(dt) <= SAME_TIME * jnp.abs(state.t), 0, dt)
         dt = jnp.where(dt < 0, jnp.nan, dt)
         clock = Total(state.t, hidden.lost_time).plus(dt)
         clock = clock if t is None else Total(t, hidden.lost_time)
@@ -287,7 +300,22 @@ class Stepper(eqx.Module):
         long = dt * earlier > LONG_GAP * hidden.first_steps
         is_early = (state.rows > 0) & (state.rows <= FIRST_STEPS)
         before = u if u is None else jnp.where(state.rows == 0, u, hidden.u)  # type: ignore[arg-type]
-        step = Step(state.rows, clock.value, dt, u, state.t, before, ~jnp.isnan(y), long)
+        phase = hidden.phase
+        ticks = None
+        if phase is not None:
+            phase, ticks = phase.after(times.periods, state.t, dt, rounding)
+        step = Step(
+            index=state.rows,
+            t=clock.value,
+            dt=dt,
+            u=u,
+            t_before=state.t,
+            u_before=before,
+            seen=~jnp.isnan(y),
+            long=long,
+            looks=None if looks is None else jnp.broadcast_to(looks != 0, y.shape),
+            ticks=by_period(times.periods, ticks),
+        )
 
         chosen = None
         if isinstance(state, FeedbackState):
@@ -316,6 +344,7 @@ class Stepper(eqx.Module):
             first_steps=hidden.first_steps + jnp.where(is_early, dt, 0),
             lost_time=clock.lost,
             lost_likelihood=likelihood.lost,
+            phase=phase,
             remainder=carry.remainder,
             monitors=carry.monitors,
             history=carry.history,
