@@ -15,14 +15,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Bool, Float, PyTree, UInt8
 
 from .._checks.errors import warn
 from .._checks.host import to_device
 from .._checks.tracing import concrete
 from .._driver.paths import Simulator
 from .._engine import Formula, users_formulas
-from .._model.discretisation import prepare
+from .._model.discretisation import first_history, memory_of, prepare
 from .._model.model import Model
 from .._model.times import Times
 from .._numerics.random import seed_from
@@ -157,14 +157,16 @@ def _formulas(model: Model, times: Times, is_float64: bool) -> Formula:
         return users_formulas(_use_every_part, jax.tree.map(type_of, (model, times)))
 
 
-def _use_every_part(both: tuple[Model, Times]) -> tuple[Array, ...]:
+def _use_every_part(both: tuple[Model, Times]) -> PyTree:
     """One row as the bracket goes through it: drawn, weighed and compared."""
     model, times = both
     model = prepare(model, times)
     simulator = Simulator(model, seed_from(jax.random.key(0)))
     path = jnp.uint32(0)
     step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
+    step = step.given(first_history(model, times))
     start, mode, _ = simulator.first(path)
     x = simulator.move(start, mode, path, step).x
-    y = model.sensor.sample_of(simulator.read(x, path, step), step)
-    return model.log_likelihood(x, y, step), model.space.minus(x, start)
+    row = simulator.read(x, path, step)
+    weight = model.log_likelihood(x, model.sensor.sample_of(row, step), step)
+    return weight, model.space.minus(x, start), memory_of(model).after(row, step)
