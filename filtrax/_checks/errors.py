@@ -55,6 +55,7 @@ class EngineWarning(UserWarning):
     """The result is right, but came by a slower route than it could have."""
 
 
+@enum.unique
 class Result(enum.IntEnum):
     """How a run ended. Compare with `Estimate.result`, of shape () or (B,)."""
 

@@ -60,3 +60,14 @@ def discretise(
     start = _Doubling(doublings, matmul(a, integral), integral, cov)
     end = bounded_while(lambda at: at.left > 0, double, start, _MAX_DOUBLINGS)
     return LinearStep(eye + end.change, end.integral, Factor.of(end.cov))
+
+
+def generator_of(rates: Float[Array, "K K"]) -> Float[Array, "K K"]:
+    """Q, in a Markov chain's equation p' = p Q. The diagonal of `rates` is ignored."""
+    return rates - jnp.diag(jnp.sum(rates, axis=1))
+
+
+def chances_over(rates: Float[Array, "K K"], dt: Float[Array, ""]) -> Float[Array, "K K"]:
+    """exp(Q dt). Row i holds the chances of a Markov chain's modes, dt after mode i."""
+    chances = discretise(generator_of(rates), jnp.zeros_like(rates), dt).transition
+    return jnp.where(chances < 0, 0, chances)

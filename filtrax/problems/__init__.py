@@ -7,6 +7,7 @@ from ._active_sonar import active_sonar
 from ._bird import bird
 from ._chaotic import growth, lorenz_63
 from ._clutter import clutter
+from ._hidden_draws import jumping_target, manoeuvring_target, terrain
 from ._limiter import (
     limiter_brief_losses,
     limiter_cauchy,
@@ -42,6 +43,9 @@ _PROBLEMS: dict[str, Callable[..., Problem]] = {
         coordinated_turn,
         lorenz_63,
         clutter,
+        jumping_target,
+        manoeuvring_target,
+        terrain,
     )
 }
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,18 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._checks.arguments import as_positive, check_type
+from ..._checks.arguments import as_chances, as_rates, check_type
 from ..._checks.capabilities import Feature, filters_for
-from ..._checks.constraints import PROBABILITIES
-from ..._checks.tracing import concrete
+from ..._checks.constraints import PROBABILITIES, SCALE
 from ..._engine import select
+from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
+from ..._model.signals.switching import Switching
 from ..._model.times import Step, Times, count_rows
+from ..._numerics.discretise import chances_over
 from ..._numerics.factor import Diagonal, Factor
 from ..base import AbstractFilter, AbstractSmoother, Notes, Rows, State
 from .gate import AbstractGatedFilter, gated, update_together
 from .imm_smoother import Gaussians, step_back
 from .iterated import IteratedKalman
+from .kalman import ExtendedKalman
 
 _LARGEST_LOG = 30.0
 
@@ -53,17 +56,22 @@ class InteractingModels(AbstractSmoother):
         transition: (K, K). Row i holds the chances of each model following model i, at
             each row. It sums to one.
         probabilities: Of the models at the first time, (K,). By default they are equal.
+        rates: Instead of `transition`, (K, K): how often model i turns into model j, per
+            unit of time. The diagonal is zero, or minus the rest of its row.
     """
 
     filters: tuple[AbstractFilter, ...]
-    transition: Float[Array, "K K"] = eqx.field(metadata=PROBABILITIES)
+    transition: Float[Array, "K K"] | None = eqx.field(metadata=PROBABILITIES)
     probabilities: Float[Array, " K"] = eqx.field(metadata=PROBABILITIES)
+    rates: Float[Array, "K K"] | None = eqx.field(metadata=SCALE)
 
     def __init__(
         self,
         filters: Sequence[AbstractFilter],
-        transition: ArrayLike,
+        transition: ArrayLike | None = None,
         probabilities: ArrayLike | None = None,
+        *,
+        rates: ArrayLike | None = None,
     ):
         check_type(filters, Sequence, "filters", "a list of filters")
         for filter in filters:
@@ -88,11 +96,38 @@ class InteractingModels(AbstractSmoother):
         count = len(filters)
         self.model = filters[0].model
         self.filters = tuple(filters)
-        self.transition = _as_chances(transition, "transition", (count, count))
-        even = jnp.full(count, 1 / count, self.transition.dtype)
-        self.probabilities = _as_chances(
-            even if probabilities is None else probabilities, "probabilities", (count,)
-        )
+        if (transition is None) == (rates is None):
+            raise ValueError(
+                "InteractingModels takes either transition=, for each row, or rates=, per "
+                "unit of time."
+            )
+        self.transition = None
+        if transition is not None:
+            self.transition = as_chances(transition, "transition", (count, count))
+        self.rates = None if rates is None else as_rates(rates, count)
+        if probabilities is None:
+            chain = self.rates if self.transition is None else self.transition
+            probabilities = np.full(count, 1 / count, chain.dtype)  # type: ignore[union-attr]
+        self.probabilities = as_chances(probabilities, "probabilities", (count,))
+
+    @classmethod
+    def of(
+        cls, model: Model, filter: Callable[[Model], AbstractFilter] = ExtendedKalman
+    ) -> "InteractingModels":
+        """The bank for a model whose signal is a `Switching` one, of K modes.
+
+        Args:
+            model: Gives the chances (K, K) or the rates, and the modes at the start.
+            filter: Makes the filter of one mode from that mode's model.
+        """
+        check_type(model, Model, "model", "an fx.Model")
+        signal = model.signal
+        check_type(signal, Switching, "The model's signal", "an fx.Switching")
+        assert isinstance(signal, Switching)
+        filters = [
+            filter(eqx.tree_at(lambda x: x.signal, model, own)) for own in signal.signals
+        ]
+        return cls(filters, signal.chances, signal.start, rates=signal.rates)
 
     def validate_run(self, times: Times) -> None:
         for filter in self.filters:
@@ -170,10 +205,14 @@ class InteractingModels(AbstractSmoother):
 
     def _switch(self, bank: _Bank, step: Step) -> _Switch:
         logs = _logs_of(bank.chances)[:, None]
+        chances = self.transition
+        if chances is None:
+            assert self.rates is not None
+            chances = chances_over(self.rates, step.dt)
         # Each column is scaled by its largest entry, so that none underflows as a whole.
-        top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(self.transition), axis=0))
+        top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(chances), axis=0))
         top = jnp.where(jnp.isfinite(top), top, 0)
-        joint = self.transition * jnp.exp(jnp.minimum(logs - top[None], _LARGEST_LOG))
+        joint = chances * jnp.exp(jnp.minimum(logs - top[None], _LARGEST_LOG))
         totals = jnp.sum(joint, axis=0)
         # A model that nothing leads to keeps its own estimate.
         shares = jnp.where(totals[None] == 0, jnp.eye(len(logs), dtype=logs.dtype), joint)
@@ -232,18 +271,3 @@ def _logs_of(packed: Float[Array, " K"]) -> Float[Array, " K"]:
 def _troubles(members: Sequence[State]) -> Notes:
     notes = functools.reduce(Notes.then, (member.notes or Notes() for member in members))
     return Notes(code=notes.code, cautions=notes.cautions)
-
-
-def _as_chances(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
-    array = as_positive(value, name, max_ndim=2, zero=True)
-    if array.shape != shape:
-        raise ValueError(
-            f"{name} must have shape {shape} for {shape[0]} filters; got {array.shape}."
-        )
-    known = concrete(value)
-    if known is not None and not np.allclose(known.sum(-1), 1, atol=1e-5):
-        raise ValueError(
-            f"Each row of {name} must sum to 1; got {known.sum(-1)}. If its columns do, "
-            f"transpose it."
-        )
-    return array

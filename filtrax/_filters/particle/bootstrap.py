@@ -17,6 +17,9 @@ from ..._checks.memory import check_fits
 from ..._engine import leave_to_xla, map_rows, select
 from ..._model.model import Model
 from ..._model.priors import draw
+from ..._model.signals.motion import Draw
+from ..._model.signals.one_move import tabulated
+from ..._model.signals.switching import Switching
 from ..._model.times import Step, Times
 from ..._numerics.angles import mask
 from ..._numerics.factor import Factor
@@ -45,6 +48,7 @@ class Cloud(NamedTuple):
     wear: Families | SamplingError  # What resampling has cost so far.
     draft: Draft | None = None  # The last move, for a guided proposal to redo.
     ancestors: Int[Array, " N"] | None = None  # Kept only for the smoother.
+    modes: Int[Array, " N"] | None = None  # Of a signal that switches.
 
 
 class _Resampled(NamedTuple):
@@ -55,6 +59,15 @@ class _Resampled(NamedTuple):
     alarm: Bool[Array, ""]  # The families are few, or the sampling error is large.
 
 
+def _scored(log_weights: Array, log_chances: Array | None) -> Float[Array, " N"]:
+    """A mode or a jump has no derivative, so each weight takes that of its chance."""
+    if log_chances is None:
+        return log_weights
+    # A chance's derivative is zero on average. Taking the average out lessens the noise.
+    twin = log_weights + (log_chances - jax.lax.stop_gradient(log_chances))
+    return with_derivative_of(log_weights, jax.nn.log_softmax(twin))
+
+
 class Particle(AbstractSmoother):
     """A particle filter with systematic resampling: near optimal for any state (n,).
 
@@ -62,7 +75,9 @@ class Particle(AbstractSmoother):
     `ess` (T,), and it warns when that collapses, or when resampling has worn down the
     spread of a constant. The gradient of its likelihood tends to the true one as the
     particles grow in number (Ścibior and Wood, 2021). `smooth` and `sample` draw paths
-    backwards (Dau and Chopin, 2023).
+    backwards (Dau and Chopin, 2023), or where the steps are not Gaussian follow each
+    particle's ancestors. For a `Switching` signal the extras have the modes'
+    `probabilities` (T, K).
 
     Args:
         model: Any model whose readings have a density.
@@ -110,6 +125,11 @@ class Particle(AbstractSmoother):
         check_density(self.model, "Particle")
         if self._guided:
             self.model.additive('proposal="guided"')
+            if not self.model.has_gaussian_steps:
+                raise ValueError(
+                    f'proposal="guided" bends a Gaussian step, and cannot take '
+                    f"{self.model.signal.words}. Drop it, or use RaoBlackwellised."
+                )
 
     def _state(self, cloud: Cloud, notes: Notes | None = None) -> State:
         mean, cov = self.model.space.moments(cloud.points, jnp.exp(cloud.log_weights))
@@ -120,8 +140,8 @@ class Particle(AbstractSmoother):
         model = self.model
         seed = own_seed(key, "Particle")
         moves = jnp.zeros((), jnp.int32)
-        points = map_rows(
-            lambda i: model.draw_start(Stream(seed, i, moves)), jnp.arange(self.particles)
+        points, modes, log_chances = map_rows(
+            lambda i: model.draw_first(Stream(seed, i, moves)), jnp.arange(self.particles)
         )
         even = jnp.full_like(points[:, 0], -math.log(self.particles))
         wear = (
@@ -129,7 +149,7 @@ class Particle(AbstractSmoother):
             if self.regularisation is None
             else SamplingError(points, jnp.zeros((model.dimension,) * 2, points.dtype))
         )
-        cloud = Cloud(points, even, seed, moves, wear)
+        cloud = Cloud(points, _scored(even, log_chances), seed, moves, wear, modes=modes)
         if self._guided:
             step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
             cloud = cloud._replace(
@@ -189,21 +209,23 @@ class Particle(AbstractSmoother):
             lambda: select(depleted, self._resampled(state, moves), as_it_is),
             lambda: as_it_is,
         )
-        move = (
-            drafted
-            if self._guided
-            else lambda model, *at: (model.motion.sample(*at), None)
-        )
-        points, draft = map_rows(
-            lambda x, i: move(self.model, x, step, Stream(cloud.seed, i, moves)),
-            points,
-            numbers,
-        )
+        modes = None if cloud.modes is None else cloud.modes[ancestors]
+        motion = tabulated(self.model.motion, step)
+
+        def move(x: Array, mode: Array | None, i: Array) -> tuple[Draw, Draft | None]:
+            stream = Stream(cloud.seed, i, moves)
+            if not self._guided:
+                return motion.draw(x, mode, step, stream), None
+            x, draft = drafted(self.model, x, step, stream)
+            return Draw(x), draft
+
+        (points, modes, log_chances), draft = map_rows(move, points, modes, numbers)
+        log_weights = _scored(log_weights, log_chances)
         kept = None if cloud.ancestors is None else ancestors
         if isinstance(wear, Families):
             # Few families do no harm if noise tells their members apart.
             wear, alarm = wear.judged(alarm, self.model.space, cloud.points, points)
-        moved = Cloud(points, log_weights, cloud.seed, moves, wear, draft, kept)
+        moved = Cloud(points, log_weights, cloud.seed, moves, wear, draft, kept, modes)
         return self._state(moved, Notes(cautions={WORN_DOWN: alarm}))
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
@@ -224,7 +246,12 @@ class Particle(AbstractSmoother):
         size = sample_size(log_weights)
         count = self.particles
         cautions = {_COLLAPSED: size < min(count / 50, max(2, count / 1000))}
-        notes = dataclasses.replace(notes, extras={"ess": size}, cautions=cautions)
+        extras = {"ess": size}
+        if isinstance(signal := self.model.signal, Switching):
+            is_in = cloud.modes[:, None] == jnp.arange(len(signal.signals))[None]
+            shares = jnp.where(is_in, jnp.exp(log_weights)[:, None], 0)
+            extras["probabilities"] = jnp.sum(shares, axis=0)
+        notes = dataclasses.replace(notes, extras=extras, cautions=cautions)
         notes = sign_notes(self.model, state.mean, y, step).then(notes)
         return self._state(cloud._replace(points=points, log_weights=log_weights), notes)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._checks.derivatives import refusing_derivatives
 from ..._checks.errors import Cautions, merged
+from ..._numerics.discretise import generator_of
 from ..._numerics.jumps import may_jump
 from ..._numerics.random import MODE_FOLD, OWN_SIGNAL_FOLD, Choice, Stream
 from ...spaces import AbstractSpace
@@ -52,8 +53,7 @@ class Modal(AbstractDrawn):
         self.motions = motions
         self.chain = None
         if (rates := signal.rates) is not None:
-            generator = rates - jnp.diag(jnp.sum(rates, axis=1))
-            equation = SDE(generator, jnp.zeros((), rates.dtype))
+            equation = SDE(generator_of(rates), jnp.zeros((), rates.dtype))
             self.chain = Exact(equation, self.space, len(rates), times)
 
     def chances(self, step: Step) -> Float[Array, "K K"]:

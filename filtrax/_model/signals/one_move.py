@@ -1,6 +1,7 @@
 """Motions that take one Gaussian move for each row."""
 
 import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ from .motion import (
     with_noise,
 )
 
+_M = TypeVar("_M", bound=AbstractMotion)
 _COARSE = Caution(
     2,
     "a step is too long for the one Euler step that a row takes under a Continuous "
@@ -194,6 +196,19 @@ class Exact(AbstractOneSDEMove):
         spread = matmul(exact.transition, factor.columns)
         end, dropped = self._moved(exact, mean, step)
         return Transition(end, spread, exact.noise, exact.transition, dropped=dropped)
+
+
+def tabulated(motion: _M, step: Step) -> _M:
+    """For this step alone, with each exact step in it worked out once for a whole cloud."""
+
+    def one(part: object) -> object:
+        if not isinstance(part, Exact) or part.table is not None:
+            return part
+        return eqx.tree_at(
+            lambda x: x.table, part, part.at(step), is_leaf=lambda x: x is None
+        )
+
+    return jax.tree.map(one, motion, is_leaf=lambda part: isinstance(part, Exact))
 
 
 def _discretised(signal: SDE, size: int, dt: Array) -> LinearStep:
