@@ -53,8 +53,10 @@ from ._model.sensors.additive import Continuous, Sampled
 from ._model.sensors.base import AbstractSensor
 from ._model.sensors.clutter import Cluttered
 from ._model.sensors.likelihood import Likelihood
+from ._model.sensors.several import Sensors
 from ._model.signals.base import AbstractSignal
 from ._model.signals.gaussian import SDE, Discrete, Jumps
+from ._model.signals.several import Signals
 from ._model.signals.switching import Switching
 from ._model.times import Step, Times
 from ._numerics.resampling import resample
@@ -123,6 +125,8 @@ __all__ = [
     "Rows",
     "Sampled",
     "Score",
+    "Sensors",
+    "Signals",
     "State",
     "StateDependentRiccati",
     "Step",

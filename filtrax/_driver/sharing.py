@@ -20,6 +20,8 @@ from .._engine import compiled, from_shapes
 from .._filters.gaussian.kalman import ExtendedKalman, Kalman
 from .._model.maps import is_stacked
 from .._model.model import Model
+from .._model.sensors.clutter import Cluttered
+from .._model.sensors.several import Sensors
 from .._model.times import Times, one_row
 from .._numerics.loops import anywhere
 from .setup import Data
@@ -46,7 +48,8 @@ def sharing_covariances(run: Callable[[Any], _T], data: Data) -> _T:
         or not from_shapes(_is_plainly_linear, (model, one_row(data.times)))
     ):
         return run(None)
-    is_exact = _is_exact(model.sensor.noise, np.ones(data.ys.shape[2:], data.ys.dtype))
+    noise = model.sensor.noise
+    is_exact = _is_exact(noise, np.ones(noise.shape or 1, data.ys.dtype))
     differs = _must_differ(is_exact, data.ys)
     if (known := concrete(differs)) is not None:
         return run(None if known else data.ys[0])
@@ -62,7 +65,7 @@ def usual_patterns(data: Data) -> tuple[Pattern, ...]:
         ys is None
         or len(ys) > 1
         or not data.filter.is_gaussian
-        or model.uncluttered is not model
+        or isinstance(model.sensor, Cluttered | Sensors)  # The last skips by itself.
     ):
         return ()
     seen = ~np.isnan(ys[0])

@@ -32,6 +32,7 @@ class Notes(eqx.Module):
         dropped: From `predict`: what rounding dropped from the mean's move, (n,). The run
             keeps it, and adds it to the mean once that can hold it.
         rejected: From `update`: which readings it left out, (m,). They then count as gaps.
+        nis_by_sensor: The share of the NIS, (), of each member of `Sensors`, by name.
     """
 
     innovation: Float[Array, " m"] | None = None
@@ -42,6 +43,7 @@ class Notes(eqx.Module):
     cautions: Cautions = eqx.field(default_factory=dict)
     dropped: Float[Array, " n"] | None = None
     rejected: Bool[Array, " m"] | None = None
+    nis_by_sensor: dict[str, Float[Array, ""]] | None = None
 
     def then(self, after: "Notes") -> "Notes":
         """These notes with later ones. The first failure and every caution are kept."""

@@ -10,6 +10,7 @@ from .._checks.tracing import concrete
 from .._engine import map_rows
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
+from .._model.sensors.binding import innermost
 from .._model.times import Step
 from ..spaces._flat import Wrapped
 from .base import Notes
@@ -63,9 +64,10 @@ def function_moments(
 def check_density(model: Model, user: str) -> None:
     """An exact reading has no density to weigh a point by."""
     model.prior.check_proper(user)
-    model = model.uncluttered
-    if isinstance(model.sensor, AbstractAdditive):
-        variance = concrete(model.sensor.noise.variance)
+    for sensor in innermost(model.uncluttered.sensor).values():
+        if not isinstance(sensor, AbstractAdditive):
+            continue
+        variance = concrete(sensor.noise.variance)
         if variance is not None and not variance.all():
             raise ValueError(
                 f"{user} cannot weigh an exact reading. Give the sensor some noise, or "

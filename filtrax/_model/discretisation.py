@@ -1,6 +1,6 @@
 """Which motion suits a model and its times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -15,8 +15,9 @@ from .._numerics.random import Stream, seed_from
 from ..noise import AbstractNoise
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
-from .maps import check_stacks, is_matrix, stack_lengths
+from .maps import check_stacks, stack_lengths
 from .model import Model, has_history
+from .names import places_of
 from .past import Memory
 from .priors import AbstractPrior, Gaussian
 from .signals.base import AbstractSignal
@@ -28,6 +29,8 @@ from .signals.kicked import Jumping, Kicked
 from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
 from .signals.periodic import Periodic
+from .signals.several import Signals, among, flattened, is_exact, written_out
+from .signals.split import Split
 from .signals.switching import Switching
 from .times import History, Step, Times, count_rows
 
@@ -102,8 +105,9 @@ class Gapped(AbstractMotion):
 def choose_motion(model: Model, times: Times, known: bool = True) -> AbstractMotion:
     """`known` says that every path will take just these steps, so they can be tabulated."""
     plan = _Planner(model.space, model.prior, model.sensor.reads_increments, times, known)
-    motion = plan.motion(model.signal)
-    return motion if model.cross_cov is None else _correlated(motion, model)
+    if model.cross_cov is None:
+        return plan.motion(model.signal)
+    return _correlated(plan.motion(written_out(model.signal)), model)
 
 
 def _correlated(motion: AbstractMotion, model: Model) -> AbstractMotion:
@@ -135,7 +139,7 @@ class _Planner(NamedTuple):
             return BySample(signal, self.space)
         if signal.other_noise is None:
             return self.gaussian(signal)
-        return self.kicked(signal, signal.other_noise.prepared())
+        return self.kicked(written_out(signal), signal.other_noise.prepared())
 
     def kicked(self, signal: SDE | Discrete, size: AbstractNoise) -> AbstractMotion:
         if self.space.angles is None and size.mean is not None:
@@ -170,7 +174,10 @@ class _Planner(NamedTuple):
         flow = Flow(signal=signal, space=space, prior=prior)
         if space.angles is None:
             return flow
-        if is_matrix(signal.function) and not callable(signal.diffusion):
+        members = flattened(signal)
+        if 0 < sum(map(is_exact, members)) < len(members):
+            return self.split(members, signal.names or ())
+        if is_exact(signal):
             return Exact(
                 signal, space, len(prior.mean), self.times if self.known else None
             )
@@ -179,6 +186,13 @@ class _Planner(NamedTuple):
             return flow
         euler = Euler(signal=signal, space=space, prior=prior)
         return euler if self.times.long is None else Gapped(space, euler, flow)
+
+    def split(self, members: Sequence[SDE], names: tuple[str, ...]) -> Split:
+        linear = Signals(*filter(is_exact, members))
+        rest = among([member for member in members if not is_exact(member)], names)
+        places = places_of(linear.names, names, "A signal")
+        exact = Exact(linear, Wrapped(), len(places), self.times if self.known else None)
+        return Split(self.space, self.gaussian(rest), exact, places)
 
 
 def sample_alone(
@@ -228,6 +242,7 @@ def prepare(tree: _T, times: Times, known: bool = True) -> _T:
         if not isinstance(node, Model):
             return node
         node.count_readings(times.input(0))
+        node = node._fitted_to(times.input(0))  # noqa: SLF001
         check_stacks(node.signal, node.sensor, count_rows(times))
         return node.with_motion(choose_motion(node, times, known))
 

@@ -7,10 +7,12 @@ from typing import Any, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks.arguments import as_array, reshaped
 from .._checks.precision import full_precision
+from .._numerics.blocks import spread_columns
 from .._numerics.linalg import as_matrix, matvec
 from ..noise import Normal
 from .times import take
@@ -56,15 +58,53 @@ class Linear(eqx.Module):
         return matvec(self.control, jnp.ravel(u).astype(self.control.dtype))
 
 
+class Selected(eqx.Module):
+    """A function or a matrix that is given only some entries of the state (size,)."""
+
+    function: Map
+    entries: tuple[int, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    def __call__(self, t: Array, x: Array, u: Array | None, *more: Array) -> Array:
+        own = x[np.array(self.entries)]
+        if callable(self.function):
+            return self.function(t, own, u, *more)
+        return apply(self.function, t, own, u)
+
+    def __getattr__(self, name: str) -> Any:
+        """So that `where=` finds the numbers of a user's module where they put them."""
+        function = vars(self).get("function")
+        if name.startswith("_") or not isinstance(function, eqx.Module):
+            raise AttributeError(name)
+        return getattr(function, name)
+
+
+class AbstractComposite(eqx.Module):
+    """Several signals, sensors or maps that act as one."""
+
+    members: eqx.AbstractVar[PyTree]
+
+
+def matrices_of(function: Map) -> tuple[Array, Array | None]:
+    """A and B, on the whole state, of a map that `is_matrix`. They may be stacks."""
+    if isinstance(function, Selected):
+        matrix, control = matrices_of(function.function)
+        return spread_columns(matrix, function.entries, function.size), control
+    if isinstance(function, Linear):
+        return function.matrix, function.control
+    assert not callable(function)
+    return function, None
+
+
 def as_map(value: Any, name: str, convert: Callable = as_array, max_ndim: int = 2) -> Map:
     return value if callable(value) else convert(value, name, max_ndim)
 
 
 def matrix_of(function: Map, n: int) -> Float[Array, "k n"] | None:
     """The matrix of a map that was given as one, else `None`."""
-    if isinstance(function, Linear):
-        return _unstacked(function.matrix)
-    return None if callable(function) else as_matrix(_unstacked(function), n)
+    if not is_matrix(function):
+        return None
+    return as_matrix(_unstacked(matrices_of(function)[0]), n)
 
 
 def value_at(function: Map, t: Array, x: Array, u: Array | None) -> Array:
@@ -87,6 +127,10 @@ def _stacks(part: Any) -> list[Array]:
     """The matrices in one part of a model that have a leading axis for time."""
     if isinstance(part, Linear):
         return [*_stacks(part.matrix), *_stacks(part.control)]
+    if isinstance(part, Selected):
+        return _stacks(part.function)
+    if isinstance(part, AbstractComposite):
+        return [stack for member in part.members for stack in _stacks(member)]
     if isinstance(part, Normal):
         return _stacks(part.cov)
     return [part] if eqx.is_array(part) and part.ndim == 3 else []
@@ -97,6 +141,8 @@ def is_stacked(part: object) -> bool:
 
 
 def _row_of(part: _T, row: Array | int) -> _T:
+    if isinstance(part, AbstractComposite):
+        return with_fields(part, members=tuple(_row_of(x, row) for x in part.members))
     if not _stacks(part):
         return part
     return jax.tree.map(lambda x: take(x, row) if x.ndim == 3 else x, part)
@@ -117,12 +163,14 @@ def at_row(owner: _T, names: tuple[str, ...], row: Array) -> _T:
 
 def stack_lengths(owner: Any) -> set[int]:
     """Of a signal, or of the sensor that reads the target."""
-    owner = getattr(owner, "sensor", owner)
+    if isinstance(owner, AbstractComposite):
+        members = jax.tree.leaves(owner.members, lambda x: isinstance(x, eqx.Module))
+        return set().union(*map(stack_lengths, members))
+    if isinstance(inner := getattr(owner, "sensor", None), eqx.Module):
+        return stack_lengths(inner)
     parts = [getattr(owner, field.name) for field in dataclasses.fields(owner)]
-    if isinstance(
-        named := getattr(owner, "parts", None), dict
-    ):  # A signal names its own.
-        parts = named.values()
+    if isinstance(named := getattr(owner, "parts", None), dict):
+        parts = named.values()  # A signal names its own.
     return {len(stack) for part in parts for stack in _stacks(part)}
 
 
@@ -148,4 +196,13 @@ def _unstacked(matrix: Array) -> Array:
 
 def is_matrix(function: Map) -> bool:
     """Whether the map was given by its matrices."""
+    if isinstance(function, Selected):
+        return is_matrix(function.function)
     return isinstance(function, Linear) or not callable(function)
+
+
+def with_fields(module: _T, **changes: object) -> _T:
+    """A copy with these fields changed. Unlike `eqx.tree_at`, it can change a static one."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **changes)
+    return copy

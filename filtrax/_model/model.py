@@ -23,15 +23,18 @@ from .._numerics.random import Stream, stream_of
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
 from .correlation import as_cross_cov, check_cross_cov
-from .maps import Map, apply, is_matrix, stack_lengths
-from .names import as_names
+from .maps import Map, apply, first_row, is_matrix, stack_lengths, with_fields
+from .names import as_names, places_of
 from .past import Past
 from .priors import AbstractPrior, Gaussian, mismatch
 from .sensors.additive import AbstractAdditive
 from .sensors.base import AbstractSensor, Reading
+from .sensors.binding import counted, innermost, reading_from, without_clutter
 from .sensors.clutter import Cluttered
+from .sensors.several import MixedSensors, leaves_gaps
 from .shapes import FunctionError
 from .signals.base import AbstractSignal
+from .signals.formed import space_of
 from .signals.gaussian import AbstractAdditiveSignal
 from .signals.motion import AbstractMotion, Draw, Vector
 from .times import Step, with_past
@@ -46,13 +49,16 @@ class Model(eqx.Module):
 
     Args:
         signal: An `SDE`, a `Discrete` or a `Switching` signal, or one of your own.
-        sensor: A `Continuous`, `Sampled`, `Likelihood` or `Cluttered` sensor.
+            `Signals` joins several.
+        sensor: A `Continuous`, `Sampled`, `Likelihood` or `Cluttered` sensor, or `Sensors`.
         prior: The state at the first time: a `Gaussian`, `Uniform` or `GaussianMixture`.
         space: From `fx.spaces`, for a state that is not a plain vector. Covariances,
             noises and errors then have its tangent size d.
         angles: Short for a space in which these components are angles, in radians. They
             wrap in estimates and in errors, so the functions must be periodic in them.
+            Give their numbers or their names.
         names: Of the n entries of the state. Tables, plots, CSV files and C headers use them.
+            By default they are the signal's.
         cross_cov: S, (d, m): the covariance of the noise that moves the state out of a row
             with the noise on that row's reading. Under a `Continuous` sensor it is that of
             the two increments, per unit of time.
@@ -78,7 +84,7 @@ class Model(eqx.Module):
         prior: AbstractPrior,
         *,
         space: AbstractSpace | None = None,
-        angles: int | Sequence[int] = (),
+        angles: int | str | Sequence[int | str] = (),
         names: Sequence[str] | None = None,
         cross_cov: ArrayLike | None = None,
         past: Past | None = None,
@@ -95,7 +101,11 @@ class Model(eqx.Module):
         check_type(
             prior, AbstractPrior, "prior", "an fx.Gaussian, fx.Uniform or the like"
         )
-        self.angles = as_indices(angles, "angles")
+        self.names = _names_from(signal, names, len(prior.mean))
+        self.angles = _as_angles(angles, self.names)
+        if space is None and (space := space_of(signal)) and space.angles is not None:
+            self.angles = tuple(sorted({*self.angles, *space.angles}))
+            space = None
         if space is not None:
             _check_space(space, self.angles, prior.mean)
             self.angles = space.angles or ()
@@ -104,15 +114,14 @@ class Model(eqx.Module):
             self.check_flat(f"A {type(prior).__name__} prior", "a Gaussian")
         d = (self._curved or Wrapped()).dimension(prior.mean)
         self.signal = signal
-        self.sensor = sensor
+        self.sensor = counted(reading_from(sensor, self.names), prior.mean, None)
         self.prior = _resized(prior, d)
         self._prepared = None
-        self.names = as_names(names, len(prior.mean))
         check_indices(self.angles, len(prior.mean), "The model's angles")
         self.cross_cov = None if cross_cov is None else as_cross_cov(cross_cov, d)
         self.past = past
         if self.cross_cov is not None:
-            check_cross_cov(self.cross_cov, signal, sensor)
+            check_cross_cov(self.cross_cov, signal, self.sensor)
         if past is not None:
             check_type(past, Past, "past", "an fx.Past(update, start)")
             return  # Whether the functions get p or (u, p) is not known until a run.
@@ -120,7 +129,7 @@ class Model(eqx.Module):
         with contextlib.suppress(FunctionError):
             signal.check(prior.mean, None, d)
         with contextlib.suppress(FunctionError):
-            sensor.count_readings(prior.mean, None)
+            self.sensor.count_readings(prior.mean, None)
 
     def __repr__(self) -> str:
         named = "" if self.names is None else f": {', '.join(self.names)}"
@@ -220,7 +229,8 @@ class Model(eqx.Module):
         """m. It checks every shape, for an input like u."""
         u = self._first_input(u)
         self.signal.check(self.prior.mean, u, self.dimension)
-        m = self.sensor.count_readings(self.prior.mean, u)
+        # `eqx.tree_at` may have put in a sensor whose `reads=` was never looked up.
+        m = reading_from(self.sensor, self.names).count_readings(self.prior.mean, u)
         if self.cross_cov is not None and self.cross_cov.shape[1] != m:
             raise ValueError(
                 f"cross_cov has shape {self.cross_cov.shape}, but the sensor gives {m} "
@@ -232,23 +242,34 @@ class Model(eqx.Module):
         """What the functions get as u before any reading, where the known input is u."""
         return u if self.past is None else with_past(u, self.past.start)
 
+    def _fitted_to(self, u: Array | None) -> "Model":
+        """With the columns of its `Sensors` known, for a known input like u."""
+        sensor = reading_from(self.sensor, self.names)
+        sensor = counted(sensor, self.prior.mean, self._first_input(u))
+        return with_fields(self, sensor=sensor)
+
     @property
     def uncluttered(self) -> "Model":
         """The model whose sensor reads the state (n,) with no false alarms."""
-        if not isinstance(self.sensor, Cluttered):
-            return self
-        return eqx.tree_at(lambda model: model.sensor, self, self.sensor.sensor)
+        sensor = without_clutter(self.sensor)
+        return self if sensor is self.sensor else with_fields(self, sensor=sensor)
 
     @property
     def leaves_gaps(self) -> bool:
         """Whether a simulated row (m,) may hold NaN."""
-        return (
-            not isinstance(self.sensor, AbstractAdditive)
-            or self.sensor.detection is not None
-        )
+        return leaves_gaps(self.sensor)
 
     def additive(self, user: str) -> AbstractAdditive:
         """The sensor, if it reads a function plus noise. If not, `user` is refused."""
+        if isinstance(self.sensor, MixedSensors):
+            for name, member in innermost(self.sensor).items():
+                with_fields(self, sensor=member).additive(
+                    f"For the sensor {name!r}, {user}"
+                )
+            raise ValueError(
+                f"{user} cannot take Sampled and Continuous sensors together. Give each "
+                "Continuous one as Sampled, or use a Gaussian filter, Particle or Grid."
+            )
         if isinstance(self.sensor, Cluttered):
             raise ValueError(
                 f"{user} cannot tell a reading from a false alarm. In clutter, use "
@@ -304,7 +325,7 @@ class Model(eqx.Module):
         if self._curved is not None or is_matrix(function):
             return self._curved is None
         t = jnp.zeros((), self.prior.mean.dtype)
-        return is_affine(lambda x: apply(function, t, x, u), self.prior.mean)
+        return is_affine(lambda x: apply(first_row(function), t, x, u), self.prior.mean)
 
     def is_linear(self, u: Array | None) -> bool:
         """Whether the signal and the sensor are both affine in the state."""
@@ -359,6 +380,34 @@ def check_no_history(model: Model, user: str, instead: str) -> None:
             f"{user} assumes that the signal is independent of the readings, which "
             f"{given} says it is not. Use {instead}."
         )
+
+
+def _names_from(
+    signal: AbstractSignal, names: Sequence[str] | None, n: int
+) -> tuple[str, ...] | None:
+    given = as_names(names, n)
+    own = getattr(signal, "names", None)
+    if own is not None and len(own) != n:
+        raise ValueError(
+            f"The signal has the {len(own)} states {list(own)}, and the prior's mean has "
+            f"{n}. Give the prior one entry for each, in that order."
+        )
+    if None not in (own, given) and own != given:
+        raise ValueError(
+            f"The signal names its states {list(own or ())}, and the model's names= are "
+            f"{list(given or ())}. Leave out one of the two."
+        )
+    return given or own
+
+
+def _as_angles(
+    angles: int | str | Sequence[int | str], names: tuple[str, ...] | None
+) -> tuple[int, ...]:
+    items = np.atleast_1d(np.array(angles, object)).tolist()
+    numbers = [
+        places_of([x], names, "angles=")[0] if isinstance(x, str) else x for x in items
+    ]
+    return as_indices(numbers, "angles")
 
 
 def _check_space(space: AbstractSpace, angles: tuple[int, ...], mean: Array) -> None:

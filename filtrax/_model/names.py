@@ -1,5 +1,7 @@
 """What the user calls the entries of a state."""
 
+import difflib
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -7,15 +9,47 @@ import numpy as np
 from ..spaces import AbstractSpace, Product, Rotation
 
 
-def as_names(names: Iterable[str] | None, n: int) -> tuple[str, ...] | None:
+def as_names(
+    names: Iterable[str] | None, n: int | None = None, what: str = "names"
+) -> tuple[str, ...] | None:
+    """With `n`, there must be that many."""
     if names is None:
         return None
-    found = (names,) if isinstance(names, str) else tuple(names)
-    if len(found) != n or not all(isinstance(name, str) and name for name in found):
-        raise ValueError(f"names must label all {n} states with text; got {list(found)}.")
-    if len(set(found)) < n:
-        raise ValueError(f"names must differ from each other; got {list(found)}.")
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    found = (names,) if is_one else tuple(names)
+    is_text = all(isinstance(name, str) and name for name in found)
+    if not is_text or len(found) != (n or len(found) or 1):
+        which = "one or more" if n is None else f"all {n}"
+        raise ValueError(
+            f"{what} must label {which} states with text; got {list(found)}."
+        )
+    if isinstance(names, set | frozenset):
+        raise TypeError(f"{what} must be in an order, and a set has none. Give a list.")
+    if doubled := [name for name, count in Counter(found).items() if count > 1]:
+        raise ValueError(
+            f"{what} must differ from each other, but {doubled[0]!r} stands twice in "
+            f"{list(found)}."
+        )
     return tuple(map(str, found))
+
+
+def places_of(
+    wanted: Iterable[str], names: Sequence[str] | None, what: str
+) -> tuple[int, ...]:
+    """Where each wanted name stands among `names`."""
+    if names is None:
+        raise ValueError(
+            f"{what} names {list(wanted)}, but the states have no names. Give names= to "
+            "the signal or to the model."
+        )
+    for name in wanted:
+        if name not in names:
+            near = difflib.get_close_matches(str(name), names, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise ValueError(
+                f"{what} names {name!r}, which is none of {list(names)}.{hint}"
+            )
+    return tuple(map(names.index, wanted))
 
 
 def or_numbered(names: Sequence[str] | None, n: int) -> tuple[str, ...]:

@@ -5,9 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .maps import Linear, Map, first_row, is_matrix, value_at
+from .maps import Linear, Map, Selected, first_row, is_matrix, value_at
 
 
 class FunctionError(TypeError):
@@ -43,7 +44,10 @@ def output_size(
     function: Map, name: str, x: Array, u: Any, form: str = "f(t, x, u)"
 ) -> int:
     n = len(x)
-    if is_matrix(function):
+    if isinstance(function, Selected):
+        if is_matrix(function):
+            return _selected_size(function, name, x, u)
+    elif is_matrix(function):
         given: Any = function.matrix if isinstance(function, Linear) else function
         if given.shape[-1:] not in ((), (n,)):
             raise ValueError(
@@ -59,3 +63,15 @@ def output_size(
             shape_of(function, name, x, _Absent(), form)
         raise ValueError(f"The {name} must return a vector; got shape {shape}. Ravel it.")
     return shape[0] if shape else 1
+
+
+def _selected_size(selected: Selected, name: str, x: Array, u: Any) -> int:
+    function = selected.function
+    given = function.matrix if isinstance(function, Linear) else function
+    count = len(selected.entries)
+    if np.shape(given)[-1:] not in ((), (count,)):
+        raise ValueError(
+            f"The {name} has shape {np.shape(given)}, but reads= gives it {count} of the "
+            f"states. Give it {count} columns, one for each name."
+        )
+    return output_size(function, name, np.zeros(count, x.dtype), u)  # type: ignore[arg-type]

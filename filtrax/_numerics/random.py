@@ -33,6 +33,7 @@ KICK_FOLD = 2**30 + 7  # Process noise that is not Gaussian, and the sizes of ju
 WAIT_FOLD = 2**30 + 8  # The time to the next jump.
 OWN_SIGNAL_FOLD = 2**30 + 9  # The key of a user's own signal.
 HIDDEN_FOLD = 2**30 + 10  # The hidden scale of a reading's noise.
+SENSOR_FOLD = 2**30 + 20  # Each member of `Sensors` that misses, or draws by a key.
 
 # Folded into a user's key. Path k folds in k, so these lie at the far end of that range.
 _FILTER_KEY = 2**31 - 1  # A filter's own draws.

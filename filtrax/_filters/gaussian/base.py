@@ -27,8 +27,8 @@ from ..signs import sign_notes
 from . import rts
 from .gate import AbstractGatedFilter, as_gate
 from .updates.base import AbstractUpdate, Change, Prediction
+from .updates.by_sensor import for_sensor
 from .updates.kalman import KalmanUpdate, flushed_spread, read_back, with_likelihood
-from .updates.pda import for_sensor
 
 
 class GaussianMemory(NamedTuple):

@@ -19,10 +19,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks.errors import Caution
 from ..._model.sensors.additive import AbstractAdditive
+from ..._model.sensors.binding import innermost
+from ..._model.sensors.several import Sensors, Share, only_if, shares_of
 from ..._model.times import Step, Times
 from ..._numerics.factor import AbstractFactor
 from ..base import AbstractFilter, AbstractSmoother, Notes, State
 from .updates.base import AbstractUpdate, Prediction
+from .updates.by_sensor import MemberFits, for_sensor
 from .updates.kalman import take_reading
 
 _LOCKED_OUT = Caution(
@@ -58,7 +61,8 @@ class AbstractGatedFilter(AbstractSmoother):
     gate: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.gate is not None and not isinstance(self.model.sensor, AbstractAdditive):
+        sensors = innermost(self.model.sensor).values()
+        if self.gate and not any(isinstance(x, AbstractAdditive) for x in sensors):
             raise ValueError(
                 "A gate needs the NIS of a Sampled or Continuous sensor. A "
                 f"{type(self.model.sensor).__name__} sensor's own likelihood says what to "
@@ -75,7 +79,8 @@ class AbstractGatedFilter(AbstractSmoother):
 
     def reading_noise(self, state: State, step: Step) -> AbstractFactor:
         """The covariance (m, m) of the Gaussian noise that the real one is worth."""
-        return self.updater.noise(self._before_reading(state, step))
+        update = for_sensor(self.updater, self.model)
+        return update.noise(self._before_reading(state, step))
 
     def _no_rejections(self, times: Times) -> Int[Array, " m"] | None:
         """For each reading, how many times running the gate has rejected it."""
@@ -87,13 +92,33 @@ class AbstractGatedFilter(AbstractSmoother):
         self, state: State, y: Float[Array, " m"], step: Step
     ) -> Bool[Array, " m"]:
         """Which of the readings y (m,) the gate would reject."""
-        assert self.gate is not None
         prediction = self._before_reading(state, step).with_sensor(self.model, step)
+        if not isinstance(self.model.sensor, Sensors):
+            return self._too_far(prediction, y)
+        fits = MemberFits.of(prediction)
+
+        def of(own: Share) -> Bool[Array, " k"]:
+            none = jnp.zeros(len(own.columns), bool)
+            if not isinstance(own.sensor, AbstractAdditive):
+                return none
+            return only_if(
+                own.is_heard(step),
+                lambda: self._too_far(fits.alone(own), own.sample(y, step)),
+                lambda: none,
+            )
+
+        return jnp.concatenate([of(own) for own in shares_of(self.model.sensor)])
+
+    def _too_far(
+        self, prediction: Prediction, y: Float[Array, " k"]
+    ) -> Bool[Array, " k"]:
+        """One sensor's readings pass or fail together."""
+        assert self.gate is not None
+        seen = prediction.step.seen
         nis = take_reading(prediction, self.updater.noise(prediction), y).notes.nis
         assert nis is not None
         # An infinite reading is a mistake in the data, which the run goes on to report.
-        is_far = _is_beyond(nis, step.seen, self.gate) & ~jnp.any(jnp.isinf(y))
-        return step.seen & is_far
+        return seen & _is_beyond(nis, seen, self.gate) & ~jnp.any(jnp.isinf(y))
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         if self.gate is None:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._model.model import Model
-from ..._model.sensors.clutter import Cluttered
+from ..._model.sensors.binding import seen_of_target
 from ..._model.signals.motion import Transition
 from ..._model.times import Step, take
 from ..._numerics.factor import Factor
@@ -28,7 +28,7 @@ from ...spaces._flat import Wrapped
 from ..base import Notes
 from . import rts
 from .updates.base import AbstractUpdate, Prediction
-from .updates.pda import for_sensor
+from .updates.by_sensor import for_sensor
 
 _STRIDES = (1.0, 0.5, 0.2, 0.03)
 # As shares of the predicted variance. Where a step or a reading has no noise, a small
@@ -103,7 +103,7 @@ class LeastSquares(NamedTuple):
 
     @property
     def _is_quadratic(self) -> bool:
-        return for_sensor(self.update, self.model).is_linear_in_readings
+        return self.update.is_linear_in_readings and self.model.uncluttered is self.model
 
     def _forward(self, path: Path) -> tuple[Belief, _Pass]:
         """The first row's prior, and the filter's pass, as offsets from the path."""
@@ -243,10 +243,8 @@ class LeastSquares(NamedTuple):
 
     def _of_target(self, x: Array, y: Array, step: Step) -> Step:
         """The step as the sensor of the true reading sees it."""
-        sensor = self.model.sensor
-        if isinstance(sensor, Cluttered):
-            return sensor.candidates_in(x, y, step).step
-        return step
+        seen = seen_of_target(self.model.sensor, x, y, step)
+        return dataclasses.replace(step, seen=seen, looks=None)
 
     def _reading_slack(self, prediction: Prediction, y: Array) -> Factor:
         if prediction.fit is None:
@@ -254,7 +252,8 @@ class LeastSquares(NamedTuple):
             prediction = prediction.with_sensor(self.model.uncluttered, step)
         assert prediction.fit is not None
         seen = prediction.step.seen
-        noise = self.update.noise(prediction).scaled(seen.astype(y.dtype)).triangular()
+        noise = for_sensor(self.update, self.model).noise(prediction)
+        noise = noise.scaled(seen.astype(y.dtype)).triangular()
         spread = prediction.belief.factor.with_columns(prediction.fit.spread)
         scale = jnp.where(seen, spread.variances, 0)
         return _slackened(noise, noise.weights > 0, _READING_SLACK * scale)

@@ -23,8 +23,8 @@ from .base import transition
 from .gate import AbstractGatedFilter, as_gate
 from .gauss_newton import LeastSquares, Path, row_of, shifted
 from .updates.base import Prediction
+from .updates.by_sensor import for_sensor
 from .updates.kalman import KalmanUpdate
-from .updates.pda import for_sensor
 
 _UNSETTLED = Caution(
     8,
@@ -94,6 +94,7 @@ class IteratedKalman(AbstractGatedFilter):
 
     def __check_init__(self) -> None:
         for_sensor(self.updater, self.model).check(self.model, "IteratedKalman")
+        self.model.uncluttered.additive("IteratedKalman")
         self.model.prior.check_proper("IteratedKalman")
         self.model.check_moments("IteratedKalman")
 

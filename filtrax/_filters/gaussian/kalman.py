@@ -16,8 +16,9 @@ from ..._checks.precision import cast
 from ..._checks.tracing import depends_on, is_tracing
 from ..._engine import compiled
 from ..._model.discretisation import choose_motion, first_history, memory_of, prepare
-from ..._model.maps import stack_lengths
+from ..._model.maps import stack_lengths, with_fields
 from ..._model.model import Model
+from ..._model.sensors.binding import innermost
 from ..._model.shapes import FunctionError
 from ..._model.times import Times, at_start
 from ..._numerics.factor import Factor
@@ -81,9 +82,13 @@ class Kalman(AbstractKalman):
         self.model.check_moments("Kalman")
         self.model.check_flat("Kalman", filters_for(Feature.CURVED))
         model = self.model if self.steady else self.model.uncluttered
-        model.additive("Kalman(steady=True)" if self.steady else "Kalman")
+        if self.steady:
+            model.additive("Kalman(steady=True)")
+        each = [with_fields(model, sensor=x) for x in innermost(model.sensor).values()]
+        for alone in each:
+            alone.additive("Kalman")
         self.model.count_readings(u)
-        if not model.is_linear(u):
+        if not all(alone.is_linear(u) for alone in each):
             raise ValueError(
                 "Kalman needs a linear model, and this one is not linear in the state. "
                 f"Use {filters_for(Feature.NONLINEAR, Feature.DISCRETE)}."

@@ -63,6 +63,7 @@ class AbstractAdditive(AbstractMissing):
             scale: Callable[..., Any] | None = None,
             quaternions: int | Sequence[int] = (),
             detection: ArrayLike | Function | None = None,
+            reads: Sequence[str] | None = None,
         ): ...
 
     def __check_init__(self) -> None:
@@ -225,6 +226,8 @@ class Sampled(AbstractAdditive):
         detection: The chance that the row is read: a number, or a function of (t, x, u).
             With shape (m,), the chance of each reading. What is missed is NaN. If it
             depends on the state, `Particle`, `Grid` and `bounds.optimal` learn from a miss.
+        reads: The names of k states. The matrix, or each function, gets only those as its
+            x (k,), in this order. `Sampled(1.0, noise, reads=["x", "y"])` reads the two.
     """
 
     if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Sensors that sometimes miss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from ..._checks.tracing import concrete, depends_on
 from ..._numerics.linalg import safe_log
 from ..._numerics.random import DETECTION_FOLD, Stream
 from ..maps import Function, Map, value_at
+from ..names import as_names
 from ..shapes import shape_of
 from ..times import Step
 from .base import AbstractSensor, Reading, Record, Vector
@@ -29,11 +30,18 @@ def _as_chance(given: ArrayLike | Function | None) -> Map | None:
     return chance
 
 
+def _as_reads(names: Sequence[str] | None) -> tuple[str, ...] | None:
+    return as_names(names, what="reads")
+
+
 class AbstractMissing(AbstractSensor):
-    """A sensor that takes `detection=`. A reading that it misses is NaN."""
+    """A sensor that takes `detection=` and `reads=`. A reading that it misses is NaN."""
 
     detection: Map | None = eqx.field(
         default=None, kw_only=True, converter=_as_chance, metadata=CHANCE
+    )
+    reads: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_as_reads
     )
 
     def chance_of_detection(
@@ -101,6 +109,7 @@ class Likelihood(AbstractMissing):
             log probability, (m,).
         sample: A function of (t, x, u, key) that draws the readings, (m,).
         detection: The chance that a reading is made, as in `Sampled`.
+        reads: The names of the states that its functions get as x, as in `Sampled`.
     """
 
     log_prob: Callable[[Array, Vector, Any, Reading], Reading]

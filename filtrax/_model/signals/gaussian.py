@@ -1,6 +1,7 @@
 """Signals that are a function of the state, plus noise."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from ..maps import (
     stack_lengths,
     value_at,
 )
+from ..names import as_names
 from ..shapes import output_size, shape_of
 from ..times import Duration, Step, as_period
 from .base import AbstractSignal
@@ -169,6 +171,7 @@ class SDE(AbstractAdditiveSignal):
         substeps: Cross each gap in this many equal Runge-Kutta steps.
         tolerance: Cross each gap adaptively, with at most this error per sub-step,
             in standard deviations. It defaults to 1e-6, or 1e-5 in float32.
+        names: Of the n states, which the model then has too. `Signals` needs them.
     """
 
     drift: Map
@@ -176,6 +179,9 @@ class SDE(AbstractAdditiveSignal):
     substeps: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
     jumps: Jumps | None
+    names: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, metadata={"is_label": True}
+    )
 
     def __init__(
         self,
@@ -185,6 +191,7 @@ class SDE(AbstractAdditiveSignal):
         jumps: Jumps | None = None,
         substeps: int | None = None,
         tolerance: float | None = None,
+        names: Sequence[str] | None = None,
     ):
         if substeps is not None and tolerance is not None:
             raise ValueError("SDE takes either substeps or tolerance. Drop one.")
@@ -196,6 +203,7 @@ class SDE(AbstractAdditiveSignal):
         self.diffusion = as_map(diffusion, "diffusion", max_ndim=3)
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
         self.tolerance = None if tolerance is None else float(tolerance)
+        self.names = as_names(names)
 
     @property
     def parts(self) -> dict[str, Map]:
@@ -248,12 +256,16 @@ class Discrete(AbstractAdditiveSignal):
         noise: Adds a draw of any `fx.noise` too, with one entry for each state. Gaussian
             filters use its variance.
         period: How long one move takes: a number, or a duration.
+        names: Of the n states, as in `SDE`.
     """
 
     transition: Map
     cov: Map = eqx.field(metadata=COVARIANCE)
     noise: AbstractNoise | None
     period: float | None = eqx.field(static=True, default=None)
+    names: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, metadata={"is_label": True}
+    )
 
     def __init__(
         self,
@@ -262,10 +274,12 @@ class Discrete(AbstractAdditiveSignal):
         *,
         noise: AbstractNoise | None = None,
         period: Duration | None = None,
+        names: Sequence[str] | None = None,
     ):
         self.noise = None if noise is None else _as_noise(noise, "Discrete's noise")
         self.transition = as_map(transition, "transition", max_ndim=3)
         self.cov = as_map(cov, "Discrete's cov", as_covariance, max_ndim=3)
+        self.names = as_names(names)
         self.period = None if period is None else as_period(period)
         if self.period is not None and stack_lengths(self):
             raise ValueError(

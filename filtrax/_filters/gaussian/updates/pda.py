@@ -7,18 +7,13 @@ from jaxtyping import Array, Float, PyTree
 from ...._engine import select
 from ...._model.model import Model
 from ...._model.sensors.clutter import Candidates, Cluttered
-from ...._numerics.factor import Factor
+from ...._numerics.factor import AbstractFactor, Factor
 from ...._numerics.linalg import matmul, matvec
 from ...base import Notes
 from .base import AbstractUpdate, Change, Prediction
 from .kalman import with_likelihood
 
 _ALL_FALSE = -1e30  # A log density that stands for zero, and keeps a softmax finite.
-
-
-def for_sensor(update: AbstractUpdate, model: Model) -> AbstractUpdate:
-    """The update of one true reading, made fit for whole rows of this model's sensor."""
-    return Association(update) if isinstance(model.sensor, Cluttered) else update
 
 
 class Association(AbstractUpdate):
@@ -41,6 +36,9 @@ class Association(AbstractUpdate):
 
     def prepare(self, model: Model) -> PyTree:
         return self.update.prepare(model.uncluttered)
+
+    def noise(self, prediction: Prediction) -> AbstractFactor:
+        return self.update.noise(prediction)
 
     def correct(self, prediction: Prediction, y: Float[Array, " m"]) -> Change:
         sensor = prediction.model.sensor
