@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import filtrax as fx
-from tests.helpers import KEY, close
+from tests.helpers import KEY, close, oscillator
 from tests.models import walk
 
 TS = np.array([0, 0.1, 0.35, 0.35, 0.5, 1.2])
@@ -89,3 +89,19 @@ def test_a_resumed_particle_filter_draws_what_it_would_have(tmp_path):
     fx.save(tmp_path / "live.npz", online)
     resumed = fx.load(tmp_path / "live.npz", like=fx.Online(filter, key=KEY))
     np.testing.assert_array_equal(resumed.step(2, 0.1).mean, online.step(2, 0.1).mean)
+
+
+@pytest.mark.parametrize("spread", [1.0, pytest.param(np.inf, marks=pytest.mark.slow)])
+def test_a_stepper_resumes_from_a_stored_mean_and_covariance(spread):
+    model = oscillator(fx.Sampled)
+    prior = fx.Gaussian([0.0, 0.0], spread)
+    filter = fx.Kalman(fx.Model(model.signal, model.sensor, prior))
+    ys = np.random.default_rng(0).normal(size=(4, 2))
+    whole = fx.run(filter, np.arange(4.0), ys)
+    stepper = fx.Stepper(filter)
+    state = stepper.init(2.0, mean=whole.mean[2], cov=whole.cov[2])
+    state = stepper.step(state, 1.0, ys[3])
+    close(state.mean, whole.mean[3])
+    close(state.cov, whole.cov[3])
+    with pytest.raises(ValueError, match=r"mean must have shape \(2,\)"):
+        stepper.init(mean=[1.0, 2.0, 3.0])

@@ -32,6 +32,7 @@ from ..._model.maps import stack_lengths
 from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times, by_period
 from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
+from .belief import as_belief, starting_from
 from .phase import Phase
 
 
@@ -197,9 +198,46 @@ class Stepper(eqx.Module):
             history=carry.history,
         )
 
-    def init(self, t0: ArrayLike = 0.0) -> AnyState:
-        """The prior, of mean (n,), at the time t0. The first row then has dt = 0."""
-        return self._init(jnp.asarray(t0, self.filter.model.prior.mean.dtype))
+    def init(
+        self,
+        t0: ArrayLike = 0.0,
+        *,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+    ) -> AnyState:
+        """The prior at the time t0. The first row then has dt = 0.
+
+        A `mean` (n,) or a `cov` (d, d) takes the place of the prior's. Particles and
+        ensembles are drawn from that Gaussian.
+        """
+        model = self.filter.model
+        t0 = jnp.asarray(t0, model.prior.mean.dtype)
+        if mean is None and cov is None:
+            return self._init(t0)
+        return self._init_from(t0, *as_belief(model, mean, cov))
+
+    @compiled
+    def _init_from(self, t0: Array, mean: Array, cov: Array) -> AnyState:
+        filter = starting_from(self.filter, mean, cov)
+        return eqx.tree_at(lambda self: self.filter, self, filter)._init(t0)  # noqa: SLF001
+
+    @compiled
+    def _restart(self, state: AnyState, mean: Array, cov: Array) -> AnyState:
+        def sound(old: Array, new: Array) -> Array:
+            return jnp.where(jnp.isfinite(old).all(), old, new)
+
+        fresh = self._init_from(sound(state.t, jnp.zeros_like(state.t)), mean, cov)
+        _, like = jax.eval_shape(self._first, state.t, self.u)
+        old = _unflat(like, state.carry)
+        new = _unflat(like, fresh.carry)
+        kept = {
+            name: jax.tree.map(sound, getattr(old, name), getattr(new, name))
+            for name in ("u", "first_steps", "lost_time", "phase", "history")
+        }
+        fresh = fresh._replace(rows=state.rows, carry=_flat(new._replace(**kept)))
+        if isinstance(fresh, FeedbackState):
+            fresh = fresh._replace(u=self.entrant.control(fresh.t, State(mean, cov)))  # type: ignore[union-attr]
+        return fresh
 
     @compiled
     def _init(self, t0: Array) -> AnyState:
@@ -364,6 +402,14 @@ class Stepper(eqx.Module):
         if isinstance(following, FeedbackState):
             following = following._replace(u=carry.u)
         return following, notes
+
+
+def restarted(stepper: Stepper, state: AnyState, mean: Array, cov: Array) -> AnyState:
+    """The state with a new belief, as `as_belief` gives one, and without its failure.
+
+    The clock, the input that is held and the model's history go on as they were.
+    """
+    return stepper._restart(state, mean, cov)  # noqa: SLF001
 
 
 def reads_the_clock(stepper: Stepper, t: Array) -> bool:
