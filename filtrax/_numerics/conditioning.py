@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .factor import AbstractFactor, Diagonal, Factor, unit_lower
-from .linalg import divide, is_small, matmul, solve_unit_lower
+from .linalg import has_faded, is_small, matmul, per_variance, solve_unit_lower
 
 
 class Conditioned(NamedTuple):
@@ -60,9 +60,28 @@ def absorb(
     tails = _later_sums(pulls)
     alpha = noise + trust * tails[i]
     total = alpha + trust * pulls[i]
-    rows = rows - tails * divide(trust * f, alpha)[None]
-    kept = jnp.where(total == 0, 1, divide(alpha, total))
-    return Factor(rows, weights * kept), tails[:, 0] + pulls[:, 0]
+    kept = jnp.where(has_faded(total), 1, per_variance(alpha, total))
+    is_last = _takes_all(alpha, total, weights * kept)
+    is_spared = jnp.cumsum(jnp.pad(is_last[:-1], (1, 0)), dtype=jnp.int32) > 0
+    # In this order nothing overflows, as a tail is as small as its alpha.
+    shares = per_variance(jnp.ones_like(alpha), jnp.where(is_last | is_spared, 0, alpha))
+    rows = rows - tails * shares[None] * (trust * f)[None]
+    weights = weights * jnp.where(is_spared, 1, kept)
+    return Factor(rows, weights), tails[:, 0] + pulls[:, 0]
+
+
+def _takes_all(
+    alpha: Float[Array, " n"], total: Float[Array, " n"], left: Float[Array, " n"]
+) -> Bool[Array, " n"]:
+    """Whether a column explains all of the reading, but for a rest that is about to underflow.
+
+    The later columns must then stay as they are. Bierman's form would move their variance
+    into this column's, where underflow would lose it. A filter would not miss so little,
+    but a smoother magnifies it again on the way back.
+    """
+    eps = float(jnp.finfo(alpha.dtype).eps)
+    is_tiny = has_faded(eps * alpha) | has_faded(eps * left)
+    return is_tiny & (jnp.abs(alpha) < eps**2.5 * total)
 
 
 def one_at_a_time(
@@ -73,13 +92,13 @@ def one_at_a_time(
 
     def take(joint: Factor, reading: tuple) -> tuple[Factor, tuple[Array, Array]]:
         i, variance, floor = reading
-        s = variance + jnp.sum(joint.columns[i] ** 2 * joint.weights)
-        void = s <= floor
+        s = variance + jnp.sum(joint.columns[i] * (joint.weights * joint.columns[i]))
+        void = (s <= floor) | has_faded(s)
         joint, covariances = absorb(
             joint, i, variance, jnp.where(void, 0, jnp.ones_like(s))
         )
         s = jnp.where(void, 0, s)
-        return joint, (covariances * divide(1.0, s), s)
+        return joint, (covariances * per_variance(jnp.ones_like(s), s), s)
 
     joint, (gains, s) = jax.lax.scan(
         take,

@@ -12,6 +12,7 @@ from .linalg import (
     is_small,
     matmul,
     matvec,
+    per_variance,
     safe_sqrt,
     solve_unit_lower,
     symmetrise,
@@ -41,7 +42,8 @@ class AbstractFactor(eqx.Module):
     @property
     def variances(self) -> Float[Array, " n"]:
         """The diagonal of the covariance, without its infinite part."""
-        return jnp.sum(self.columns**2 * self.weights[None], axis=1)
+        # Beside a weight that has almost faded, a column may be too large to square.
+        return jnp.sum(self.columns * (self.weights[None] * self.columns), axis=1)
 
     def times(self, normals: Float[Array, " p"]) -> Float[Array, " n"]:
         """A draw, from standard normal numbers."""
@@ -85,7 +87,7 @@ class AbstractFactor(eqx.Module):
 
     def mahalanobis(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """xᵀ P⁻¹ x for a triangular factor, leaving out directions of no variance."""
-        return jnp.sum(divide(solve_unit_lower(self.columns, x) ** 2, self.weights))
+        return jnp.sum(per_variance(solve_unit_lower(self.columns, x) ** 2, self.weights))
 
 
 class Factor(AbstractFactor):

@@ -102,6 +102,33 @@ def divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def has_faded(variance: Array) -> Array:
+    """Whether it is zero, or so near underflow that nothing can be divided by it.
+
+    A variance that no noise renews shrinks by a factor at every row, as in an ARMA model.
+    Some processors then round it to zero, and others keep subnormal numbers.
+    """
+    kind = jnp.finfo(variance.dtype)
+    return jnp.abs(variance) < float(kind.tiny / kind.eps)
+
+
+@jax.custom_jvp
+def per_variance(a: Array, variance: Array) -> Array:
+    """a / variance, and 0 where that has faded. Its derivative squares nothing."""
+    faded = has_faded(variance)
+    return jnp.where(faded, 0, a / jnp.where(faded, 1, variance))
+
+
+@per_variance.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    variance = primals[1]
+    d_a, d_variance = tangents
+    ratio = per_variance(*primals)
+    faded = has_faded(variance)
+    change = jnp.where(faded, 0, d_a - ratio * d_variance)
+    return ratio, change / jnp.where(faded, 1, variance)
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and gradient 0 where x ≤ 0."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks.precision import full_precision
-from .linalg import as_matrix, cholesky, divide, is_small, solve_unit_lower
+from .linalg import as_matrix, cholesky, is_small, per_variance, solve_unit_lower
 from .loops import anywhere
 
 Part = tuple[Float[Array, "k *p"], Float[Array, " p"]]  # A vector is a diagonal.
@@ -41,11 +41,11 @@ def side_by_side(parts: Sequence[Part], rows: int = 0) -> Part:
 def project_out(
     rows: Array, row: Array, weights: Array, products: Array, pivot: Array
 ) -> tuple[Array, Array]:
-    ratios = divide(products, pivot)
+    ratios = per_variance(products, pivot)
     rows = rows - ratios[:, None] * row[None]
     if rows.dtype == jnp.float32:
         # One pass leaves eps² of each variance behind, and a second leaves eps⁴.
-        again = divide(jnp.sum(rows * (weights * row)[None], axis=1), pivot)
+        again = per_variance(jnp.sum(rows * (weights * row)[None], axis=1), pivot)
         rows = rows - again[:, None] * row[None]
         ratios = ratios + again
     return rows, ratios
@@ -124,5 +124,5 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     moved = solve_unit_lower(lower, d_rows) * weights[None]
     half = (moved + basis * d_weights[None] / 2) @ basis.T
     change = half + half.T
-    d_lower = lower @ (jnp.tril(change, -1) * divide(1.0, pivots)[None])
+    d_lower = lower @ per_variance(jnp.tril(change, -1), pivots[None])
     return (lower, pivots), (d_lower, jnp.diag(change))
