@@ -1,16 +1,21 @@
 """The files that `filtrax run` is given, one for each sensor, as the rows of one run."""
 
 import argparse
+import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._checks.errors import warn
+from .._data.clocks import MOST_SECONDS
 from .._data.csv.files import read_csv
 from .._data.csv.numerals import is_numeral
 from .._data.csv.sheets import has_columns
 from .._data.merge import merge
 from .._model.names import distinct
+
+_T = TypeVar("_T")
 
 
 class Log(NamedTuple):
@@ -31,10 +36,11 @@ class Log(NamedTuple):
 
 def read_log(arguments: argparse.Namespace) -> Log:
     files = arguments.data
-    times = arguments.time
-    if len(times) not in (1, len(files)):
-        raise ValueError(f"Give --time once, or once for each of the {len(files)} files.")
-    clocks = dict(zip(files, times * (len(files) // len(times)), strict=True))
+    clocks = {
+        file: _time_columns(file, time, arguments.encoding)
+        for file, time in _for_each(files, arguments.time, "--time").items()
+    }
+    units = _for_each(files, arguments.unit or [None], "--unit")
     names = [*arguments.readings, *arguments.inputs]
     m = len(arguments.readings)
     places = [_place(name, clocks, arguments.encoding) for name in names]
@@ -48,7 +54,10 @@ def read_log(arguments: argparse.Namespace) -> Log:
         own = [k for k, (source, _) in enumerate(places) if source == file]
         if not own:
             raise ValueError(f"No column of {file} is named in --readings or --inputs.")
-        data = read_csv(file, time, [places[k][1] for k in own], **options)
+        unit = units[file] or (_unit_in(time[0]) if arguments.time_unit else None)
+        data = read_csv(file, time, [places[k][1] for k in own], unit=unit, **options)
+        if data.ts.dtype.kind not in "Mm":
+            _warn_of_unit(file, data.ts, arguments.time_unit)
         for k, values in zip(own, data.values.T, strict=True):
             streams[k] = data._replace(values=values)
         lines[file] = own[0], data.lines
@@ -78,16 +87,49 @@ def read_log(arguments: argparse.Namespace) -> Log:
     return Log(rows.ts, rows.ys, rows.inputs, origins)
 
 
+def _for_each(files: list[Path], values: list[_T], option: str) -> dict[Path, _T]:
+    if len(values) not in (1, len(files)):
+        raise ValueError(
+            f"Give {option} once, or once for each of the {len(files)} files."
+        )
+    return dict(zip(files, values * (len(files) // len(values)), strict=True))
+
+
+def _time_columns(file: Path, name: str, encoding: str | None) -> list[str]:
+    """Several are written as DATE+TIME, unless one column has that very name."""
+    is_one = "+" not in name or has_columns(file, [name], encoding)
+    return [name] if is_one else name.split("+")
+
+
+def _unit_in(name: str) -> str | None:
+    """As in "timestamp [ns]" or "time_us"."""
+    found = re.search(r"[\W_](ns|us|ms|s|min|h)\W*$", re.sub("[\u00b5\u03bc]", "u", name))
+    return found and found[1]
+
+
+def _warn_of_unit(file: Path, ts: np.ndarray, wanted: str | None) -> None:
+    remedy = "Say what they count, as in --unit ms."
+    if wanted is not None:
+        warn(f"--time-unit cannot convert the plain numbers in {file}. {remedy}")
+    elif ts.max() > MOST_SECONDS:
+        warn(
+            f"The times in {file} are too large for seconds, yet the model gets them "
+            f"as they are. {remedy}"
+        )
+
+
 def _called(name: str, files: list[Path]) -> list[Path]:
     return [file for file in files if name in (file.stem, file.name, str(file))]
 
 
-def _place(name: str, clocks: dict[Path, str], encoding: str | None) -> tuple[Path, str]:
+def _place(
+    name: str, clocks: dict[Path, list[str]], encoding: str | None
+) -> tuple[Path, str]:
     """The file that holds a column, which may be named as FILE:COLUMN."""
     files = list(clocks)
     if len(files) == 1 and ":" not in name:
         return files[0], name
-    found = [file for file in files if has_columns(file, [clocks[file], name], encoding)]
+    found = [file for file in files if has_columns(file, [*clocks[file], name], encoding)]
     prefix, _, column = name.partition(":")
     if not found and column and len(called := _called(prefix, files)) == 1:
         return called[0], column

@@ -14,6 +14,7 @@ from .._checks.errors import NumericalError, Result
 from .._checks.precision import cast
 from .._data.csv.dates import ORDERS
 from .._data.csv.files import write_csv
+from .._data.csv.stamps import NANOSECONDS
 from .._data.times import in_seconds
 from .._diagnosis.diagnose import diagnose
 from .._diagnosis.residuals import residuals_of
@@ -70,7 +71,7 @@ def add_to(commands: Any) -> None:
         required=True,
         action="append",
         metavar="COLUMN",
-        help="numbers, dates or times of day; once, or once for each file",
+        help="numbers, dates or times of day, or DATE+TIME; once, or once for each file",
     )
     add(
         "--delay",
@@ -91,8 +92,13 @@ def add_to(commands: Any) -> None:
     add(
         "--time-unit",
         choices=_SECONDS,
-        default="s",
-        help="the model's, for dates (default s)",
+        help="the model's, for dates and durations (default s)",
+    )
+    add(
+        "--unit",
+        choices=NANOSECONDS,
+        action="append",
+        help="what times that are numbers count; once, or once for each file",
     )
     add("--dates", metavar="FORM", help=f"{', '.join(ORDERS)}, or a format for strptime")
     add("--decimal", choices=("point", "comma"))
@@ -184,7 +190,7 @@ def _estimate(
         )
     ts = log.ts
     if ts.dtype.kind in "Mm":
-        ts = in_seconds(ts) / _SECONDS[arguments.time_unit]
+        ts = in_seconds(ts) / _SECONDS[arguments.time_unit or "s"]
     verb = smooth if arguments.smooth else run
     key = jax.random.key(arguments.seed)
     estimate = verb(filter, ts, log.ys, inputs=inputs, key=key, throw=False)

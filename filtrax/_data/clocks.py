@@ -19,7 +19,7 @@ from .times import TimesLike, as_instants, zone_of
 Delay: TypeAlias = float | datetime.timedelta | np.timedelta64
 _KINDS = {"M": "dates", "m": "durations"}
 _SECOND = np.timedelta64(1, "s")
-_MOST_SECONDS = 1e11  # A larger timestamp counts something shorter than seconds.
+MOST_SECONDS = 1e11  # A larger timestamp counts something shorter than seconds.
 _DATE_ROUNDING = 5e-7  # Seconds. Dates are often made from Unix times in float64.
 _SUMMED_ROUNDING = 1e-7  # Of a step, for times that were added up step by step.
 
@@ -148,7 +148,7 @@ def _check_are_seconds(name: str, ts: np.ndarray, delay: float) -> None:
         return
     problem = f"The delay of {name!r} is a duration, but its times are plain numbers"
     remedy = "Give the delay as a number, in their unit."
-    if np.abs(ts.astype(float)).max() > _MOST_SECONDS:
+    if np.abs(ts.astype(float)).max() > MOST_SECONDS:
         raise ValueError(f"{problem}, too large to be seconds. {remedy}")
     is_too_fine = delay % 1 != 0 and (ts % 1 == 0).all()
     if is_too_fine or 100 * abs(delay) < Clock(ts.astype(float), 0.0).step < np.inf:

@@ -17,6 +17,11 @@ def level():
     sensor = fx.Sampled(1.0, fx.noise.Normal(cov=15099.0))
     return fx.Kalman(fx.Model(fx.Discrete(1.0, 1469.1), sensor, fx.Gaussian(0.0, 1e7)))
 
+def drifting():
+    signal = fx.SDE(lambda t, x, u: 2 + 0 * x, 0.0)
+    sensor = fx.Sampled(1.0, fx.noise.Normal())
+    return fx.ExtendedKalman(fx.Model(signal, sensor, fx.Gaussian(0.0, 0.0)))
+
 def pushed():
     signal = fx.Discrete(fx.Linear(1.0, 1.0), 0.0)
     return fx.Kalman(fx.Model(signal, fx.Sampled(1.0, fx.noise.Normal()), fx.Gaussian(0.0, 0.0)))
@@ -204,3 +209,16 @@ def test_each_sensor_has_a_file_of_its_own(command, tmp_path, capsys):
     found = pd.read_csv(tmp_path / "depth.2.csv")
     assert found.t.tolist() == [0, 1, 2] and found.x0.tolist() == [0, 2, 5]
     assert "whiteness" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_model_gets_stamps_in_its_own_unit(command, tmp_path):
+    rows = "".join(
+        f"{16 * 10**17 + k * 10**8},{x}\n" for k, x in enumerate(["0", "", ""])
+    )
+    (tmp_path / "log.csv").write_text(f"#stamp [ns],y\n{rows}")
+    options = [tmp_path / "log.csv", "--time", "stamp [ns]", "--readings", "y"]
+    for k, more in enumerate((["--unit", "ns"], ["--time-unit", "s"]), 2):
+        assert command("run", "drifting", *options, *more) == 0
+        found = pd.read_csv(tmp_path / f"log.{k}.csv")
+        np.testing.assert_allclose(found.x0, [0, 0.2, 0.4])

@@ -129,3 +129,96 @@ def test_a_code_for_a_gap_is_a_number_and_spares_the_times(read, cells, missing)
     found = read(f"at;depth\n{rows}", missing=missing)
     np.testing.assert_array_equal(found.values[:, 0], [4, np.nan, 6])
     assert found.ts.tolist() == [-100, -99, -98]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# at depth\n1 5\n2 6\n",
+        "# the depth at noon\n#at depth\n1 5\n# paused\n2 6\n",
+        "# at depth\n1,5\n2,6\n",
+        "# at, depth\n1 5\n# 1.5 7\n2 6\n",
+        "%at,depth\n1,5\n2,6\n",
+        "% at depth\n1\t5\n2\t6\n",
+        "# at depth\n7 1 5\n8 2 6\n",
+        'at,note,depth\n1,"Cold, wet, windy\n2 of us, 3, or 4",5\n2,,6\n',
+    ],
+)
+def test_comments_and_notes(read, text):
+    found = read(text)
+    assert found.ts.tolist() == [1, 2] and found.values[:, 0].tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("notes", ["depth: in m, from the top, wet\nBy us", "Mean,5.5"])
+def test_notes_below_the_table(read, notes):
+    with pytest.warns(fx.FilterWarning, match="row 6.*notes below"):
+        assert read(f"at,depth\n1,5\n\n2,6\n\n{notes}\n").ts.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2,1,5\n3,1,6\n", "# log\n2 1 5\n3 1 6", "2;1;5,0\n3;1;6,0", "2,a,5\n3,b,6\n"],
+)
+def test_a_file_without_a_header(text, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    found = fx.read_csv(tmp_path / "log.csv", "1", ["3"])
+    assert found.ts.tolist() == [2, 3] and found.values[:, 0].tolist() == [5, 6]
+    with pytest.raises(ValueError, match="no header"):
+        fx.read_csv(tmp_path / "log.csv", "t", ["y"])
+
+
+@pytest.mark.parametrize(
+    "header, cells, options",
+    [
+        ("Date;Time", "14.10.2018;9:05", {}),
+        ("Date;Time;Zone", "2018-10-14;11:05;CEST", {}),
+        ("Y;M;D;h;m", "2018;10;14;9;5", {}),
+        ("Y;M;D;Time", "2018;10;14;09:05", {}),
+        ("Year;Day;Clock", "2018;287;905", {"dates": "%Y %j %H%M"}),
+        ("sec;nanosec", "1539507900;0", {"unit": "s"}),
+        ("t", "1539507900000000", {"unit": "us"}),
+        ("t", "2018:10:14 09:05:00", {}),
+        ("t", "Sun Oct 14 05:05:00 EDT 2018", {}),
+        (
+            "t",
+            "2018-10-14 14:35 IST",
+            {"dates": "%Y-%m-%d %H:%M IST", "zone": "Asia/Kolkata"},
+        ),
+    ],
+)
+def test_one_instant_as_loggers_write_it(header, cells, options, tmp_path):
+    (tmp_path / "log.csv").write_text(f"{header};y\n{cells};1\n")
+    found = fx.read_csv(tmp_path / "log.csv", header.split(";"), ["y"], **options)
+    assert found.ts[0] == np.datetime64("2018-10-14T09:05")
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["2018-10-14 09:05 IST", "2018-10-14 09:05 Europe/Oslo", "14:10:2018 09:05:00",
+     "2018-10-14 09:05:07:250", "2018-10-14 09:05 10:15"],
+)  # fmt: skip
+def test_no_part_of_a_time_is_dropped(read, cell):
+    with pytest.raises(ValueError, match="row 2"):
+        read(timed(cell))
+
+
+@pytest.mark.parametrize("time", ["Date", "Time"])
+def test_half_of_a_time_is_warned_of(time, tmp_path):
+    rows = "2018-10-14,09:00,1\n2018-10-14,09:10,1\n2018-10-17,09:20,1\n"
+    (tmp_path / "log.csv").write_text(f"Date,Time,y\n{rows}")
+    with pytest.warns(fx.FilterWarning, match=r"Date\+Time"):
+        fx.read_csv(tmp_path / "log.csv", time, ["y"])
+
+
+@pytest.mark.parametrize("step", [1, 10, 30])
+def test_a_clock_of_hours_and_minutes(read, step):
+    text = timed(*(100 * (k // 60) + k % 60 for k in range(step, 1441, step)))
+    with pytest.warns(fx.FilterWarning, match="--dates '%H%M'"):
+        read(text)
+    assert set(seconds(read(text, dates="%H%M"))) == {60 * step}
+
+
+def test_a_unit_keeps_every_digit(read):
+    found = read(timed("1539507900.000000001", "1539507900.000000003"), unit="s")
+    assert found.ts.astype(np.int64).tolist() == [1539507900 * 10**9 + k for k in (1, 3)]
+    assert seconds(read(timed(250, 1000), unit="ms")) == [0.75]

@@ -14,13 +14,27 @@ _TIME_OF_DAY = re.compile(
     r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AP]M)?", re.IGNORECASE
 )
 _NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
-_YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})")
-_ZONE = re.compile(r"\d:\d\d.*(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
+_YEAR_FIRST = re.compile(r"^(\d{4})[/.:](\d{1,2})[/.:](\d{1,2})")
+_ZONE = re.compile(r"(\d:\d\d|T\d{4}).*?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)( \d{4})?$")
+# Hours east, by the names that mean one thing. CST, IST and BST mean several.
+_OFFSETS = {
+    "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3,
+    "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5,
+    "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8,
+}  # fmt: skip
+_NAMED_ZONE = re.compile(rf" ({'|'.join(_OFFSETS)})\b")
+_WORD = re.compile(r"[^\W\d_]+")
+_KNOWN_WORD = re.compile(
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun).*"
+    r"|[ap]m?|[mtzq]|utc|gmt|st|nd|rd|th|of|at",
+    re.IGNORECASE,
+)
+_WIDTHS = {"Y": 4, "j": 3, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
 _MINUTES = re.compile(r"(\d+):(\d\d[.,]\d+)")  # As a spreadsheet shortens a time of day.
 _GMT = re.compile(r" ?(?:GMT|UTC) ?([+-])(\d{1,2}):?(\d\d)?( \(.*\))?$")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00([.,]0+)?)?(?![\d:.,]))")
 ORDERS = ("day-first", "month-first", "year-first", "next-day", "same-day", "numbers")
-_FORMAT = "Correct it, or pass its form, as in --dates '%d/%m/%Y %H:%M'."
+_FORMAT = "Correct or delete the row, or pass its form, as in --dates '%d/%m/%Y %H:%M'."
 
 
 def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
@@ -33,6 +47,12 @@ def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
     cells = [x if x.isascii() else unicodedata.normalize("NFKC", x) for x in column.cells]
     is_late = np.zeros(len(cells), bool)
     if order not in (None, *ORDERS):
+        cells = [padded(cell, order) for cell in cells]
+        is_late = np.array([_ends_day(cell, order) for cell in cells])
+        cells = [
+            re.sub("24(?=00(00)?$)", "00", x) if late else x
+            for x, late in zip(cells, is_late, strict=True)
+        ]
         forms = [order]
     elif _TIME_OF_DAY.fullmatch(cells[0]) or _MINUTES.fullmatch(cells[0]):
         return _durations(column, cells), False
@@ -40,10 +60,13 @@ def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
         cells = _year_first(column, cells, order if order in ORDERS[:3] else None)
         # The parser would take GMT+1 for an hour west, as POSIX does.
         cells = [_GMT.sub(lambda m: f" {m[1]}{m[2]:0>2}{m[3] or '00'}", x) for x in cells]
+        cells = [_NAMED_ZONE.sub(lambda m: f" {_OFFSETS[m[1]]:+03}00", x) for x in cells]
+        _check_words(column, cells)
         is_late = np.array([_END_OF_DAY.search(cell) is not None for cell in cells])
         cells = [_END_OF_DAY.sub("00", cell) for cell in cells]
         forms = ["ISO8601", _guess(pandas, cells[0]), "mixed"]
-    zoned = [_ZONE.search(cell) is not None for cell in cells]
+    has_zone = "%z" in forms[0].lower()
+    zoned = [has_zone or _ZONE.search(cell) is not None for cell in cells]
     if any(zoned) != all(zoned):
         column.refuse(
             zoned.index(not zoned[0]),
@@ -66,9 +89,63 @@ def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
         if len(left) and not np.isnat(found).all():
             dates = dates.astype(np.result_type(dates, found))
             dates[left] = found
+        if form == "mixed":
+            for i in left:
+                if not np.isnat(dates[i]) and not _is_read_whole(pandas, cells[i]):
+                    column.refuse(i, "cannot be read whole", _FORMAT)
     if np.isnat(dates).any():
         column.refuse(int(np.argmax(np.isnat(dates))), "is no time or date", _FORMAT)
     return dates + is_late * np.timedelta64(1, "D"), zoned[0]
+
+
+def padded(cell: str, form: str) -> str:
+    """With the zeros that a number has lost in front: 905 is 0905 under %H%M."""
+    parts = cell.split()
+    forms = form.split()
+    if len(parts) != len(forms):
+        return cell
+    for k, own in enumerate(forms):
+        packed = re.fullmatch(r"((?:%[YjymdHMS])+)(\.%f)?", own)
+        whole, point, fraction = parts[k].partition(".")
+        if packed and whole.isdigit():
+            width = sum(_WIDTHS[letter] for letter in packed[1][1::2])
+            parts[k] = whole.zfill(width) + point + fraction
+    return " ".join(parts)
+
+
+def _ends_day(cell: str, form: str) -> bool:
+    ends = (("%H%M", "2400"), ("%H%M%S", "240000"))
+    return any(form.endswith(own) and cell.endswith(end) for own, end in ends)
+
+
+def _check_words(column: Column, cells: list[str]) -> None:
+    """The parser would pass over a word that it does not know, such as a zone's name."""
+    for word in dict.fromkeys(_WORD.findall(" ".join(cells))):
+        if not _KNOWN_WORD.fullmatch(word):
+            row = next(i for i, cell in enumerate(cells) if word in _WORD.findall(cell))
+            column.refuse(
+                row,
+                f"is no time or date, as {word!r} is not known",
+                f"{_FORMAT} For a time zone, write its name in that form, and pass --zone.",
+            )
+
+
+def _is_read_whole(pandas: Any, cell: str) -> bool:
+    """Whether each of its numbers has a place in what the lenient parser made of it."""
+    with warnings.catch_warnings(action="ignore"):
+        t = pandas.Timestamp(cell)
+    if zone := _ZONE.search(cell):
+        cell = cell[: zone.start(2)] + cell[zone.end(2) :]
+    numbers = re.findall(r"\d+", re.sub(r"(:\d\d:\d\d)\.\d+", r"\1", cell))
+    fields = [
+        {t.year, t.year % 100}, {t.month}, {t.day}, {t.hour, t.hour % 12 or 12},
+        {t.minute}, {t.second},
+    ]  # fmt: skip
+    # Longer numbers are several fields run together, which leave nothing out.
+    numbers = [int(x) for x in numbers if len(x) <= 4]
+    return len(numbers) <= len(fields) and all(
+        numbers.count(x) <= sum(x in field for field in fields) for x in numbers
+    )
 
 
 def in_utc(column: Column, dates: np.ndarray, zone: str) -> np.ndarray:

@@ -11,9 +11,8 @@ import numpy as np
 from .dates import as_dates, in_utc
 from .numerals import as_numerals, is_numeral
 from .sequence import check_order, past_midnight, warn_of_disguised_dates
-from .sheets import Column, read_columns
-
-_MOST_ROWS_OF_UNITS = 3
+from .sheets import MOST_ROWS_OF_UNITS, Column, read_columns
+from .stamps import NANOSECONDS, counted, joined, warn_of_other_half
 
 
 class Recording(NamedTuple):
@@ -46,13 +45,14 @@ class ZonedRecording(Recording):
 
 def read_csv(
     file: str | Path,
-    time: str,
+    time: str | Sequence[str],
     columns: Sequence[str],
     *,
     dates: str | None = None,
     decimal: str | None = None,
     missing: Sequence[str] | str = (),
     encoding: str | None = None,
+    unit: str | None = None,
     zone: str | None = None,
     sort: bool = False,
 ) -> Recording:
@@ -63,14 +63,18 @@ def read_csv(
 
     Args:
         file: The file.
-        time: The name of the column of times: numbers, dates or times of day.
-        columns: The names of the columns of numbers.
+        time: The name of the column of times: numbers, dates or times of day. Or several,
+            such as a date's and a time's, or the year's, the month's and the day's.
+        columns: The names of the columns of numbers. In a file without a header they are
+            "1", "2" and so on.
         dates: "day-first", "month-first", "year-first", or a format for `strptime`. For
             times of day that go back, "next-day" or "same-day". For numbers that only
             look like dates, "numbers".
         decimal: "point" or "comma".
         missing: More ways in which a gap is written, such as "-999".
         encoding: By default it is found from the file.
+        unit: What times that are numbers count: "ns", "us", "ms", "s", "min", "h" or
+            "day". They become durations, or dates if they are as large as Unix times.
         zone: The time zone of dates that name none, such as "Europe/Oslo" or "UTC".
         sort: Whether to sort rows that are out of order, in place of refusing them.
 
@@ -80,23 +84,29 @@ def read_csv(
     """
     if decimal not in (None, "point", "comma"):
         raise ValueError(f'decimal must be "point" or "comma"; got {decimal!r}.')
-    names = [columns] if isinstance(columns, str) else columns
+    if unit not in (None, *NANOSECONDS):
+        raise ValueError(f"unit must be one of {list(NANOSECONDS)}; got {unit!r}.")
+    times = _as_names(time)
+    names = [*times, *_as_names(columns)]
     missing = [missing] if isinstance(missing, str) else list(map(str, missing))
-    clock, *others = _below_units(read_columns(Path(file), [time, *names], encoding))
-    if "" in clock.cells:
-        clock.refuse(
-            clock.cells.index(""), "is no time", "Fill it in, or delete the row."
-        )
+    named, unnamed = read_columns(Path(file), names, encoding)
+    named = _below_units(named)
+    has_format = "%" in (dates or "")
+    clock = joined(named[: len(times)], has_format)
+    others = named[len(times) :]
     mark = {"point": ".", "comma": ",", None: None}[decimal]
     codes = [missing] * len(others)
-    is_zoned = False
-    if is_numeral(clock.cells[0]) and "%" not in (dates or ""):
-        ts, *values = as_numerals([clock, *others], mark, [(), *codes])
+    if is_numeral(clock.cells[0]) and not has_format:
+        ts, *values = as_numerals([clock, *others], mark, [None, *codes])
         _check_numbers(clock, ts)
-        if dates != "numbers":
+        if unit is not None:
+            ts = counted(clock, ts, unit)
+        elif dates != "numbers":
             warn_of_disguised_dates(clock, ts)
+        is_zoned = ts.dtype.kind == "M"
     else:
         ts, is_zoned = as_dates(clock, dates)
+        warn_of_other_half(clock, ts, unnamed)
         ts = past_midnight(clock, ts, dates, sort)
         if zone is not None and not is_zoned and ts.dtype.kind == "M":
             ts = in_utc(clock, ts, zone)
@@ -110,6 +120,16 @@ def read_csv(
     return kind(ts[order], table[order], np.array(clock.lines)[order])
 
 
+def _as_names(names: str | Sequence[str]) -> list[str]:
+    found = [names] if np.ndim(names) == 0 else list(names)
+    if not all(isinstance(name, str) for name in found):
+        raise TypeError(
+            f"Columns are named by text; got {names!r}. In a file without a header, the "
+            'first is "1".'
+        )
+    return found  # type: ignore[return-value]
+
+
 def _below_units(columns: list[Column]) -> list[Column]:
     """Without the rows under the header that hold units, and so no time and no number."""
 
@@ -117,7 +137,7 @@ def _below_units(columns: list[Column]) -> list[Column]:
         is_time = re.search(r"\d", time) and not re.search(r"^[\[(]|since|^UTC", time)
         return not is_time and not any(is_numeral(x) for x in cells)
 
-    top = zip(*(x.cells[:-1][:_MOST_ROWS_OF_UNITS] for x in columns), strict=True)
+    top = zip(*(x.cells[:-1][:MOST_ROWS_OF_UNITS] for x in columns), strict=True)
     count = [*(holds_units(*row) for row in top), False].index(False)
     return [x._replace(cells=x.cells[count:], lines=x.lines[count:]) for x in columns]
 

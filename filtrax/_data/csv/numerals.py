@@ -72,11 +72,14 @@ def _likely_mark(column: Column, cells: list[str]) -> str:
 
 
 def as_numerals(
-    columns: Sequence[Column], decimal: str | None, missing: Sequence[Sequence[str]]
+    columns: Sequence[Column],
+    decimal: str | None,
+    missing: Sequence[Sequence[str] | None],
 ) -> list[np.ndarray]:
     """Floats with NaN for gaps, or exact integers.
 
-    `decimal` is "." or ",". `missing` holds each column's own marks of a gap.
+    `decimal` is "." or ",". `missing` holds each column's own marks of a gap, or `None`
+    for times, which may have none.
     """
     tidy = [list(map(_tidied, column.cells)) for column in columns]
     marks = [decimal or _evident_mark(cells) for cells in tidy]
@@ -96,9 +99,9 @@ def _as_code(text: str, mark: str) -> float:
 
 
 def _parsed(
-    column: Column, cells: list[str], mark: str, missing: Sequence[str]
+    column: Column, cells: list[str], mark: str, missing: Sequence[str] | None
 ) -> np.ndarray:
-    gaps = _GAPS | {_tidied(text.strip()).lower() for text in missing}
+    gaps = _GAPS | {_tidied(text.strip()).lower() for text in missing or ()}
     matches = _FORMS[mark].fullmatch
     group = _OTHER[mark]
     plain = []
@@ -113,6 +116,8 @@ def _parsed(
                 f"does not have the decimal mark {mark!r}",
                 "Correct it, or pass --decimal.",
             )
+        elif missing is None:
+            column.refuse(i, "is no time", "Correct it, or delete the row.")
         else:
             column.refuse(
                 i,

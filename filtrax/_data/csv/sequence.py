@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from ..._checks.errors import warn
+from .dates import padded
 from .sheets import Column
 
 _DAY = np.timedelta64(24, "h")
@@ -17,8 +18,9 @@ _DISGUISES = (
     (r"(18|19|20)\d{8}", "%Y%m%d%H", "dates"),
     (r"(18|19|20)\d{10}", "%Y%m%d%H%M", "dates"),
     (r"(18|19|20)\d{12}", "%Y%m%d%H%M%S", "dates"),
-    (r"\d{6}", "%H%M%S", "times of day"),
-    (r"\d{6}\.\d{1,6}", "%H%M%S.%f", "times of day"),
+    (r"\d{1,4}", "%H%M", "times of day"),
+    (r"\d{1,6}", "%H%M%S", "times of day"),
+    (r"\d{1,6}\.\d{1,6}", "%H%M%S.%f", "times of day"),
 )
 
 
@@ -26,14 +28,21 @@ def warn_of_disguised_dates(column: Column, ts: np.ndarray) -> None:
     """Numbers such as 20240131 are suspect if the calendar spaces them more evenly."""
     steps = np.diff(ts)
     for pattern, form, kind in _DISGUISES:
-        if len(ts) < 3 or not all(re.fullmatch(pattern, x) for x in column.cells):
+        # A few short numbers fit a clock by chance.
+        least = 3 if len(column.cells[0].partition(".")[0]) > 4 else 12
+        if len(ts) < least or not all(re.fullmatch(pattern, x) for x in column.cells):
             continue
+        cells = (re.sub("^24(?=0+$)", "00", padded(x, form)) for x in column.cells)
         try:
-            dates = [datetime.datetime.strptime(x, form) for x in column.cells]
+            dates = [datetime.datetime.strptime(x, form) for x in cells]
         except ValueError:
             continue
         seconds = np.diff(np.array(dates, "datetime64[us]")) / np.timedelta64(1, "s")
-        if steps.max() * np.median(seconds) > 1.5 * seconds.max() * np.median(steps):
+        seconds = seconds % 86_400 if kind == "times of day" else seconds
+        is_even = np.ptp(seconds) == 0 < np.ptp(np.round(steps, 6))
+        if is_even or steps.max() * np.median(seconds) > 1.5 * seconds.max() * np.median(
+            steps
+        ):
             return warn(
                 f"{column.file}, column {column.name!r} is read as plain numbers, but "
                 f"looks like {kind}. If so, pass --dates '{form}'. If not, pass "
