@@ -32,6 +32,7 @@ nav:
       - papers.md
   - Reference:
       - reference/models.md
+      - reference/parts.md
       - reference/filters.md
       - reference/verbs.md
       - reference/analysis.md

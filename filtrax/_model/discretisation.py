@@ -15,6 +15,7 @@ from .._numerics.random import Stream, seed_from
 from ..noise import AbstractNoise
 from ..spaces import AbstractSpace
 from ..spaces._flat import Wrapped
+from .aligning import AbstractBank
 from .maps import check_stacks, stack_lengths
 from .model import Model, has_history
 from .names import places_of
@@ -246,7 +247,11 @@ def prepare(tree: _T, times: Times, known: bool = True) -> _T:
         check_stacks(node.signal, node.sensor, count_rows(times))
         return node.with_motion(choose_motion(node, times, known))
 
+    def on_one_state(node: Any) -> Any:
+        return node._aligned() if isinstance(node, AbstractBank) else node  # noqa: SLF001
+
     tree = without_frozen_gradients(tree)
+    tree = jax.tree.map(on_one_state, tree, is_leaf=lambda x: isinstance(x, AbstractBank))
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Model))
 
 

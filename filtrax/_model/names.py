@@ -1,6 +1,7 @@
 """What the user calls the entries of a state."""
 
 import difflib
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -50,6 +51,21 @@ def places_of(
                 f"{what} names {name!r}, which is none of {list(names)}.{hint}"
             )
     return tuple(map(names.index, wanted))
+
+
+def common_names(each: Sequence[tuple[str, ...] | None]) -> tuple[str, ...] | None:
+    """The longest, and then what the others add. `None` if states go by their position."""
+    named = [names for names in each if names is not None]
+    if not named or len(named) < len(each):
+        return None
+    found = tuple(dict.fromkeys(itertools.chain(max(named, key=len), *named)))
+    # Lists of one length that share no name with the first are other words for its states.
+    others = [names for names in named if names != named[0]]
+    if others and all(
+        len(x) == len(named[0]) and not set(x) & set(named[0]) for x in others
+    ):
+        return None
+    return found
 
 
 def or_numbered(names: Sequence[str] | None, n: int) -> tuple[str, ...]:

@@ -15,6 +15,8 @@ from ..._checks.arguments import as_chances, as_rates, check_type
 from ..._checks.capabilities import Feature, filters_for
 from ..._checks.constraints import PROBABILITIES, SCALE
 from ..._engine import select
+from ..._model.aligning import AbstractBank, aligned
+from ..._model.maps import with_fields
 from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
 from ..._model.signals.switching import Switching
@@ -25,7 +27,7 @@ from ..base import AbstractFilter, AbstractSmoother, Notes, Rows, State
 from .gate import AbstractGatedFilter, gated, update_together
 from .imm_smoother import Gaussians, step_back
 from .iterated import IteratedKalman
-from .kalman import ExtendedKalman
+from .kalman import ExtendedKalman, needs_period
 
 _LARGEST_LOG = 30.0
 
@@ -42,7 +44,7 @@ class _Switch(NamedTuple):
     logs: Float[Array, " K"]  # Of each model after.
 
 
-class InteractingModels(AbstractSmoother):
+class InteractingModels(AbstractSmoother, AbstractBank):
     """A bank of K filters for a state (n,) that switches between K ways of moving.
 
     Before each step, each filter starts from a mixture of all the estimates. After it,
@@ -50,8 +52,11 @@ class InteractingModels(AbstractSmoother):
     `probabilities` (T, K). The innovation and the NIS are those of the mixture of the
     models' predictions. `smooth` goes back as Lopez and Danès (2017) do.
 
+    If all models have names, their states are matched by those. The bank has the states of
+    the largest model, and then any others. A model holds still what it does not have.
+
     Args:
-        filters: Gaussian filters, on one state and one kind of sensor. If they have gates,
+        filters: Gaussian filters, with one kind of sensor. If they have gates,
             a reading is left out only when every one of them would reject it.
         transition: (K, K). Row i holds the chances of each model following model i, at
             each row. It sums to one.
@@ -82,11 +87,12 @@ class InteractingModels(AbstractSmoother):
                     f"InteractingModels mixes means and covariances, and a {type(filter).__name__} "
                     f"keeps something else. Use {filters_for(Feature.BANK)}."
                 )
-        models = [filter.model for filter in filters]
+        models = aligned([filter.model for filter in filters])
         if len({(x.size, x.dimension, x.sensor.reads_increments) for x in models}) != 1:
             raise ValueError(
                 "InteractingModels needs one or more filters with one state and one kind "
-                "of sensor. Pad the smaller states with components that stay at zero."
+                "of sensor. If their states differ, give each model names=, and they are "
+                "matched by those."
             )
         if 0 < len(gated(filters)) < len(filters):
             raise ValueError(
@@ -94,7 +100,13 @@ class InteractingModels(AbstractSmoother):
                 "their likelihoods stay comparable. Give gate= to all of them, or to none."
             )
         count = len(filters)
-        self.model = filters[0].model
+        pairs = zip(filters, models, strict=True)
+        if any(needs_period(x) and x.model.size < model.size for x, model in pairs):
+            raise ValueError(
+                "A steady filter in a bank must have every state, since one that it only "
+                "holds never settles. Drop steady=True."
+            )
+        self.model = models[0]
         self.filters = tuple(filters)
         if (transition is None) == (rates is None):
             raise ValueError(
@@ -128,6 +140,14 @@ class InteractingModels(AbstractSmoother):
             filter(eqx.tree_at(lambda x: x.signal, model, own)) for own in signal.signals
         ]
         return cls(filters, signal.chances, signal.start, rates=signal.rates)
+
+    def _aligned(self) -> "InteractingModels":
+        models = aligned([filter.model for filter in self.filters])
+        filters = [
+            x if x.model is model else eqx.tree_at(lambda x: x.model, x, model)
+            for x, model in zip(self.filters, models, strict=True)
+        ]
+        return with_fields(self, filters=tuple(filters))
 
     def validate_run(self, times: Times) -> None:
         for filter in self.filters:

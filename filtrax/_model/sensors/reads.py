@@ -6,7 +6,6 @@ from typing import TypeVar
 from ..._checks.arguments import takes
 from ..maps import Map, Selected, with_fields
 from ..names import places_of
-from .additive import AbstractAdditive
 from .likelihood import AbstractMissing
 
 _S = TypeVar("_S", bound=AbstractMissing)
@@ -34,9 +33,10 @@ def selecting(sensor: _S, names: Sequence[str] | None, label: str) -> _S:
 
 
 def _functions_of_state(sensor: AbstractMissing) -> dict[str, Map]:
-    found = {"detection": sensor.detection} if callable(sensor.detection) else {}
-    if not isinstance(sensor, AbstractAdditive):
-        return found | {"log_prob": sensor.log_prob, "sample": sensor.sample}  # type: ignore[return-value]
-    if sensor.scale is not None and not takes(sensor.scale, 2):
-        found["scale"] = sensor.scale
-    return found | {"function": sensor.function}
+    fields = vars(sensor)
+    found = {k: fields[k] for k in ("function", "log_prob", "sample") if k in fields}
+    if callable(sensor.detection):
+        found["detection"] = sensor.detection
+    if fields.get("scale") is not None and not takes(fields["scale"], 2):
+        found["scale"] = fields["scale"]
+    return found

@@ -11,7 +11,9 @@ from ..._checks.arguments import as_chances, as_rates, check_type
 from ..._checks.capabilities import Feature
 from ..._checks.constraints import PROBABILITIES, SCALE
 from ..maps import Map
+from ..names import common_names
 from .base import AbstractSignal
+from .several import among
 
 
 class Switching(AbstractSignal):
@@ -21,7 +23,8 @@ class Switching(AbstractSignal):
     state. `simulate` returns the modes as `Trajectory.modes`.
 
     Args:
-        signals: One for each mode.
+        signals: One for each mode. If all have names, their states are matched by those,
+            as in `InteractingModels`.
         chances: (K, K). Row i holds the chance of each mode following mode i, at each
             row. It sums to one.
         rates: Instead of `chances`, (K, K): how often mode i turns into mode j, per unit
@@ -33,6 +36,7 @@ class Switching(AbstractSignal):
     chances: Float[Array, "K K"] | None = eqx.field(metadata=PROBABILITIES)
     rates: Float[Array, "K K"] | None = eqx.field(metadata=SCALE)
     start: Float[Array, " K"] = eqx.field(metadata=PROBABILITIES)
+    names: tuple[str, ...] | None = eqx.field(static=True, metadata={"is_label": True})
     _feature: ClassVar[Feature] = Feature.MODES
 
     def __init__(
@@ -57,7 +61,11 @@ class Switching(AbstractSignal):
             )
         count = len(signals)
         square = (count, count)
-        self.signals = tuple(signals)
+        self.names = common_names([getattr(signal, "names", None) for signal in signals])
+        self.signals = tuple(
+            x if self.names is None or x.names == self.names else among([x], self.names)  # type: ignore
+            for x in signals
+        )
         self.chances = None if chances is None else as_chances(chances, "chances", square)
         self.rates = None if rates is None else as_rates(rates, count)
         start = np.full(count, 1 / count) if start is None else start
