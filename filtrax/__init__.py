@@ -42,6 +42,7 @@ from ._filters.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
 from ._filters.gaussian.two_step import TwoStep
 from ._filters.grid import Grid
 from ._filters.particle.bootstrap import Particle
+from ._filters.particle.rao_blackwellised import RaoBlackwellised
 from ._filters.sdre.filter import StateDependentRiccati
 from ._learning.corrected import Corrected
 from ._learning.fit.fit import Fitted, fit
@@ -122,6 +123,7 @@ __all__ = [
     "Particle",
     "Past",
     "Performance",
+    "RaoBlackwellised",
     "Result",
     "Rows",
     "Sampled",

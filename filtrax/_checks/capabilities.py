@@ -21,6 +21,7 @@ FILTERS = (
     "InteractingModels",
     "EnsembleKalman",
     "Particle",
+    "RaoBlackwellised",
     "Grid",
     "GainFilter",
     "StateDependentRiccati",
@@ -29,7 +30,8 @@ FILTERS = (
 _WITH_A_GAIN = ("GainFilter", "StateDependentRiccati", "BoundOptimal")
 _FOR_DIFFUSIONS = ("StateDependentRiccati", "BoundOptimal")
 _FOR_ANY_DENSITY = ("AssumedDensity", "InteractingModels", "Particle", "Grid")
-_WITH_POINTS = ("EnsembleKalman", "Particle", "Grid")
+_WITH_POINTS = ("EnsembleKalman", "Particle", "RaoBlackwellised", "Grid")
+_MARGINAL = "RaoBlackwellised"  # It takes more, in the states that it is told to sample.
 
 
 def _all_but(*names: str) -> tuple[str, ...]:
@@ -52,33 +54,36 @@ class Feature(enum.Enum):
         self.filters = filters
 
     # Of a model.
-    NONLINEAR = "nonlinear functions", _all_but("Kalman")
+    NONLINEAR = "nonlinear functions", _all_but("Kalman", _MARGINAL)
     VECTOR = "two states", _all_but("BoundOptimal")
     MANY_STATES = "three states or more", _all_but("Grid", "BoundOptimal")
-    CURVED = "a curved space", _all_but("Kalman", "Grid", *_FOR_DIFFUSIONS)
+    CURVED = "a curved space", _all_but("Kalman", _MARGINAL, "Grid", *_FOR_DIFFUSIONS)
     DIFFUSE = "a prior of infinite variance", ("Kalman", "ExtendedKalman", "GainFilter")
     DISCRETE = "a `Discrete` signal", _all_but(*_FOR_DIFFUSIONS)
     JUMPS = "jumps, or `Discrete(noise=)`", _all_but("Grid", "BoundOptimal")
-    WILD_STEPS = "process noise of infinite variance", ("Particle",)
-    MODES = "a `Switching` signal", ("Particle",)
+    WILD_STEPS = "process noise of infinite variance", ("Particle", _MARGINAL)
+    MODES = "a `Switching` signal", ("Particle", _MARGINAL)
     OWN_SIGNAL = "a signal of your own", ("EnsembleKalman", "Particle")
     OTHER_PRIOR = "a `Uniform` or a `GaussianMixture` prior", _all_but("BoundOptimal")
     SAMPLED = "a `Sampled` sensor", _all_but(*_FOR_DIFFUSIONS)
     EXACT = "readings without noise", _all_but(*_WITH_POINTS, *_FOR_DIFFUSIONS)
-    STATE_NOISE = "reading noise that depends on the state", _all_but(*_FOR_DIFFUSIONS)
-    INFINITE_VARIANCE = "noise of infinite variance", _FOR_ANY_DENSITY
+    STATE_NOISE = (
+        "reading noise that depends on the state",
+        _all_but(_MARGINAL, *_FOR_DIFFUSIONS),
+    )
+    INFINITE_VARIANCE = "noise of infinite variance", (*_FOR_ANY_DENSITY, _MARGINAL)
     LIKELIHOOD = "a `Likelihood`, or a sensor of your own", _FOR_ANY_DENSITY
     HISTORY = "`cross_cov=` and `past=`", _all_but(*_FOR_DIFFUSIONS)
     CLUTTER = (
         "a `Cluttered` sensor",
-        _all_but("EnsembleKalman", *_WITH_A_GAIN),
+        _all_but("EnsembleKalman", _MARGINAL, *_WITH_A_GAIN),
     )
 
     # Of what is done with a filter.
-    SMOOTH = "`smooth`", _all_but("EnsembleKalman", *_WITH_A_GAIN)
+    SMOOTH = "`smooth`", _all_but("EnsembleKalman", _MARGINAL, *_WITH_A_GAIN)
     SAMPLE = (
         "`sample`",
-        _all_but("InteractingModels", "EnsembleKalman", "Grid", *_WITH_A_GAIN),
+        _all_but("InteractingModels", "EnsembleKalman", _MARGINAL, "Grid", *_WITH_A_GAIN),
     )
     FIT = "`log_likelihood` and `fit`", _all_but(*_WITH_A_GAIN)
     BANK = (

@@ -67,6 +67,7 @@ class Result(enum.IntEnum):
     NO_SUPPORT = 5
     POLICY_FAILED = 6
     PAST_FAILED = 7
+    NOT_LINEAR = 10
 
     @property
     def advice(self) -> str:
@@ -151,6 +152,10 @@ _ADVICE = {
     Result.NO_SUPPORT: (
         "no particle or grid point can explain the reading. Widen the grid, add "
         "particles, or give the sensor more noise."
+    ),
+    Result.NOT_LINEAR: (
+        "a function is not linear here in a state that RaoBlackwellised does not sample, "
+        "or a noise depends on one. Add that state to sampled=, or use Particle."
     ),
     Result.POLICY_FAILED: (
         "the policy returned NaN for a finite estimate. Look in it for a square root, a "

@@ -1,5 +1,7 @@
 """Bayes' rule on weighted points, for the grid and the particle filter."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -23,9 +25,25 @@ def log_likelihoods_at(
 
     If it is undefined at all of them, the fault lies elsewhere, and the NaN stays.
     """
-    logs = map_rows(lambda x: model.log_likelihood(x, y, step), points)
+    return _defined(map_rows(lambda x: model.log_likelihood(x, y, step), points))
+
+
+def _defined(logs: Float[Array, " p"]) -> Float[Array, " p"]:
     undefined = jnp.isnan(logs)
     return jnp.where(undefined & ~jnp.all(undefined), -jnp.inf, logs)
+
+
+def bayes(
+    log_weights: Float[Array, " p"], log_likelihoods: Float[Array, " p"]
+) -> tuple[Float[Array, " p"], Notes]:
+    """Works in logarithms, so that a reading far in the tails underflows nothing."""
+    log_likelihoods = _defined(log_likelihoods)
+    # Taking the best fit out first keeps the weights' digits beside a huge misfit.
+    best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
+    joint = log_weights + (log_likelihoods - best)
+    total = jax.nn.logsumexp(joint)
+    code = Result.NO_SUPPORT.when(jnp.isneginf(total) | jnp.isneginf(best))
+    return joint - total, Notes(log_likelihood=total + best, code=code)
 
 
 def reweigh(
@@ -35,20 +53,14 @@ def reweigh(
     y: Float[Array, " m"],
     step: Step,
 ) -> tuple[Float[Array, " p"], Notes]:
-    """Works in logarithms, so that a reading far in the tails underflows nothing."""
-    log_likelihoods = log_likelihoods_at(model, points, y, step)
-    # Taking the best fit out first keeps the weights' digits beside a huge misfit.
-    best = jax.lax.stop_gradient(jnp.max(log_likelihoods))
-    joint = log_weights + (log_likelihoods - best)
-    total = jax.nn.logsumexp(joint)
-    innovation = None
-    if isinstance(model.sensor, AbstractAdditive):
-        expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
-        innovation = model.residual(
-            y, expected + model.sensor.bias(points[0], step), step
-        )
-    code = Result.NO_SUPPORT.when(jnp.isneginf(total) | jnp.isneginf(best))
-    return joint - total, Notes(innovation, None, total + best, code)
+    """The new weights, with the likelihood and the innovation."""
+    logs = map_rows(lambda x: model.log_likelihood(x, y, step), points)
+    after, notes = bayes(log_weights, logs)
+    if not isinstance(model.sensor, AbstractAdditive):
+        return after, notes
+    expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
+    innovation = model.residual(y, expected + model.sensor.bias(points[0], step), step)
+    return after, dataclasses.replace(notes, innovation=innovation)
 
 
 def function_moments(

@@ -62,9 +62,11 @@ def _unrolled(
         pivot = products[0]
         if negligible is not None:
             pivot = jnp.where(jnp.abs(pivot) <= negligible[i], 0, pivot)
-        rows, ratios = project_out(rows[1:], row, weights, products[1:], pivot)
-        unit = jnp.eye(i + 1, dtype=rows.dtype)[i]
-        columns.append(jnp.concatenate([unit, ratios]))
+        column = jnp.eye(i + 1, dtype=rows.dtype)[i]
+        if len(rows) > 1:  # JAX can lose the batch axis of an empty array's derivative.
+            rows, ratios = project_out(rows[1:], row, weights, products[1:], pivot)
+            column = jnp.concatenate([column, ratios])
+        columns.append(column)
         pivots.append(pivot)
     return jnp.stack(columns, axis=1), jnp.stack(pivots)
 

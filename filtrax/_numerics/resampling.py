@@ -38,9 +38,11 @@ def sample_size(log_weights: Float[Array, " N"]) -> Float[Array, ""]:
     return 1 / jnp.sum(jnp.exp(2 * log_weights))
 
 
-def systematic(weights: Float[Array, " N"], offset: Array) -> Int[Array, " N"]:
+def systematic(
+    weights: Float[Array, " N"], offset: Array, count: int | None = None
+) -> Int[Array, " count"]:
     """Each particle's ancestor, from one comb of evenly spaced teeth, in linear time."""
-    count = len(weights)
+    count = count or len(weights)
     edges = jnp.cumsum(weights)
     teeth_before = jnp.ceil(count * edges[:-1] / edges[-1] - offset).astype(jnp.int32)
     marks = jnp.zeros(count, jnp.int32).at[teeth_before].add(1, mode="drop")

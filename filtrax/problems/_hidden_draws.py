@@ -11,6 +11,7 @@ from .._filters.gaussian.assumed_density import AssumedDensity
 from .._filters.gaussian.imm import InteractingModels
 from .._filters.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
 from .._filters.particle.bootstrap import Particle
+from .._filters.particle.rao_blackwellised import RaoBlackwellised
 from .._model.model import Model
 from .._model.priors import Gaussian
 from .._model.sensors.additive import Sampled
@@ -29,7 +30,10 @@ _PATHS = 1000
 
 
 def _clouds(model: Model, sampled: tuple[str, ...] = ()) -> dict:
-    return {"particle": Particle(model, _PARTICLES)}
+    return {
+        "particle": Particle(model, _PARTICLES),
+        "marginalised": RaoBlackwellised(model, _PARTICLES // 10, sampled),
+    }
 
 
 def jumping_target(rate: float = 0.08, outliers: float = 0.1) -> Problem:

@@ -280,11 +280,16 @@ def units_do_not_matter(case):
 # 4. Order does not matter.
 
 
+def _draws_for_each_reading(case):
+    is_heavy = case.kind_name in ("heavy tails", "Cauchy")
+    return is_heavy and case.filter_name.startswith("RaoBlackwellised")
+
+
 def _check_order(case, verb):
     data = case.data()
     expected = case.run(data, verb=verb)
     found = case.run(data, case.setting.but(readings_reversed=True), verb)
-    case.assert_same(found, expected)
+    case.assert_same(found, expected, redrawn=_draws_for_each_reading(case))
     found = case.run(data, case.setting.but(states_reversed=True), verb)
     case.assert_same(found, expected, redrawn=True)
     found = case.run(data._replace(ys=data.ys[::-1]), verb=verb)
@@ -334,7 +339,7 @@ def _check_stranger(case, setting, rows):
     with recorded_warnings() as said:
         found = case.run(data, setting)
     # Only a filter of weighted points has an excuse: they may be too few.
-    if said and case.filter_name.startswith(("Particle", "Grid")):
+    if said and case.filter_name.startswith(("Particle", "RaoBlackwellised", "Grid")):
         return
     with recorded_warnings():
         alone = case.run(data._replace(ys=np.nan * data.ys), setting)
@@ -413,7 +418,13 @@ def _loss(data):
     return loss
 
 
-@check("gradient")
+def _has_a_slope(case):
+    """The run of a filter that makes choices jumps, and its gradient is right on average."""
+    chooses = case.kind.has_choices and case.recipe.continuous is not None
+    return not (chooses or _draws_for_each_reading(case))
+
+
+@check("gradient", when=_has_a_slope)
 def a_gradient_is_the_slope(case):
     both = eqx.filter_jit(
         eqx.filter_value_and_grad(_loss(_without_unread_inputs(case.data())))
@@ -427,7 +438,7 @@ def a_gradient_is_the_slope(case):
     _check_slopes(case, slope_and_value)
 
 
-@check("forward mode")
+@check("forward mode", when=_has_a_slope)
 def a_forward_derivative_is_the_slope(case):
     loss = _loss(_without_unread_inputs(case.data()))
 

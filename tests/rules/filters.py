@@ -23,6 +23,7 @@ class Recipe:
     )
     is_right: bool = True  # Whether it means to give the model's own posterior.
     refuses: tuple[Feature, ...] = ()  # What its options rule out, beyond the table.
+    takes_more: bool = False  # Whether they let it take what the table omits.
     admits: tuple[Feature, ...] = ()  # What they let in.
 
 
@@ -55,12 +56,31 @@ def _bound_optimal(model, s):
     return fx.BoundOptimal(model, fx.Cone(tuple(drift), tuple(sensor)))
 
 
+_NOT_GUIDED = (
+    Feature.LIKELIHOOD,
+    Feature.CLUTTER,
+    Feature.JUMPS,
+    Feature.WILD_STEPS,
+    Feature.MODES,
+    Feature.OWN_SIGNAL,
+)
+
+
 def _particles(**options):
     return Recipe(
         _on_the_model(fx.Particle, 1000, **options),
         draws=1000,
         continuous=_on_the_model(fx.Particle, 100, threshold=0, **options),
-        refuses=(Feature.LIKELIHOOD, Feature.CLUTTER) if "proposal" in options else (),
+        refuses=_NOT_GUIDED if "proposal" in options else (),
+    )
+
+
+def _marginalised(**options):
+    return Recipe(
+        _on_the_model(fx.RaoBlackwellised, 400, **options),
+        draws=400,
+        continuous=_on_the_model(fx.RaoBlackwellised, 100, threshold=0, **options),
+        takes_more="sampled" in options,
     )
 
 
@@ -75,6 +95,7 @@ FILTERS = {
     "InteractingModels": Recipe(_bank, has_sigma_points=True),
     "EnsembleKalman": Recipe(_on_the_model(fx.EnsembleKalman, 100), draws=100),
     "Particle": _particles(),
+    "RaoBlackwellised": _marginalised(),
     "Grid": Recipe(_grid),
     "GainFilter": Recipe(_gain, is_right=False),
     "StateDependentRiccati": Recipe(
@@ -86,6 +107,7 @@ FILTERS = {
         refuses=(Feature.EXACT,),
         admits=(Feature.INFINITE_VARIANCE,),
     ),
+    "RaoBlackwellised sampled": _marginalised(sampled=0),
     "Particle guided": _particles(proposal="guided"),
     "Particle regularised": _particles(regularisation=0.7),
 }

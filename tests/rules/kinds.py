@@ -162,6 +162,52 @@ def pushed_flow(s):
     return bent_flow(s, _pushed)
 
 
+def _widths(s):
+    """Of the process noise on each of the model's states, over one step."""
+    return s.states @ np.sqrt(STEP * np.diag(s.density))
+
+
+def kicked_steps(s):
+    plain = linear_steps(s)
+    noise = fx.noise.Mixture([0.8, 0.2], np.outer(_widths(s) + 1e-30, [0.3, 2]))
+    return fx.Discrete(plain.transition, plain.cov, noise=noise)
+
+
+def wild_steps(s):
+    plain = linear_steps(s)
+    noise = fx.noise.StudentT(2.0, 0.02 * _widths(s) + 1e-30)
+    return fx.Discrete(plain.transition, plain.cov, noise=noise)
+
+
+def jumping_flow(s):
+    plain = linear_flow(s)
+    jumps = fx.Jumps(0.6 / s.time_unit, fx.noise.Normal(2 * _widths(s)))
+    return fx.SDE(plain.drift, plain.diffusion, jumps=jumps)
+
+
+def switching_flow(s):
+    """The modes differ in the first state alone, so that the last can be a stranger."""
+    calm = linear_flow(s)
+    stirred = s.states @ np.diag([2, *np.ones(s.n - 1)]) @ inv(s.states) @ _diffusion(s)
+    rates = np.array([[0, 0.5], [1.0, 0]]) / s.time_unit
+    return fx.Switching([calm, fx.SDE(calm.drift, stirred)], rates=rates)
+
+
+class Shaken(fx.AbstractSignal):
+    """A user's own signal, which shows a filter nothing but its draws."""
+
+    transition: jax.Array
+    root: jax.Array
+
+    def sample(self, t, x, u, dt, key):
+        return self.transition @ x + self.root @ jax.random.laplace(key, x.shape, x.dtype)
+
+
+def shaken_steps(s):
+    root = s.states @ s.density * np.sqrt(STEP / 2)
+    return Shaken(linear_steps(s).transition, jax.device_put(root))
+
+
 # Sensors.
 
 
@@ -252,6 +298,16 @@ def gaussian(s):
     return {"prior": fx.Gaussian(mean, s.states @ s.prior_cov @ s.states.T)}
 
 
+def boxed(s):
+    return {"prior": fx.Uniform(-s.states @ [1.0, 1.5], s.states @ [1.6, 1.1])}
+
+
+def two_parts(s):
+    means = np.array([[1.0, -0.2], [-0.4, -0.2]]) @ s.states.T
+    cov = s.states @ s.prior_cov @ s.states.T
+    return {"prior": fx.GaussianMixture([0.4, 0.6], means, np.stack([cov, cov]))}
+
+
 def diffuse(s):
     variances = np.array([np.inf, 0.6])[:: -1 if s.states_reversed else 1]
     return {"prior": fx.Gaussian(s.states @ [0.3, -0.2], variances)}
@@ -304,6 +360,7 @@ class Kind:
     takes_inputs: bool = False
     # Whether the filters that keep a Gaussian are right for it, or only nearly so.
     is_linear_gaussian: bool = False
+    has_choices: bool = False  # Whether a step draws a mode, a jump or a mixture's part.
 
     def model(self, setting):
         return fx.Model(self.signal(setting), self.sensor(setting), **self.prior(setting))
@@ -342,5 +399,12 @@ KINDS = {
     "state noise": Kind(linear_steps, state_noise, {*STEPS, F.STATE_NOISE}),
     "misses": Kind(linear_steps, missing, STEPS),
     "clutter": Kind(linear_steps, cluttered, {*STEPS, F.CLUTTER}),
+    "kicks": Kind(kicked_steps, plain, {*STEPS, F.JUMPS}, has_choices=True),
+    "wild kicks": Kind(wild_steps, plain, {*STEPS, F.JUMPS, F.WILD_STEPS}),
+    "jumps": Kind(jumping_flow, plain, {*FLOW, F.JUMPS}, has_choices=True),
+    "modes": Kind(switching_flow, plain, {*FLOW, F.MODES}, has_choices=True),
+    "own signal": Kind(shaken_steps, plain, {*STEPS, F.OWN_SIGNAL}),
+    "box": Kind(linear_steps, plain, {*STEPS, F.OTHER_PRIOR}, boxed),
+    "two parts": Kind(linear_steps, plain, {*STEPS, F.OTHER_PRIOR}, two_parts),
     "own sensor": Kind(linear_steps, logistic, {*STEPS, F.LIKELIHOOD}),
 }

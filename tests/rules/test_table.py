@@ -54,7 +54,7 @@ def test_what_the_table_allows_is_taken(filter, kind):
 
 def _omitted():
     """For each filter and each feature that it lacks, the kind that lacks least besides."""
-    for filter in FILTERS:
+    for filter in (name for name, recipe in FILTERS.items() if not recipe.takes_more):
         lacking = {
             name: {x for x in kind.features if not takes(filter, [x])}
             for name, kind in KINDS.items()
