@@ -61,6 +61,7 @@ from ._model.signals.gaussian import SDE, Discrete, Jumps
 from ._model.signals.several import Signals
 from ._model.signals.switching import Switching
 from ._model.times import Step, Times
+from ._model.worlds import Worlds
 from ._numerics.resampling import resample
 from ._storage.saving import load, save
 from ._study.monte_carlo import monte_carlo
@@ -146,6 +147,7 @@ __all__ = [
     "TwoStep",
     "Uniform",
     "UnscentedKalman",
+    "Worlds",
     "bounds",
     "conditions",
     "diagnose",

@@ -17,6 +17,7 @@ from .content.traces import one_call
 from .door import each_path, sum_and_gradient, sum_over_paths
 from .gpu.cards import why_no_kernel
 from .graph.graph import Unsupported
+from .jaxprs.primitives import varying_axes
 from .jaxprs.rewriting import closure_converted
 from .operations.loop import bounded_while
 from .operations.rows import map_rows, scan_rows, select
@@ -47,5 +48,6 @@ __all__ = [
     "sum_over_paths",
     "unwatched",
     "users_formulas",
+    "varying_axes",
     "why_no_kernel",
 ]

@@ -35,6 +35,8 @@ OWN_SIGNAL_FOLD = 2**30 + 9  # The key of a user's own signal.
 HIDDEN_FOLD = 2**30 + 10  # The hidden scale of a reading's noise.
 SENSOR_FOLD = 2**30 + 20  # Each member of `Sensors` that misses, or draws by a key.
 
+WORLD_STEP = 2**32 - 1  # No row has this number. Its key draws the path's model.
+
 # Folded into a user's key. Path k folds in k, so these lie at the far end of that range.
 _FILTER_KEY = 2**31 - 1  # A filter's own draws.
 OPTIMUM_KEY = 2**31 - 2  # The paths on which the optimum is bracketed.

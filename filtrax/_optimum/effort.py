@@ -68,7 +68,7 @@ def _try_particles(bench: Bench, seconds: float) -> tuple[_Trial, float]:
         ), shake
 
     plain = trial(0.0)
-    if plain[0].widths.mean() < 0.1:
+    if plain[0].widths.mean() < 0.1 or bench.task.worlds:
         return plain
     return min(plain, trial(_SHAKE), key=lambda x: x[0].widths.mean())
 

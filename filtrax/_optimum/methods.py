@@ -20,6 +20,7 @@ from .sides import AtRow, Task
 from .timeline import Timeline
 
 SETTING_UP = 15  # Finding the mode costs about this many moves of a chain.
+_BUILDING = 3  # Times the cost, where each particle builds a model of its own.
 _COARSE = 0.01  # Rounding, as a share of the lower side.
 _KEPT_NUMBERS = 2**22  # Of the paths that a bracket keeps as evidence.
 _FEWEST_KEPT = 64
@@ -79,6 +80,7 @@ class Bench:
         d = model.dimension
         rich = 1 if pieces == len(task.times) else 2
         self.particle_cost = 1e-9 * pieces * rich * (10 + 8 * d)
+        self.particle_cost *= _BUILDING if task.worlds else 1
         self.move_cost = 1e-9 * pieces * rich * (6 + d**2) * LEAPS * STRETCHES / 2
 
     def _run(self, method: Callable, job: tuple, paths: int, label: str | None) -> tuple:

@@ -21,6 +21,7 @@ from .._engine import compiled
 from .._filters.weighting import check_density
 from .._model.model import Model
 from .._model.sensors.clutter import Cluttered, chance_of_overflow
+from .._model.worlds import Worlds, checked_example
 from .._numerics.random import OPTIMUM_KEY
 from .._study.bracket import Bracket
 from .._study.content import ModelContent
@@ -35,7 +36,7 @@ _RARELY_FULL = 0.01  # The share of rows that may lose a false alarm or two.
 
 
 def optimal(
-    model: Model,
+    model: Model | Worlds,
     ts: TimesLike,
     *,
     key: PRNGKeyArray,
@@ -54,7 +55,8 @@ def optimal(
     loose, never false, and a wide bracket is warned of.
 
     Args:
-        model: Any model that can be simulated, and whose readings have a density.
+        model: Any model that can be simulated, and whose readings have a density. Or
+            `Worlds`, for the best filter that is not told which model a path drew.
         ts: The times, (T,).
         key: Fixes the result.
         paths: How many to average over. By default, as many as the time allows.
@@ -87,18 +89,23 @@ def optimal(
         None if x is None else as_count(x, k, 2)
         for k, x in (("paths", paths), ("effort", effort))
     )
-    model, times = model_and_times(model, ts, inputs)
+    worlds = model if isinstance(model, Worlds) else None
+    if worlds and method == "chains":
+        raise ValueError('Chains cannot bracket Worlds. Use method="particles".')
+    model, times = model_and_times(checked_example(model), ts, inputs)
     count_readings(model, times)
     check_density(model, "bounds.optimal")
     _check_slots(model)
     if method == "chains":
         model.check_gaussian('bounds.optimal with method="chains"')
-    elif not model.is_driven_by_gaussians:
+    elif worlds or not model.is_driven_by_gaussians:
         method = "particles"
     rows = _as_rows(at, len(times))
     weights = as_weights(weights, model.dimension).astype(times.ts.dtype)
     # Its paths are not those of a study with the same key, so their errors add.
-    task = Task(model, times, jax.random.fold_in(as_key(key), OPTIMUM_KEY), weights)
+    task = Task(
+        model, times, jax.random.fold_in(as_key(key), OPTIMUM_KEY), weights, worlds=worlds
+    )
     with jax.enable_x64(True):
         wide = cast(task, np.float64)
     bench = Bench(task, wide, rows, mesh)
@@ -138,7 +145,7 @@ def optimal(
         method=" and ".join(
             f"{count:,} {name}" for name, count in efforts.items() if count
         ),
-        _content=ModelContent.of(model, times, int(rows.max())),
+        _content=ModelContent.of(worlds or model, times, int(rows.max())),
         _evidence=_evidence(outcomes, int(rows.max()), weights, model.space),
     )
     if bracket.advice:

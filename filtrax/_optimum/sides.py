@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._model.model import Model
 from .._model.times import Times
+from .._model.worlds import Worlds
 from .._numerics.angles import mask
+from .._numerics.linalg import matmul
 from ..spaces import AbstractSpace, Product, Rotation
 
 _SLIPS = 16  # Units of rounding that a long weighted sum may be out by.
+_BISECTIONS = 21
 
 
 class Task(NamedTuple):
@@ -26,6 +29,9 @@ class Task(NamedTuple):
     key: PRNGKeyArray
     weights: Float[Array, " d"]
     first: Array | int = 0  # The number of the first path.
+    worlds: Worlds | None = (
+        None  # If each path draws its own. `model` is then one of them.
+    )
 
 
 class Moments(NamedTuple):
@@ -76,30 +82,57 @@ def _rotations(space: AbstractSpace, x: Array) -> list[int]:
     return found
 
 
-def _least_spread(model: Model, averages: Moments) -> Float[Array, " d"]:
-    """A bound below the draws' mean-square distance from any point."""
+def _least_spread(task: Task, averages: Moments) -> Float[Array, ""]:
+    """A bound below the draws' weighted mean-square distance from any point."""
+    model = task.model
+    about_estimate = averages.square - averages.offset**2
     if averages.spread is None:
-        return averages.square - averages.offset**2
+        return jnp.sum(task.weights * jnp.maximum(about_estimate, 0))
     mean, square, versine, sine = averages.spread
     # On a circle the best centre is hard to find. A chord is shorter than its arc, and
     # for chords it is known: 2 (1 - R), with R the length of the mean direction.
     chords = 2 * _one_minus_root(versine * (2 - versine) - sine**2)
     turning = mask(model.space.turning(model.prior.mean), len(mean))
-    least = jnp.maximum(jnp.where(turning, chords, square - mean**2), 0)
+    variance = square - mean**2
+    if model.space.angles is None:
+        # A user's space may be curved, and a view from one draw then stretches the rest.
+        variance = jnp.minimum(variance, about_estimate)
+    least = task.weights * jnp.maximum(jnp.where(turning, chords, variance), 0)
     starts = _rotations(model.space, model.prior.mean)
     for k, turn in zip(starts, averages.turns, strict=True):
-        # A turn by θ from p has θ² ≥ 4 (1 - (q·p)²). No eigenvalue of the mean of q qᵀ
-        # exceeds its Frobenius norm, which bounds the three components together.
-        away = jnp.trace(turn[1:, 1:])
-        missing = (
-            away * (2 - away) - 2 * jnp.sum(turn[0, 1:] ** 2) - jnp.sum(turn[1:, 1:] ** 2)
-        )
-        most = jnp.maximum(4 * _one_minus_root(missing), 0)
-        own = least[k : k + 3]
-        least = least.at[k : k + 3].set(
-            own * jnp.where(own.sum() > most, most / own.sum(), 1)
-        )
-    return least
+        least = least.at[k : k + 3].set(_least_turn(turn, task.weights[k : k + 3]) / 3)
+    return jnp.sum(least)
+
+
+def _least_turn(
+    turn: Float[Array, "4 4"], weights: Float[Array, "3"]
+) -> Float[Array, ""]:
+    """A bound below the mean of Σ wᵢ eᵢ² for e = q ⊟ p and any p, from the mean of q qᵀ.
+
+    The axes of e turn with p, so no spread in one chart bounds it. But |eᵢ| ≥ 2 |q · p uᵢ|
+    for the unit quaternions uᵢ = i, j, k. That makes a quadratic form in p, whose least
+    eigenvalue is found by bisection, from below.
+    """
+    units = jnp.eye(4, dtype=turn.dtype)
+    form = 0
+    for weight, unit in zip(weights, units[1:], strict=True):
+        rows = jnp.stack([Rotation.multiply(p, unit) for p in units])
+        form += 4 * weight * matmul(matmul(rows, turn), rows.T)
+
+    def halved(k: Array, low: Array) -> Array:
+        middle = low + form[0, 0] * jnp.exp2(-k.astype(low.dtype))
+        return jnp.where(_is_positive(form - middle * units), middle, low)
+
+    return jax.lax.fori_loop(1, _BISECTIONS, halved, jnp.zeros((), turn.dtype))
+
+
+def _is_positive(matrix: Float[Array, "k k"]) -> Bool[Array, ""]:
+    """By its pivots. The first entry is the small one, so it comes last."""
+    pivot = matrix[-1, -1]
+    if len(matrix) == 1:
+        return pivot > 0
+    rest = matrix[:-1, :-1] - jnp.outer(matrix[-1, :-1], matrix[-1, :-1] / pivot)
+    return (pivot > 0) & _is_positive(rest)
 
 
 def _one_minus_root(missing: Array) -> Array:
@@ -116,8 +149,8 @@ def in_errors(space: AbstractSpace, x: Float[Array, " n"]) -> Float[Array, " d"]
 
 def sides_of(task: Task, averages: Moments, estimate: Float[Array, " n"]) -> AtRow:
     mean = averages.offset
-    least = jnp.maximum(_least_spread(task.model, averages), 0)
-    lower, upper = (jnp.sum(task.weights * x) for x in (least, averages.square))
+    lower = _least_spread(task, averages)
+    upper = jnp.sum(task.weights * averages.square)
     eps = jnp.finfo(estimate.dtype).eps
     sizes = in_errors(task.model.space, estimate)
     # A far estimate costs digits in the variance, and a large state in every draw.

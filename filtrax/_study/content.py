@@ -8,23 +8,24 @@ rest, as the same model in the other precision has them rounded.
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt8
+from jaxtyping import Array, Bool, Float, UInt8
 
 from .._checks.errors import warn
 from .._checks.host import to_device
 from .._checks.tracing import concrete
-from .._driver.paths import Simulator
+from .._driver.sources import Simulated
 from .._engine import Formula, users_formulas
-from .._model.discretisation import first_history, memory_of, prepare
+from .._model.discretisation import prepare
 from .._model.model import Model
 from .._model.times import Times
+from .._model.worlds import Worlds, built
 from .._numerics.random import seed_from
 from ..noise import Normal
 
@@ -44,7 +45,7 @@ class ModelContent(NamedTuple):
     is_float64: Bool[Array, ""]
 
     @classmethod
-    def of(cls, model: Model, times: Times, last: int) -> "ModelContent":
+    def of(cls, model: Model | Worlds, times: Times, last: int) -> "ModelContent":
         is_float64 = times.ts.dtype == np.float64
         structure = _structure(model, times, last)
         formulas = _formulas(model, times, is_float64)
@@ -58,7 +59,7 @@ class ModelContent(NamedTuple):
             to_device(is_float64),
         )
 
-    def differs_from(self, model: Model, times: Times, last: int) -> bool:
+    def differs_from(self, model: Model | Worlds, times: Times, last: int) -> bool:
         """Numbers that a transformation hides are taken on trust."""
         stored = concrete(self.numbers)
         if stored is None:
@@ -100,7 +101,7 @@ def _agree(given: Any, stored: np.ndarray, same_precision: bool) -> bool:
     return np.allclose(known, stored, _COMPUTED, noise, equal_nan=True)
 
 
-def _structure(model: Model, times: Times, last: int) -> Formula:
+def _structure(model: Model | Worlds, times: Times, last: int) -> Formula:
     def up_to_last(x: Array | None) -> Any:
         known = None if x is None else concrete(x)
         return None if x is None else (x if known is None else known)[: last + 1]
@@ -142,7 +143,7 @@ def _walk(node: Any) -> Iterator[Any]:
         yield "function"
 
 
-def _formulas(model: Model, times: Times, is_float64: bool) -> Formula:
+def _formulas(model: Model | Worlds, times: Times, is_float64: bool) -> Formula:
     """They are traced in the bracket's precision, as JAX writes some differently in each."""
     dtype = np.float64 if is_float64 else np.float32
 
@@ -154,19 +155,30 @@ def _formulas(model: Model, times: Times, is_float64: bool) -> Formula:
 
     times = dataclasses.replace(times, regular=False, long=None)
     with jax.enable_x64(is_float64):
-        return users_formulas(_use_every_part, jax.tree.map(type_of, (model, times)))
+        if not isinstance(model, Worlds):
+            return users_formulas(_use_every_part, jax.tree.map(type_of, (model, times)))
+
+        # A drawn model's functions exist only inside a trace, so all of this counts as one.
+        def use(times: Times) -> tuple:
+            return _use_every_part((built(model, jax.random.key(0), dtype), times))
+
+        return users_formulas(_called, (use, jax.tree.map(type_of, times)))
 
 
-def _use_every_part(both: tuple[Model, Times]) -> PyTree:
+def _called(both: tuple[Callable[[Times], tuple], Times]) -> tuple:
+    function, times = both
+    return function(times)
+
+
+def _use_every_part(both: tuple[Model, Times]) -> tuple:
     """One row as the bracket goes through it: drawn, weighed and compared."""
     model, times = both
     model = prepare(model, times)
-    simulator = Simulator(model, seed_from(jax.random.key(0)))
+    source = Simulated(model, seed_from(jax.random.key(0)))
     path = jnp.uint32(0)
-    step = times.step(0, jnp.ones(model.count_readings(times.input(0)), bool))
-    step = step.given(first_history(model, times))
-    start, mode, _ = simulator.first(path)
-    x = simulator.move(start, mode, path, step).x
-    row = simulator.read(x, path, step)
-    weight = model.log_likelihood(x, model.sensor.sample_of(row, step), step)
-    return weight, model.space.minus(x, start), memory_of(model).after(row, step)
+    step = times.step(0, jnp.ones(source.count_readings(times), bool))
+    start = source.first(path, times)
+    end, given = source.row(start, path, step)
+    step = step.given(start.history)
+    weight = model.log_likelihood(end.x, model.sensor.sample_of(given.y, step), step)
+    return weight, model.space.minus(end.x, start.x), end.history

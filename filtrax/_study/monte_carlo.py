@@ -98,7 +98,8 @@ def monte_carlo(
     Args:
         model: Makes the data. Each filter keeps the model it was designed for. Or
             recorded runs: a `Trajectory` or a list of them, with NaN for unknown truth.
-            Or several models, as in `combine`. Or `None`, for each filter's own model.
+            Or `Worlds`, for a model that each path draws anew. Or several models, as in
+            `combine`. Or `None`, for each filter's own model.
         filters: By name. A filter alone, or in a list, is named after its class. Each
             `Feedback` among them drives a truth of its own, with the same noise.
         ts: The times, (T,). For runs with times or lengths of their own, a list of those.

@@ -15,6 +15,7 @@ from .._driver.feedback import Entrant, Feedback
 from .._driver.sources import Recorded
 from .._model.model import Model
 from .._model.times import Times
+from .._model.worlds import Worlds, example_of
 from ..metrics import SquaredError
 from .bracket import Bracket
 from .fingerprint import are_alike, fingerprint
@@ -70,7 +71,7 @@ def as_references(
 
 def _bracketed_model(
     setting: Setting, named: dict[str, Entrant], has_error: bool
-) -> Model:
+) -> Model | Worlds:
     """The model whose optimum a bracket would have to be."""
     world, *others = setting.worlds
     if closed := [name for name, x in named.items() if isinstance(x, Feedback)]:
@@ -95,14 +96,14 @@ def _bracketed_model(
     return world
 
 
-def _check_bracket(bracket: Bracket, model: Model, times: Times) -> None:
+def _check_bracket(bracket: Bracket, model: Model | Worlds, times: Times) -> None:
     rows = concrete(bracket.rows)
     ts = concrete(times.ts)
     fits = rows is None or (
         rows.max() < len(times)
         and (ts is None or np.allclose(ts[rows], bracket.ts, 1e-6, 0))
     )
-    if not fits or len(bracket.weights) != model.dimension:
+    if not fits or len(bracket.weights) != example_of(model).dimension:
         raise ValueError(
             "This bracket is for other times or another state. Compute it on the "
             "same model and ts."
@@ -114,10 +115,12 @@ def _check_bracket(bracket: Bracket, model: Model, times: Times) -> None:
         )
 
 
-def _is_foreign(bracket: Bracket, model: Model, times: Times, last: int) -> bool:
+def _is_foreign(bracket: Bracket, model: Model | Worlds, times: Times, last: int) -> bool:
     """Older files know their model only by a few draws from it, and the oldest not at all."""
     if (content := bracket._content) is not None:  # noqa: SLF001
         return content.differs_from(model, times, last)
+    if isinstance(model, Worlds):
+        return True
     stored = bracket._fingerprint  # noqa: SLF001
     both = None if stored is None else concrete((stored, fingerprint(model, times, last)))
     return both is not None and not are_alike(*both)

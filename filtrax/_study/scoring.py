@@ -18,6 +18,7 @@ from .._driver.feedback import Entrant, filter_of
 from .._driver.sources import AbstractSource, Simulated
 from .._model.model import Model
 from .._model.times import Step, Times, count_rows, take
+from .._model.worlds import model_on_path
 from ..metrics import AbstractMetric, Snapshot
 from ..metrics._difference import Difference
 from .statistics import Powers
@@ -103,6 +104,9 @@ def score_path(
     times = experiment.times
     scorings = cast(experiment.scorings, times.ts.dtype)
     last_row = source.last_row(path, times)
+    if isinstance(source, Simulated) and source.model is not None:
+        model = model_on_path(source.model, source.seed, path, times.ts.dtype)
+        source = dataclasses.replace(source, model=model)
 
     def measure(step: Step, scenes: tuple[Scene, ...]) -> tuple[dict, dict]:
         t = step.t

@@ -21,13 +21,16 @@ from .._driver.sources import Recorded
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
 from .._model.times import Times
+from .._model.worlds import Worlds, checked_example, example_of
 from .._verbs.simulate import Trajectory
 from ..metrics._difference import Difference, ErrorFunction
 from ..noise._mixtures import AbstractMixture
 from .recordings import as_recorded, is_recorded
 
-WorldLike = Model | Sequence[Model] | Trajectory | Sequence[Trajectory] | None
-World = Model | Recorded | None  # `None` is each filter's own model.
+WorldLike = (
+    Model | Worlds | Sequence[Model | Worlds] | Trajectory | Sequence[Trajectory] | None
+)
+World = Model | Worlds | Recorded | None  # `None` is each filter's own model.
 _FEW_DRAWS = 5  # Of a mixture's component. So few may well be none,
 _MUCH = 0.1  # which matters if it makes this share of the variance.
 
@@ -63,15 +66,10 @@ def as_setting(
     if inputs is not None and all(isinstance(x, Feedback) for x in entrants):
         raise ValueError("The policy of a Feedback makes the inputs. Drop inputs=.")
     first = entrants[0]
+    examples = [first.model if x is None else checked_example(x) for x in models]
     times, *_ = (
-        model_and_times(
-            first.model if x is None else x,
-            ts,
-            inputs,
-            entrant=first,
-            others=(models, entrants),
-        )[1]
-        for x in models
+        model_and_times(x, ts, inputs, entrant=first, others=(examples, entrants))[1]
+        for x in examples
     )
     return Setting(cast(models, times.ts.dtype), times, _counted(times.dts, burn_in))
 
@@ -96,8 +94,8 @@ def _counted(dts: Float[Array, "*B T"], burn_in: float) -> Float[Array, "*B T"] 
 
 
 def model_of(world: World, entrant: Entrant) -> Model:
-    """The one that makes the truth, or for recorded runs the entrant's own."""
-    return world if isinstance(world, Model) else entrant.model
+    """One that makes the truth, or for recorded runs the entrant's own."""
+    return example_of(world) if isinstance(world, Model | Worlds) else entrant.model
 
 
 def truth_size(world: World, entrant: Entrant) -> int:

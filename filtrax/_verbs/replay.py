@@ -12,12 +12,13 @@ from .._driver.estimate import Estimate
 from .._driver.feedback import Entrant, Feedback, check_entrant
 from .._driver.setup import as_data
 from .._model.model import Model
+from .._model.worlds import Worlds
 from .run import drive, labels
 from .simulate import Trajectory, as_path, simulate
 
 
 def replay(
-    model: Model,
+    model: Model | Worlds,
     filter: Entrant,
     ts: TimesLike,
     *,

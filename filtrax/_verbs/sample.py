@@ -18,7 +18,7 @@ from .._data.whole import as_log
 from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import warn_of
 from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
-from .._engine import closure_converted, one_call, sum_over_paths
+from .._engine import closure_converted, one_call, sum_over_paths, varying_axes
 from .._filters.base import AbstractFilter, AbstractSmoother, cannot_draw
 from .run import drive
 
@@ -50,7 +50,9 @@ def log_likelihood(
 
     if is_tracing():
         # The model's functions may close over what is being differentiated.
-        return _flat_where_failed(closure_converted(total))
+        is_shared_out = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        flat = _flat_on_devices if is_shared_out else _flat_where_failed
+        return flat(closure_converted(total))
     try:
         return total()
     except NumericalError:
@@ -89,6 +91,22 @@ def path_likelihood(
 
 def _first(outcome: tuple) -> Any:
     return outcome[0]
+
+
+def _flat_on_devices(total: Callable[[], Array]) -> Array:
+    """Inside a `shard_map`, where the rule below would be wrong.
+
+    A gradient taken there in a shared parameter is summed over the devices, and would be
+    summed again. So a first run finds the failures, and they cut the inputs' gradients.
+    """
+    failed = ~(jax.lax.stop_gradient(total)() > -jnp.inf)
+
+    def cut(x: Array) -> Array:
+        shared = tuple(varying_axes(failed) - varying_axes(x))
+        anywhere = jax.lax.psum(failed.astype(jnp.int32), shared) > 0
+        return jnp.where(anywhere, jax.lax.stop_gradient(x), x)
+
+    return jnp.where(failed, -jnp.inf, jax.tree.map(cut, total)())
 
 
 @eqx.filter_custom_jvp

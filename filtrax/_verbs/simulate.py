@@ -26,6 +26,7 @@ from .._engine import each_path, leave_to_xla, one_call
 from .._model.model import Model
 from .._model.signals.gaussian import SDE
 from .._model.times import Times
+from .._model.worlds import Worlds, checked_example, model_on_path
 from .._numerics.random import seed_from
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class Trajectory(eqx.Module):
 
 @one_call
 def simulate(
-    model: Model,
+    model: Model | Worlds,
     ts: TimesLike,
     *,
     key: PRNGKeyArray,
@@ -68,7 +69,7 @@ def simulate(
     """Draw states and readings. With the same key, `monte_carlo` sees these paths.
 
     Args:
-        model: Any model.
+        model: Any model, or `Worlds` for one that each path draws anew.
         ts: The times, (T,).
         key: Fixes the paths. Path i does not depend on how many are drawn.
         paths: How many. If given, the arrays gain a leading axis.
@@ -90,7 +91,8 @@ def simulate(
                 "feedback= makes the inputs, on the built-in steps. Drop inputs= and "
                 "solver=."
             )
-    model, times = model_and_times(model, ts, inputs, entrant=feedback)
+    worlds = model if isinstance(model, Worlds) else None
+    model, times = model_and_times(checked_example(model), ts, inputs, entrant=feedback)
     if feedback is not None:
         feedback = cast(feedback, times.ts.dtype)
         check_reads(model, feedback.filter, as_seen_by(feedback, times), "the filter")
@@ -110,7 +112,9 @@ def simulate(
         model.check_flat("A diffrax solver", "the built-in steps")
     drawn, (finite, cautions) = each_path(
         _one_path,
-        _SimulationJob(model, times, as_key(key), as_path(path), solver, feedback),
+        _SimulationJob(
+            worlds or model, times, as_key(key), as_path(path), solver, feedback
+        ),
         paths,
         by_row=_tables,
         what="Storing the states and readings",
@@ -138,7 +142,7 @@ def as_path(path: Any) -> Array:
 
 
 class _SimulationJob(NamedTuple):
-    model: Model
+    world: Model | Worlds
     times: Times
     key: PRNGKeyArray
     first: Array  # The number of the first path.
@@ -154,12 +158,14 @@ def _one_path(
     job: _SimulationJob, path: Array
 ) -> tuple[Trajectory, tuple[Bool[Array, ""], Cautions]]:
     """The path, whether it is finite, and its cautions."""
+    seed = seed_from(job.key)
+    model = model_on_path(job.world, seed, job.first + path, job.times.ts.dtype)
     if job.solver is None:
-        source = Simulated(job.model, seed_from(job.key))
+        source = Simulated(model, seed)
     else:
         leave_to_xla("it is given a diffrax solver")
-        source = ByDiffrax(job.model, seed_from(job.key), job.solver, job.key)
-    if job.feedback is None and job.model.size > _MOST_IN_KERNEL:
+        source = ByDiffrax(model, seed, job.solver, job.key)
+    if job.feedback is None and model.size > _MOST_IN_KERNEL:
         leave_to_xla(f"it simulates more than {_MOST_IN_KERNEL} states")
     entrants = [] if job.feedback is None else [job.feedback]
     world = World.prepared(source, entrants, job.times, job.first + path, job.key)
@@ -179,7 +185,7 @@ def _one_path(
             cautions = merged(cautions, motion.cautions(step))
         y = without_odds(given.y, given.odds)
         x = given.truth
-        if not job.model.is_driven_by_gaussians:
+        if not model.is_driven_by_gaussians:
             x = without_odds(x, given.odds)
         drawn = Trajectory(x, y, u, modes=row.carry.source.mode)
         return Keep((~row.carry.source.is_sound, cautions), drawn)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.spatial
 
 import filtrax as fx
 from filtrax._optimum.sides import Task, moments_of, sides_of
@@ -147,3 +149,31 @@ def test_a_rotation_with_two_opposite_modes_has_no_false_lower_side():
     averages = jax.tree.map(lambda *xs: sum(xs) / 4, *moments)
     lower = sides_of(Task(model, None, KEY, jnp.ones(3)), averages, still).sides[0]
     assert 1 < lower < (np.pi / 2) ** 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [(1, 0, 0), (1, 0.05, 3), (1, 1, 1)])
+@pytest.mark.parametrize("size", [1e-3, 1.0])
+def test_no_rotation_beats_the_lower_side_under_any_weights(weights, size):
+    rotations = scipy.spatial.transform.Rotation
+    turns = size * np.random.default_rng(0).normal(size=(400, 3)) * [0.02, 1, 0.5]
+    draws = rotations.from_rotvec(turns)
+
+    def error(centre):
+        errors = (rotations.from_rotvec(centre).inv() * draws).as_rotvec()
+        return np.mean(errors**2 @ weights) / size**2
+
+    starts = [np.zeros(3), *2 * np.eye(3)]
+    best = min(
+        scipy.optimize.minimize(error, x, method="Nelder-Mead").fun for x in starts
+    )
+    qs = jnp.asarray(draws.as_quat()[:, [3, 0, 1, 2]])
+
+    @jax.jit
+    def lower():
+        moments = jax.vmap(lambda q: moments_of(spinning(), q, qs[0], qs[1]))(qs)
+        averages = jax.tree.map(lambda x: x.mean(axis=0), moments)
+        task = Task(spinning(), None, KEY, jnp.asarray(weights, float))
+        return sides_of(task, averages, qs[0]).sides[0] / size**2
+
+    assert (0.5 if size == 1 else 0.99) * best < lower() <= best

@@ -29,7 +29,24 @@ def score(gain):
 
 start = fx.GainFilter(model, 0.3)
 tuned = fx.tune(start, model, ts, where=lambda f: f.gain, key=key, steps=10, paths=101)
+ys = np.random.default_rng(0).normal(size=(6, len(ts), 1))
+
+
+def likelihood(decay, ys):
+    own = fx.Model(fx.SDE(decay, 1.0), sensor, model.prior)
+    return fx.log_likelihood(fx.Kalman(own), ts, ys)
+
+
+shared_out = jax.shard_map(
+    lambda decay, ys: jax.lax.psum(likelihood(decay, ys), "i"),
+    mesh=jax.sharding.Mesh(np.array(jax.local_devices()), ("i",)),
+    in_specs=(jax.P(), jax.P("i")),
+    out_specs=jax.P(),
+)
+slope = jax.jit(jax.grad(shared_out))
 numbers = [
+    slope(-1.0, ys),
+    slope(-1.0, np.where(ys == ys.max(), np.inf, ys)),  # One device fails.
     score(0.5).mean_mse,
     score(0.5).mean_stderr,
     *score(0.5).path_mse[::250],

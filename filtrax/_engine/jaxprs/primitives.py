@@ -54,11 +54,16 @@ def keep_alive(context: LoweringRuleContext, owner: object) -> None:
     context.module_context.add_keepalive(owner)
 
 
+def varying_axes(x: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which the value may differ."""
+    return jax.typeof(x).manual_axis_type.varying
+
+
 def varying_alike(*values: Any) -> Sequence[Any]:
     """Inside a `shard_map`, a primitive's operands must vary along the same axes."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return values
-    own = [jax.typeof(x).manual_axis_type.varying for x in values]
+    own = list(map(varying_axes, values))
     missing = [tuple(frozenset().union(*own) - axes) for axes in own]
     pairs = zip(values, missing, strict=True)
     return [jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs]

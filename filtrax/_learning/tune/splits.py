@@ -16,6 +16,7 @@ from ..._driver.feedback import Entrant
 from ..._driver.sources import Recorded, Simulated
 from ..._model.model import Model
 from ..._model.times import Times
+from ..._model.worlds import Worlds
 from ..._numerics.random import fold_in, seed_from
 from ..._study.worlds import Setting, admit
 from ...metrics._difference import Difference, ErrorFunction
@@ -43,7 +44,7 @@ class AbstractSplits(eqx.Module):
 
 
 class FreshPaths(AbstractSplits):
-    models: tuple[Model | None, ...]  # `None` is the filter's own, as it moves.
+    models: tuple[Model | Worlds | None, ...]  # `None` is the filter's own, as it moves.
 
     def samples(self, purpose: Purpose, key: PRNGKeyArray) -> list[Sample]:
         paths = self.paths * {"train": 1, "validate": 4, "test": 16}[purpose]

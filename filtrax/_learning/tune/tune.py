@@ -113,10 +113,10 @@ def tune(
 
     Args:
         filter: The start: a filter, or a `Feedback`.
-        model: Makes fresh paths for each step. Or several models, for a filter that
-            suits them all. Or recorded runs, as a `Trajectory` or a list of them, with NaN
-            where the truth is unknown. Or `None` for the filter's own model, so that what
-            moves in it changes the world too: a beacon's position, say.
+        model: Makes fresh paths for each step. Or `Worlds` or several models, for a filter
+            that suits them all. Or recorded runs, as a `Trajectory` or a list of them,
+            with NaN where the truth is unknown. Or `None` for the filter's own model, so that
+            what moves in it changes the world too: a beacon's position, say.
         ts: The times, (T,). For runs with times or lengths of their own, a list of those.
         where: Picks the part to train, as in `equinox.tree_at`, or entries of it. Nothing
             else moves. Scales stay positive and covariances valid.
