@@ -67,6 +67,7 @@ class Result(enum.IntEnum):
     NO_SUPPORT = 5
     POLICY_FAILED = 6
     PAST_FAILED = 7
+    CONE_TOO_WIDE = 8
     NOT_LINEAR = 10
 
     @property
@@ -156,6 +157,11 @@ _ADVICE = {
     Result.NOT_LINEAR: (
         "a function is not linear here in a state that RaoBlackwellised does not sample, "
         "or a noise depends on one. Add that state to sampled=, or use Particle."
+    ),
+    Result.CONE_TOO_WIDE: (
+        "the cone is too wide for a finite bound, so its gain has overflowed. Narrow it, "
+        "or check that the readings see every unstable state and have noise, and that the "
+        "cone's factors are positive."
     ),
     Result.POLICY_FAILED: (
         "the policy returned NaN for a finite estimate. Look in it for a square root, a "

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._checks.errors import require
 from .._checks.tracing import concrete, depends_on
 from .._engine import compiled
-from .._model.maps import Map, apply
+from .._model.maps import Map, apply, stack_lengths
 from .._model.model import Model, has_history
 from .._model.sensors.additive import Continuous
 from .._model.signals.gaussian import SDE
@@ -24,12 +24,15 @@ from .cone import MIXED_SIGNS, Cone, limits_at
 
 _CHECKED_TIMES = 97
 _CHECKED_STATES = 257
-_VISIBLE = 1e-3  # A slope further outside the cone than this, relatively, is refused.
+VISIBLE = 1e-3  # A slope further outside the cone than this, relatively, is refused.
 
 
-def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
+def check_diffusion(model: Model, user: str, u: Array | None = None) -> None:
+    """Refuse a model, of any size, that is not a diffusion read in white noise."""
     x = model.prior.mean
     t = jnp.zeros((), x.dtype)
+    if model.past is None:
+        model.count_readings(u)  # It explains a wrong shape, or a missing input.
     # Each is asked only once those before it hold, since it may rely on them.
     needs = {
         "an SDE signal": lambda: isinstance(model.signal, SDE),
@@ -44,7 +47,9 @@ def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
         "reading noise that does not depend on the state": lambda: (
             not model.sensor.scale_takes_state
         ),
-        "one state and one reading": lambda: len(x) == model.count_readings(u) == 1,
+        "functions of t in place of stacked matrices": lambda: (
+            not (stack_lengths(model.signal) or stack_lengths(model.sensor))
+        ),
         "a diffusion that does not depend on the state": lambda: (
             not depends_on(lambda x: model.signal.noise_factor(t, x, u), x)
         ),
@@ -55,6 +60,19 @@ def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
                 f"{user} needs {need}. For other models use ExtendedKalman or TwoStep, "
                 "and bounds.optimal."
             )
+
+
+def has_one_of_each(model: Model, u: Array | None) -> bool:
+    return model.size == model.count_readings(u) == 1
+
+
+def check_scalar(model: Model, user: str, u: Array | None = None) -> None:
+    check_diffusion(model, user, u)
+    if not has_one_of_each(model, u):
+        raise ValueError(
+            f"{user} needs one state and one reading. For other models use ExtendedKalman "
+            "or TwoStep, and bounds.cone or bounds.optimal."
+        )
 
 
 def densities(model: Model, t: Array, u: Array | None) -> tuple[Array, Array]:
@@ -108,10 +126,10 @@ def jumps_in(model: Model, times: Times, low: Array, high: Array) -> Array:
             lambda x: jnp.concatenate([apply(f, t, x, u) for f in functions]), states
         )
 
-    return jnp.any(jax.lax.map(at, _checked_rows(times)))
+    return jnp.any(jax.lax.map(at, checked_rows(times)))
 
 
-def _checked_rows(times: Times) -> Array:
+def checked_rows(times: Times) -> Array:
     rows = np.linspace(0, len(times) - 1, _CHECKED_TIMES).astype(int)
     return jnp.asarray(np.unique(rows))
 
@@ -119,7 +137,7 @@ def _checked_rows(times: Times) -> Array:
 @compiled
 def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, ...]:
     """The times, the limits, the extreme slopes that the model takes, and any jump."""
-    rows = _checked_rows(times)
+    rows = checked_rows(times)
     start = times.ts[0]
     if cone.region is None:
         wander = densities(model, start, times.input(0))[0] * jnp.sum(times.dts)
@@ -135,7 +153,7 @@ def _excesses(model: Model, cone: Cone, times: Times) -> tuple[Array, ...]:
     return times.ts[rows], limits, found, jumps_in(model, times, low, high)
 
 
-def check_cone(model: Model, cone: Cone, times: Times) -> Times:
+def check_numbers(model: Model, cone: Cone, times: Times) -> Times:
     """Refuse a cone that is malformed or that the model leaves. Use the times returned."""
     ts, limits, found, jumps = jax.lax.stop_gradient(_excesses(model, cone, times))
     times = require(times, ~jumps, JUMP, ValueError)
@@ -151,7 +169,7 @@ def check_cone(model: Model, cone: Cone, times: Times) -> Times:
 
 
 def _outside(limits: Array | np.ndarray, found: Array | np.ndarray) -> Array | np.ndarray:
-    slack = _VISIBLE * abs(limits).max(axis=-1) + 1e-7
+    slack = VISIBLE * abs(limits).max(axis=-1) + 1e-7
     low = limits[..., 0] - slack
     high = limits[..., 1] + slack
     return (found[..., 0] < low) | (found[..., 1] > high)

@@ -112,13 +112,13 @@ class GainFilter(AbstractGainFilter):
 
 
 class BoundOptimal(AbstractGainFilter):
-    """The filter with gain β_lo u / ρ² (Saydy and Blankenship, 1987), for a state (1,).
+    """The gain filter that has the best guarantee in a cone, for a state (n,).
 
-    Its mean-square error is at most u(t), the upper bound of `bounds.cone`, and no
-    other gain has a lower guarantee.
+    Its error is at most the upper bound of `bounds.cone`. For a cone of numbers the gain
+    is β_lo u / ρ² (Saydy and Blankenship, 1987), and for one of matrices P Cᵀ R̃⁻¹.
 
     Args:
-        model: A scalar SDE with a `Continuous` sensor and Normal noise.
+        model: An SDE with a `Continuous` sensor and Normal noise.
         cone: Limits on the model's slopes.
     """
 
@@ -134,7 +134,7 @@ class BoundOptimal(AbstractGainFilter):
 
     @property
     def gain(self) -> Bounding:
-        """The gain, of shape (1, 1), to start `gains.Scheduled` or `Learned` from."""
+        """The gain, of shape (n, m), to start `gains.Scheduled` or `Learned` from."""
         return Bounding(self.cone)
 
     @property

@@ -5,6 +5,7 @@ from .._study.bracket import Bracket, Gap
 from ._cone import ConeBounds, cone, estimate_cone, gain
 from ._information import information
 from ._simulated import bobrovsky_zakai, limiting_kalman
+from ._tighten import tighten_cone
 
 __all__ = [
     "Bracket",
@@ -17,4 +18,5 @@ __all__ = [
     "information",
     "limiting_kalman",
     "optimal",
+    "tighten_cone",
 ]

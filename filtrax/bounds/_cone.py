@@ -3,15 +3,23 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._checks.arguments import as_count
 from .._checks.errors import require
 from .._checks.precision import cast
-from .._cones.cone import Cone, as_limits, limits_at
-from .._cones.scalar import densities, jumps_in, slope_range
+from .._cones.cone import Cone, Limit, Limits, as_limits, is_scalar, limits_at
+from .._cones.jacobians import as_box, ranges_over
+from .._cones.scalar import (
+    check_diffusion,
+    densities,
+    has_one_of_each,
+    jumps_in,
+    slope_range,
+)
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
+from .._driver.setup import model_and_times
 from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times
@@ -20,14 +28,19 @@ from .._numerics.linalg import divide
 from ..gains import Table
 from ..gains._base import GainLike
 from ..gains._envelope import Envelope, as_envelope
-from ._scalar import checked, cone_problem, scalar_problem, solve
+from . import _matrix
+from ._equations import check_no_angles, checked, cone_problem, solve
 
 
 class ConeBounds(eqx.Module):
-    """`lower` (T,) ≤ the optimal MSE ≤ the MSE of `BoundOptimal` ≤ `upper` (T,)."""
+    """`lower` ≤ the optimal error ≤ the error of `BoundOptimal` ≤ `upper`.
 
-    lower: Float[Array, " T"]
-    upper: Float[Array, " T"]
+    For a cone of numbers each is a mean-square error (T,). For one of matrices each is
+    (T, n, n), and limits E[e eᵀ] in every direction.
+    """
+
+    lower: Float[Array, "T *nn"]
+    upper: Float[Array, "T *nn"]
 
 
 def cone(
@@ -38,23 +51,37 @@ def cone(
     sharp: bool = False,
     inputs: NumbersLike = None,
 ) -> ConeBounds:
-    """The bounds l and u, of shape (T,), which both start at the prior's variance:
+    """A lower and an upper bound, which both start at the prior's covariance.
+
+    For a cone of numbers they have shape (T,):
 
         u' = σ² + 2 α_hi u - β_lo² u² / ρ²
         l' = σ² + 2 α_lo l - (β_hi² / ρ² + 4 Δα² / σ²) l²,    Δα = (α_hi - α_lo) / 2
 
-    With σ = 0 and Δα > 0 the lower bound is zero. Derivatives are in reverse mode only.
+    For matrices, with ∂f/∂x in A ± D and ∂h/∂x in C ± E, they have shape (T, n, n):
+
+        P' = A P + P Aᵀ + (aᵀ D s + bᵀ E s) P + Q + diag(D s / a) - K R̃ Kᵀ
+        K = P Cᵀ R̃⁻¹,    R̃ = R + diag(E s / b),    s = sqrt(diag P)
+
+    The weights a and b are the cone's `factors` times sqrt((P⁻¹)ᵢᵢ / n) and
+    sqrt(Kₖᵀ P⁻¹ Kₖ / n). A cone too wide for P to stay finite raises, or warns if P has not
+    yet overflowed. The lower bound is Van Trees' for the worst model in the cone, and
+    `bounds.information` is tighter. It is zero if a state has an uncertain drift and no
+    noise of its own. Derivatives are in reverse mode only.
 
     Args:
-        model: A scalar SDE with a `Continuous` sensor and Normal noise.
+        model: An SDE with a `Continuous` sensor and Normal noise.
         cone: Limits on its slopes. One that the model visibly violates is refused.
         ts: The times, (T,).
-        sharp: Replace the paper's 4 by 1. A slope confined to a width of 2 Δα has a
-            variance of at most Δα², so this bound holds too.
+        sharp: For a cone of numbers, replace the paper's 4 by 1. A slope confined to a
+            width of 2 Δα has a variance of at most Δα², so this bound holds too.
         inputs: Known inputs, (T, ...).
     """
-    both = _both(*cone_problem(model, cone, ts, inputs, "bounds.cone"), sharp)
-    return checked(both)
+    model, cone, times = cone_problem(model, cone, ts, inputs, "bounds.cone")
+    if is_scalar(cone):
+        return checked(_both(model, cone, times, sharp))
+    upper = _matrix.vetted(_matrix.upper(model, cone, times), times)
+    return ConeBounds(_matrix.lower(model, cone, times), upper)
 
 
 @compiled
@@ -78,24 +105,34 @@ def _both(model: Model, cone: Cone, times: Times, sharp: bool) -> ConeBounds:
 
 def gain(
     model: Model, cone: Cone, gain: GainLike, ts: TimesLike, *, inputs: NumbersLike = None
-) -> Float[Array, " T"]:
-    """The most that the MSE of `GainFilter(model, gain)` can be, of shape (T,):
+) -> Float[Array, "T *nn"]:
+    """The most that the error of `GainFilter(model, gain)` can be.
+
+    For a cone of numbers it is Saydy and Blankenship's u_k, of shape (T,), and for σ = 0
+    Bird's (1969) bound (4.8):
 
         c' = σ² + ρ² sup k² + 2 (α_hi - β_lo inf k) c
 
-    This is Saydy and Blankenship's u_k, and for σ = 0 Bird's (1969) bound (4.8).
+    For one of matrices it limits E[e eᵀ], and has shape (T, n, n). In the terms of `cone`:
+
+        P' = (A - K C) P + P (A - K C)ᵀ + (aᵀ D s + bᵀ E s) P + Q + diag(D s / a) + K R̃ Kᵀ
 
     Args:
-        model: A scalar SDE with a `Continuous` sensor and Normal noise.
+        model: An SDE with a `Continuous` sensor and Normal noise.
         cone: Limits on its slopes.
-        gain: A number, a function of t or a `gains.Table`; a pair (low, high) of those,
-            for a gain known only to lie between them; `gains.Bounding`; or
-            `gains.PathDependent`, whose slopes are taken to stay in the cone.
+        gain: A number or a matrix (n, m), a function of t or a `gains.Table`; a tuple
+            (low, high) of those, for a gain known only to lie between them; or
+            `gains.Bounding`. A cone of matrices also takes `gains.Scheduled`, and one of
+            numbers `gains.PathDependent`, whose slopes are taken to stay in the cone.
         ts: The times, (T,).
         inputs: Known inputs, (T, ...).
     """
-    problem = cone_problem(model, cone, ts, inputs, "bounds.gain")
-    return checked(_for_gain(*problem, cast(as_envelope(gain), problem[2].ts.dtype)))
+    model, cone, times = cone_problem(model, cone, ts, inputs, "bounds.gain")
+    dtype = times.ts.dtype
+    if is_scalar(cone):
+        return checked(_for_gain(model, cone, times, cast(as_envelope(gain), dtype)))
+    bound = _matrix.for_gain(model, cone, times, cast(_matrix.as_range(gain), dtype))
+    return _matrix.vetted(bound, times, " under this gain")
 
 
 @compiled
@@ -113,27 +150,33 @@ def _for_gain(model: Model, cone: Cone, times: Times, envelope: Envelope) -> Arr
 
 def estimate_cone(
     model: Model,
-    region: tuple[float, float],
+    region: tuple[ArrayLike, ArrayLike],
     ts: TimesLike,
     *,
     points: int = 2049,
     inputs: NumbersLike = None,
 ) -> Cone:
-    """The tightest cone that the model's slopes fill on a range of states, by autodiff.
+    """The tightest cone that the model's slopes fill on a box of states, by autodiff.
 
-    It is found at each time (T,) and is linear between them. It guarantees nothing
-    about a path that leaves the region.
+    It is found at each time (T,) and is linear between them. Its limits are numbers for
+    one state and one reading, and otherwise matrices. It guarantees nothing about a path
+    that leaves the region, and a search can miss a narrow peak.
 
     Args:
-        model: A scalar SDE with a `Continuous` sensor and Normal noise.
-        region: The states (low, high).
+        model: An SDE with a `Continuous` sensor and Normal noise.
+        region: The states (low, high), each a number or of shape (n,).
         ts: The times, (T,), at least two.
-        points: How many states to try.
+        points: How many states to try. For matrices, the best are then improved.
         inputs: Known inputs, (T, ...).
     """
-    model, times = scalar_problem(model, ts, inputs, "bounds.estimate_cone")
+    model, times = model_and_times(model, ts, inputs)
+    check_diffusion(model, "bounds.estimate_cone", times.input(0))
+    check_no_angles(model, "bounds.estimate_cone")
+    points = as_count(points, "points", 2)
+    if not has_one_of_each(model, times.input(0)):
+        return _estimate_matrices(model, region, times, points)
     ends = limits_at(as_limits(region, "region"), times.ts[0])
-    states = jnp.linspace(*ends, as_count(points, "points", 2))
+    states = jnp.linspace(*ends, points)
     found = require(
         _ranges(model, times, states), ~jumps_in(model, times, *ends), JUMP, ValueError
     )
@@ -145,3 +188,28 @@ def estimate_cone(
 def _ranges(model: Model, times: Times, states: Array) -> Float[Array, "T 2 2"]:
     rows = jnp.arange(len(times))
     return jax.lax.map(lambda row: slope_range(model, times, row, states), rows)
+
+
+def _estimate_matrices(
+    model: Model, region: tuple[ArrayLike, ArrayLike], times: Times, points: int
+) -> Cone:
+    found, jumps = _matrix_ranges(model, times, as_limits(region, "region", 1), points)
+    found = require(found, ~jumps, JUMP, ValueError)
+    message = "The model's Jacobians are not finite in this region. Make it smaller."
+    found = require(found, jnp.isfinite(found), message, ValueError)
+
+    def limits(part: Float[Array, "rows 2 k n"]) -> Limits:
+        low, high = (
+            x[0] if len(x) == 1 else Table(times.ts, x) for x in part.swapaxes(0, 1)
+        )
+        return low, high
+
+    return Cone(*map(limits, jnp.split(found, [model.size], axis=2)), region=region)
+
+
+@compiled
+def _matrix_ranges(
+    model: Model, times: Times, region: tuple[Limit, Limit], points: int
+) -> tuple[Array, Array]:
+    box = as_box(region, times.ts[0], model.size)
+    return ranges_over(model, times, jnp.arange(len(times)), box, points)

@@ -22,7 +22,7 @@ from .._model.times import Times
 from .._numerics.jumps import JUMP
 from .._numerics.linalg import divide
 from .._numerics.random import seed_from
-from ._scalar import checked, scalar_problem, solve
+from ._equations import checked, scalar_problem, solve
 
 
 def _expectations(

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks.precision import cast
-from .._cones.cone import Cone
+from .._cones.cone import Cone, is_scalar
 from .._cones.scalar import densities
 from .._data.times import TimesLike
 from .._engine import compiled
 from .._model.model import Model
 from .._model.times import Times
-from ..bounds._scalar import checked, cone_problem, solve
+from ..bounds._equations import checked, cone_problem, solve
 from ..gains._base import GainLike
 from ..gains._envelope import Envelope, as_envelope
 from ._report import Condition, Report, all_of
@@ -40,6 +40,11 @@ def convergence(model: Model, cone: Cone, gain: GainLike, ts: TimesLike) -> Repo
         ts: The times, (T,). They may be spaced geometrically.
     """
     model, cone, times = cone_problem(model, cone, ts, None, "conditions.convergence")
+    if not is_scalar(cone):
+        raise ValueError(
+            "Bird's conditions are for a cone of numbers. For one of matrices, see whether "
+            "bounds.gain tends to zero."
+        )
     envelope = cast(as_envelope(gain), times.ts.dtype)
     rates = np.asarray(checked(_rates(model, cone, times, envelope)), float)
     growth, pull, square, signed, noise = rates.T

@@ -2,7 +2,7 @@
 
 from ._base import AbstractGain
 from ._kalman_bucy import kalman_bucy
-from ._scalar import Bounding, PathDependent
+from ._riccati import Bounding, PathDependent
 from ._tunable import Learned, Scheduled, Table
 
 __all__ = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks.arguments import takes
@@ -40,10 +41,11 @@ def is_of_time_alone(function: Callable) -> bool:
     return takes(function, 1) and not takes(function, 3)
 
 
-def shaped(value: ArrayLike, model: Model, step: Step) -> Float[Array, "n m"]:
-    gain = jnp.asarray(value, step.dt.dtype)
-    n = model.dimension
-    m = len(step.seen)
+def shaped(
+    value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
+) -> Float[Array, "n m"]:
+    gain = jnp.asarray(value, dtype)
+    n, m = shape
     # A number or a vector stands for a diagonal, or else for the one row or column.
     if gain.ndim < 2 and n == m and gain.size in (1, n):
         return as_matrix(gain, n)
@@ -64,7 +66,7 @@ class _PlainGain(AbstractGain):
         value = self.value
         if callable(value):
             value = value(step.t) if is_of_time_alone(value) else value(step.t, x, step.u)
-        return shaped(value, model, step), None
+        return shaped(value, (model.dimension, len(step.seen)), x.dtype), None
 
 
 # A number or a matrix (d, m), a function that gives one, or a gain from this module.

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._cones.cone import Cone, Limit, as_limits, limits_at
 from ._base import AbstractGain, GainLike, is_of_time_alone
-from ._scalar import Bounding, PathDependent
+from ._riccati import Bounding, PathDependent
 from ._tunable import Table
 
 

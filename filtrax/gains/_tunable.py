@@ -67,7 +67,7 @@ class Table(AbstractGain):
     def at(
         self, model: Model, memory: PyTree, x: Array, step: Step
     ) -> tuple[Array, None]:
-        return shaped(self(step.t), model, step), None
+        return shaped(self(step.t), (model.dimension, len(step.seen)), x.dtype), None
 
 
 class AbstractModulated(AbstractGain):
@@ -85,10 +85,16 @@ class AbstractModulated(AbstractGain):
         self, model: Model, memory: PyTree, x: Array, step: Step
     ) -> tuple[Array, PyTree]:
         gain, memory = as_gain(self.start).at(model, memory, x, step)
-        log_factor = self._log_factor(step.t, x)
+        return self._modulated(gain, step.t, x), memory
+
+    def _modulated(self, gain: Array, t: Array, x: Array) -> Array:
+        log_factor = self._log_factor(t, x)
         if log_factor.shape not in ((), gain.shape):
             raise ValueError(f"shape must be () or {gain.shape}; got {log_factor.shape}.")
-        return gain * jnp.exp(log_factor), memory
+        return gain * jnp.exp(log_factor)
+
+    def failure(self, gain: Array, x: Array) -> Array | None:
+        return as_gain(self.start).failure(gain, x)
 
     def validate(self, model: Model, times: Times) -> None:
         as_gain(self.start).validate(model, times)

@@ -5,13 +5,18 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics.linalg import safe_sqrt
+
 
 def integrate(
     rate: Callable[[Array, Array], Array],
     start: Float[Array, "*shape"],
     ts: Float[Array, " T"],
 ) -> Float[Array, "T *shape"]:
-    """Solve P' = rate(t, P) at the given times. The result is NaN if that fails."""
+    """Solve P' = rate(t, P) at the given times. The result is NaN if that fails.
+
+    A start of two or more axes is taken for covariances (..., n, n).
+    """
     import diffrax
 
     if len(ts) == 1:
@@ -27,7 +32,7 @@ def integrate(
         saveat=diffrax.SaveAt(ts=ts),
         # Stepping to every time sees whatever varies as fast as the user's own grid.
         stepsize_controller=diffrax.ClipStepSizeController(
-            diffrax.PIDController(rtol=tolerance, atol=1e-24), step_ts=ts
+            diffrax.PIDController(rtol=tolerance, atol=1e-24, norm=_size), step_ts=ts
         ),
         max_steps=2**16 + 16 * len(ts),
         throw=False,
@@ -35,3 +40,10 @@ def integrate(
     assert solution.ys is not None
     succeeded = solution.result == diffrax.RESULTS.successful
     return jnp.where(succeeded, solution.ys, jnp.nan)
+
+
+def _size(errors: Array) -> Array:
+    """Of relative errors. A covariance that stays near zero has no digits to keep."""
+    if errors.ndim >= 2:
+        errors = jnp.diagonal(errors, axis1=-2, axis2=-1)
+    return safe_sqrt(jnp.mean(errors**2))
