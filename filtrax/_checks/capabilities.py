@@ -55,8 +55,8 @@ class Feature(enum.Enum):
 
     # Of a model.
     NONLINEAR = "nonlinear functions", _all_but("Kalman", _MARGINAL)
-    VECTOR = "two states", _all_but("BoundOptimal")
-    MANY_STATES = "three states or more", _all_but("Grid", "BoundOptimal")
+    VECTOR = "two states", FILTERS
+    MANY_STATES = "three states or more", _all_but("Grid")
     CURVED = "a curved space", _all_but("Kalman", _MARGINAL, "Grid", *_FOR_DIFFUSIONS)
     DIFFUSE = "a prior of infinite variance", ("Kalman", "ExtendedKalman", "GainFilter")
     DISCRETE = "a `Discrete` signal", _all_but(*_FOR_DIFFUSIONS)

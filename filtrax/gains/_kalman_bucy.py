@@ -24,7 +24,9 @@ from ._tunable import Table
 def kalman_bucy(
     model: Model, ts: TimesLike = None, *, limiter: AbstractLimiter | None = None
 ) -> Table | Float[Array, "n m"]:
-    """The gain P Hᵀ R⁻¹, where P' = A P + P Aᵀ + G Gᵀ - P Hᵀ R⁻¹ H P.
+    """The gain K = (P Hᵀ + S) R⁻¹, where P' = A P + P Aᵀ + G Gᵀ - K R Kᵀ.
+
+    S is the model's `cross_cov`, or zero.
 
     With a limiter, R⁻¹ is the information that the limiter extracts, and the gain is
     scaled to suit it. For the score that gives P Hᵀ, so `GainFilter(model, gain, Score())`
@@ -40,6 +42,11 @@ def kalman_bucy(
     """
     model.count_readings(None)
     continuous = isinstance(model.signal, SDE) and isinstance(model.sensor, Continuous)
+    if model.past is not None:
+        raise ValueError(
+            "With past=, the gain depends on the readings, so kalman_bucy cannot give it in "
+            "advance. Use Kalman."
+        )
     if not continuous or not model.is_linear(None) or model.sensor.scale is not None:
         raise ValueError(
             "kalman_bucy needs a linear SDE and a linear Continuous sensor of constant "
@@ -64,8 +71,9 @@ def kalman_bucy(
                 "This model varies with time, so its gain has no limit to solve for. Pass ts."
             )
         a, h, density = _matrices(model, jnp.zeros((), dtype))
-        p = solve_continuous_are(a.T, h.T, density, jnp.linalg.inv(precision))
-        return p @ h.T @ scaling
+        noise = jnp.linalg.inv(precision)
+        p = solve_continuous_are(a.T, h.T, density, noise, s=model.cross_cov)
+        return _with_innovation(model, p, h) @ scaling
     ts = jnp.asarray(as_times(ts, None, dtype, distinct=True).ts)
     gains = _over_time(model, ts, precision) @ scaling
     message = "The Riccati equation could not be integrated. Check the model's scales."
@@ -73,7 +81,7 @@ def kalman_bucy(
 
 
 def _weights(model: Model, limiter: AbstractLimiter | None) -> tuple[Array, Array]:
-    """R⁻¹, and the matrix that turns P Hᵀ into the gain."""
+    """R⁻¹, and the matrix that turns P Hᵀ + S into the gain."""
     noise = model.sensor.noise
     ones = jnp.ones(model.count_readings(None), model.prior.mean.dtype)
     if limiter is None:
@@ -92,15 +100,23 @@ def _matrices(model: Model, t: Array) -> tuple[Array, Array, Array]:
     return a, h, model.signal.noise_factor(t, x, None).matrix
 
 
+def _with_innovation(model: Model, p: Array, h: Array) -> Float[Array, "n m"]:
+    """P Hᵀ + S."""
+    return p @ h.T if model.cross_cov is None else p @ h.T + model.cross_cov
+
+
 @compiled
 def _over_time(model: Model, ts: Array, precision: Array) -> Float[Array, "T n m"]:
-    """P Hᵀ."""
+    """P Hᵀ + S at each time."""
 
     def rate(t: Array, p: Array) -> Array:
         a, h, density = _matrices(model, t)
         # As a half plus its transpose, the rate is symmetric to the last bit.
-        half = a @ p - p @ h.T @ precision @ h @ p / 2
+        cross = _with_innovation(model, p, h)
+        half = a @ p - cross @ precision @ cross.T / 2
         return half + half.T + density
 
     ps = integrate(rate, model.prior.cov, ts)
-    return jax.vmap(lambda t, p: p @ _matrices(model, t)[1].T)(ts, ps)
+    return jax.vmap(lambda t, p: _with_innovation(model, p, _matrices(model, t)[1]))(
+        ts, ps
+    )

@@ -112,6 +112,8 @@ def manuals_table():
     lines = ["| For | These filters |", "|---|---|"]
     for feature in Feature:
         others = [x for x in capabilities.FILTERS if x not in feature.filters]
+        if not others:
+            continue
         is_shorter = len(others) < len(feature.filters)
         names = ", ".join(f"`{x}`" for x in (others if is_shorter else feature.filters))
         lines.append(f"| {feature.words} | {'all but ' * is_shorter}{names} |")
