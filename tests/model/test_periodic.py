@@ -84,11 +84,11 @@ def test_a_study_takes_filters_with_other_periods():
     filters = {
         "right": fx.Kalman(model()),
         "coarse": fx.Kalman(model(F @ F, 0.2)),
-        "particles": fx.Particle(model(), 1500),
+        "ensemble": fx.EnsembleKalman(model(), 200),
     }
     study = fx.monte_carlo(model(), filters, TS, paths=1000, key=KEY)
     assert study["right"].mean_nees == pytest.approx(2, abs=0.2)
-    assert study["particles"].mean_mse == pytest.approx(study["right"].mean_mse, rel=0.05)
+    assert study["ensemble"].mean_mse == pytest.approx(study["right"].mean_mse, rel=0.05)
 
 
 @pytest.mark.usefixtures("float32")
