@@ -24,6 +24,19 @@ if TYPE_CHECKING:
     import pandas
 
 _SHOWN_STATES = 8
+_OVER_TIME = (
+    "mean",
+    "cov",
+    "variances",
+    "predicted_mean",
+    "seen",
+    "innovation",
+    "nis",
+    "_rejected",
+    "extras",
+    "reading_mean",
+    "reading_cov",
+)
 
 
 @numpy_if_known
@@ -201,3 +214,8 @@ class Estimate(eqx.Module):
             elif codes:
                 parts.append(f"{Result(int(codes)).name} at row {self.failed_at}")
         return f"Estimate({', '.join(parts)})"
+
+
+def over_time(estimate: Estimate) -> dict[str, Any]:
+    """The fields that have an entry for each row."""
+    return {name: getattr(estimate, name) for name in _OVER_TIME}

@@ -13,7 +13,7 @@ from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belie
 from .._filters.fitting import Linearising
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.additive import AbstractAdditive
-from .._model.times import History, Step
+from .._model.times import ForecastTimes, History, Step, take
 from .._numerics.angles import wrap
 from .._numerics.factor import AbstractFactor, Diagonal
 from ..laws import Local
@@ -64,6 +64,7 @@ def one_path(job: RunJob, path: Array, own: tuple) -> Outcome:
         return _filtered(job, World(source, [entrant], times, path, key, job.patterns))
 
     keeps_more = job.smooth or job.extras or job.readings
+    keeps_more |= isinstance(times, ForecastTimes)
     with never_exact(job.gaps is not None):
         if data.is_batch or keeps_more or isinstance(entrant, Feedback):
             return run(entrant)
@@ -90,6 +91,9 @@ def _filtered(job: RunJob, world: World) -> Outcome:
     likelihood, cautions = kept.total
     shown, fields = kept.rows
     verdict = end.filters[0].verdict
+    if isinstance(world.times, ForecastTimes):
+        row = take(world.times.real, jnp.maximum(verdict.failed_at, 0))
+        verdict = verdict._replace(failed_at=jnp.where(verdict.result == 0, -1, row))
     if smoother is not None:
         states, fields, later = _smoothed(smoother, world, shown, fields, job.draws)
         cautions = merged(cautions, later)
@@ -114,9 +118,8 @@ def _smoothed(
     if draws is None:
         found = smoother.retrace(kept.state, rows)
         states = State(found.mean, found.cov)
-        if (
-            fields["extras"] and found.notes is not None
-        ):  # Such as a bank's probabilities.
+        if fields["extras"] and found.notes is not None:
+            # Such as a bank's probabilities.
             fields = fields | {"extras": fields["extras"] | found.notes.extras}
     else:
         leave_to_xla("it draws paths from a smoother")

@@ -16,10 +16,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks.derivatives import with_derivative_of
 from .._checks.errors import Cautions, merged
-from .._engine import scan_rows
+from .._engine import scan_rows, select
 from .._filters.base import State
 from .._model.discretisation import prepare
-from .._model.times import Step, Times, count_rows
+from .._model.times import ForecastTimes, Step, Times, count_rows, take
 from .._numerics.totals import Total
 from .feedback import Entrant, as_seen_by, with_input
 from .monitors.base import Stepped
@@ -102,6 +102,12 @@ class World:
             stepped.append(row)
         return WorldRow(step, given, tuple(stepped), WorldCarry(source, tuple(filters)))
 
+    def onward(self, before: WorldCarry, row: WorldRow, index: Array) -> WorldCarry:
+        """What the next row starts from. A forecast leaves no trace."""
+        if not isinstance(self.times, ForecastTimes):
+            return row.carry
+        return select(take(self.times.forecasts, index), before, row.carry)
+
     def _entered(self, carry: FilterCarry) -> FilterCarry:
         return carry._replace(state=self.entering(carry.state))
 
@@ -129,10 +135,12 @@ def over_rows(
     @jax.jit  # Traced once, although its output's shape is asked for first.
     def row(carries: list[WorldCarry], index: Array) -> tuple[list[WorldCarry], Keep]:
         rows = []
+        onward = []
         for world, carry, first in zip(worlds, carries, firsts, strict=True):
             carry = carry if cuts is None else _cut(cuts(index), carry, first)
             rows.append(world.row(carry, index))
-        return [row.carry for row in rows], keep(*rows)
+            onward.append(world.onward(carry, rows[-1], index))
+        return onward, keep(*rows)
 
     def body(carry: _LoopCarry, index: Array) -> tuple[_LoopCarry, PyTree]:
         following, kept = row(carry.worlds, index)

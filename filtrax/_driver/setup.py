@@ -24,7 +24,7 @@ from .._filters.gaussian.base import AbstractGaussianFilter
 from .._model.discretisation import periods_in, prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
-from .._model.times import Times, one_row
+from .._model.times import ForecastTimes, Times, one_row
 from .feedback import (
     Entrant,
     Feedback,
@@ -162,7 +162,8 @@ class Data(NamedTuple):
         )
 
     def prepared(self, times: Times) -> Entrant:
-        return prepare(cast(self.entrant, self.ys.dtype), times, "dts" not in self.own)
+        known = "dts" not in self.own and not isinstance(times, ForecastTimes)
+        return prepare(cast(self.entrant, self.ys.dtype), times, known)
 
     @property
     def paths(self) -> int | None:

@@ -72,6 +72,9 @@ class Logged(AbstractSource):
     def row(self, carry: None, path: Array, step: Step) -> tuple[None, Given]:
         y = take(self.ys, step.index)
         seen = ~jnp.isnan(take(self.gaps, step.index))
+        if step.looks is not None:
+            y = jnp.where(step.looks, y, jnp.nan)
+            seen &= step.looks
         return None, Given(y[:0], y, seen, {})
 
 

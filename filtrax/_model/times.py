@@ -102,6 +102,14 @@ class Step(eqx.Module):
         looks = self.looks if log_chance.size > 1 else jnp.any(self.looks)
         return jnp.where(looks, log_chance, 0)
 
+    def once_a_row(self, chances: Float[Array, "K K"]) -> Float[Array, "K K"]:
+        """The chances (K, K) of a chain that moves at each row, or none if it just has."""
+        if self.resumes is None:
+            return chances
+        return jnp.where(
+            self.resumes, jnp.eye(len(chances), dtype=chances.dtype), chances
+        )
+
     def lasting(self, dt: Float[Array, ""], periods: tuple[float, ...]) -> "Step":
         """A step of the length dt (), which begins on a tick of each period."""
         ticks = {
@@ -171,6 +179,26 @@ class Times(eqx.Module):
             resumes=of_row(self.resumes),
         )
         return step.given(jax.tree.map(lambda rows: take(rows, at), self.histories))
+
+
+class ForecastTimes(Times):
+    """Times among which are forecasts, which the other rows do not follow from.
+
+    A step's `index` counts only the real rows, so a filter draws what it would without these.
+    """
+
+    forecasts: Bool[Array, " T"] = eqx.field(kw_only=True)
+    numbers: Int[Array, " T"] = eqx.field(kw_only=True)  # Of the real rows before each.
+    follows: Int[Array, " T"] = eqx.field(kw_only=True)  # The last of those.
+    real: Int[Array, " T"] = eqx.field(kw_only=True)  # The row of each number.
+
+    def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
+        step = super().step(row, seen)
+        t_before = take(self.ts, take(self.follows, step.index))
+        # A forecast holds the input before it, so `u_before` is right already.
+        return dataclasses.replace(
+            step, index=take(self.numbers, step.index), t_before=t_before
+        )
 
 
 def at_start(times: Times, history: History | None) -> Times:

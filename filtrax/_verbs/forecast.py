@@ -14,7 +14,7 @@ from .._checks.host import numpy_if_known
 from .._data.arrays import NumbersLike, as_numbers
 from .._data.times import TimesLike, as_instants, in_seconds, is_hidden
 from .._data.whole import Log, as_log, is_whole
-from .._driver.estimate import Estimate
+from .._driver.estimate import Estimate, over_time
 from .._driver.setup import as_data, check_filter
 from .._engine import one_call
 from .._filters.base import AbstractFilter
@@ -22,18 +22,6 @@ from .._model.discretisation import moves_by_rows
 from .run import drive, labels
 
 _T = TypeVar("_T")
-_OVER_TIME = (
-    "mean",
-    "cov",
-    "variances",
-    "predicted_mean",
-    "seen",
-    "innovation",
-    "nis",
-    "_rejected",
-    "reading_mean",
-    "reading_cov",
-)
 
 
 @one_call
@@ -109,7 +97,7 @@ def forecast(
     data = as_data(filter, Log(every, gapped, inputs, looked))
     whole = drive(data, key, throw, readings=True)
     axis = whole.mean.ndim - 2
-    cut = _from_row({name: getattr(whole, name) for name in _OVER_TIME}, count, axis)
+    cut = _from_row(over_time(whole), count, axis)
     later = _from_row(whole.ts, count, whole.ts.ndim - 1)
     return dataclasses.replace(whole, ts=labels(future, later), **cut)
 

@@ -15,6 +15,13 @@ from .._data.times import TimesLike
 from .._data.whole import as_log
 from .._driver.estimate import Estimate
 from .._driver.feedback import Entrant, check_entrant, filter_of
+from .._driver.forecasts import (
+    Interleaving,
+    branched,
+    cut,
+    interleaved,
+    warn_of_failed_forecasts,
+)
 from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import raise_on_failure, warn_of
 from .._driver.setup import Data, as_data, check_inputs_are_used
@@ -56,8 +63,14 @@ def run(
         An `Estimate`, with `mean` (T, n), `cov` (T, n, n) and `log_likelihood` ().
     """
     log = as_log(ts, ys, inputs)
-    data = as_data(filter, log._replace(forecasts=None))
-    estimate = drive(data, key, throw, extras=extras, readings=extras)
+    data = as_data(filter, log)
+    if log.forecasts is None:
+        estimate = drive(data, key, throw, extras=extras, readings=extras)
+    else:
+        rows = Interleaving.of(log, data)
+        data = branched(data, rows)
+        estimate = drive(data, key, throw, extras=extras, readings=extras)
+        warn_of_failed_forecasts(estimate, rows)
     return _with(estimate, ts=labels(log.ts, estimate.ts))
 
 
@@ -84,8 +97,14 @@ def smooth(
             f"{filters_for(Feature.SMOOTH)}."
         )
     log = as_log(ts, ys, inputs)
-    data = as_data(filter, log._replace(forecasts=None))
-    estimate = drive(data, key, throw, smooth=True, extras=extras, readings=extras)
+    data = as_data(filter, log)
+    options = {"smooth": True, "extras": extras, "readings": extras}
+    estimate = drive(data, key, throw, **options)
+    if log.forecasts is not None:
+        rows = Interleaving.of(log, data)
+        every = drive(cut(data, rows), key, False, **options)
+        estimate = interleaved(estimate, every, rows)
+        warn_of_failed_forecasts(estimate, rows)
     return _with(estimate, ts=labels(log.ts, estimate.ts))
 
 

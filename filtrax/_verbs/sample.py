@@ -15,6 +15,7 @@ from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike, dtype_for
 from .._data.whole import as_log
+from .._driver.forecasts import Interleaving, cut
 from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import warn_of
 from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
@@ -159,7 +160,10 @@ def sample(
     check_filter(filter)
     if not isinstance(filter, AbstractSmoother):
         raise cannot_draw(filter)
-    data = as_data(filter, as_log(ts, ys, inputs)._replace(forecasts=None))
+    log = as_log(ts, ys, inputs)
+    data = as_data(filter, log)
+    if log.forecasts is not None:
+        data = cut(data, Interleaving.of(log, data))
     count = as_count(draws, "draws")
     paths = drive(data, as_key(key), True, smooth=True, draws=count).extras["draws"]
     message = (

@@ -222,11 +222,6 @@ def a_forecast_changes_nothing(case):
         case.assert_same(ahead, case.run(data).at(slice(None), slice(ROWS, None)))
 
 
-def _takes_extra_rows(case):
-    """A row between two others would split an increment, or a random filter's draws."""
-    return case.has(Feature.SAMPLED) and not case.has(Feature.DISCRETE)
-
-
 @check("forecast", when=lambda case: case.has(Feature.SAMPLED) and not _misses_tell(case))
 def padding_changes_nothing(case):
     data = case.data(ROWS + 2)
@@ -246,6 +241,103 @@ def times_that_differ_by_rounding_change_nothing(case):
     data = case.data()
     nudged = np.where(np.arange(ROWS) % 2, np.nextafter(data.ts, np.inf), data.ts)
     case.assert_same(case.run(data._replace(ts=nudged)), case.run(data))
+
+
+@check(when=lambda case: case.has(Feature.SAMPLED))
+def a_time_that_repeats_to_rounding_is_one_time(case):
+    data = case.data()
+    data.ts[5] = data.ts[4]
+    expected = case.run(data)
+    for towards in (-np.inf, np.inf):
+        data.ts[5] = np.nextafter(data.ts[4], towards)
+        case.assert_same(case.run(data), expected)
+
+
+def _merged(data, at=None):
+    inputs = None if data.inputs is None else (data.ts, data.inputs)
+    return fx.merge({"y": (data.ts, data.ys[1])}, inputs=inputs, at=at)
+
+
+def _asked_times(data):
+    """On a row, three in one step, and one past the end."""
+    inside = data.ts[6] + np.array([0.7, 0.8, 0.9]) * (data.ts[7] - data.ts[6])
+    return np.array([data.ts[2], *inside, data.ts[-1] + STEP])
+
+
+def _of_rows(estimate, rows):
+    whole = Answer.of(estimate)
+    return whole.at(rows)._replace(log_likelihood=whole.log_likelihood)
+
+
+@check("at")
+def times_that_are_asked_for_are_forecasts(case):
+    data = case.data()
+    at = _asked_times(data)
+    rows = _merged(data, at)
+    key = jax.random.fold_in(KEY, 1)
+    found = fx.run(case.filter(), rows, key=key)
+    case.assert_same(_of_rows(found, rows.index["y"]), _of_path(case.run(data), 1))
+    states = _live(case, data, 1)
+    ahead = [
+        states[row].step(t, None, _input(data, row))
+        for row, t in zip([6, 6, 6, -1], at[1:], strict=True)
+    ]
+    expected = _stacked([states[2], *ahead])
+    case.assert_same(Answer.of(found).at(rows.index["at"]), expected)
+
+
+@check("at", when=lambda case: case.can(Feature.SMOOTH))
+def times_that_are_asked_for_change_no_smoothed_row(case):
+    data = case.data()
+    rows = _merged(data, _asked_times(data))
+    found = fx.smooth(case.filter(), rows, key=KEY)
+    expected = fx.smooth(case.filter(), _merged(data), key=KEY)
+    case.assert_same(_of_rows(found, rows.index["y"]), Answer.of(expected))
+    # The state just before a row is nearly that at the row.
+    near = Answer.of(found).mean[[rows.index["at"][3], rows.index["y"][7]]]
+    assert np.abs(near[0] - near[1]).max() < 0.5
+
+
+@check("live", when=_misses_tell)
+def a_sensor_that_was_not_asked_has_not_missed(case):
+    """A row at which only an input changes, beside one in which the sensor saw nothing."""
+    data = case.data()
+    others = np.arange(ROWS) != 3
+    stream = {"y": (data.ts[others], data.ys[1, others])}
+    rows = fx.merge(stream, inputs=(data.ts, np.zeros(ROWS)))
+    with recorded_warnings():  # That the inputs may be ignored.
+        found = fx.run(case.filter(), rows, key=jax.random.fold_in(KEY, 1))
+    case.assert_same(Answer(found.mean[3], None), Answer(found.predicted_mean[3], None))
+    live = _live(case, data, 1)[2].step(data.ts[3])
+    for row in range(4, ROWS):
+        live = live.step(data.ts[row], data.ys[1, row])
+    case.assert_same(_stacked([live]), _of_rows(found, [-1]))
+
+
+@check(when=lambda case: case.has(Feature.DISCRETE))
+def rows_between_steps_change_nothing_or_are_warned_of(case):
+    data = case.data(ROWS + 1)
+    ts = np.insert(data.ts[:ROWS], 8, data.ts[7] + 0.3 * STEP)
+    ys = np.insert(data.ys[:, :ROWS], 8, np.nan, axis=1)
+    with recorded_warnings() as said:
+        found = case.run(data._replace(ts=ts, ys=ys))
+    if getattr(case.filter().model.signal, "period", None) is None:
+        assert any("much closer than the usual step" in str(x.message) for x in said)
+    else:
+        others = found.at(slice(None), np.arange(ROWS + 1) != 8)
+        case.assert_same(others, case.run(case.data()), redrawn=True)
+
+
+@check("live")
+def a_late_reading_takes_its_place(case):
+    data = case.data()
+    key = jax.random.fold_in(KEY, 1)
+    live = fx.Online(case.filter(), key=key, period=STEP, lag=3 * STEP)
+    with recorded_warnings():  # Of the long step, until the late row has come.
+        for row in (*range(ROWS - 2), ROWS - 1, ROWS - 2):
+            live = live.step(data.ts[row], data.ys[1, row], _input(data, row))
+    states = _live(case, data, 1)
+    case.assert_same(_stacked([live]), _stacked(states[-1:]))
 
 
 @check("live")

@@ -150,6 +150,12 @@ def bent_steps(s):
     return fx.Discrete(converted(s, _stepped, STEP * s.drift, s.states), _step_cov(s))
 
 
+def ticking(s):
+    """It moves twice for each row."""
+    transition = converted(s, _stepped, STEP / 2 * s.drift, s.states)
+    return fx.Discrete(transition, _step_cov(s) / 2, period=STEP / 2 * s.time_unit)
+
+
 def linear_flow(s):
     return fx.SDE(s.states @ s.drift @ inv(s.states) / s.time_unit, _diffusion(s))
 
@@ -392,6 +398,7 @@ KINDS = {
     "rotation": Kind(
         spinning, direction, {*STEPS, F.NONLINEAR, F.MANY_STATES, F.CURVED}, attitude
     ),
+    "period": Kind(ticking, plain, {*STEPS, F.NONLINEAR}),
     "diffuse": Kind(linear_steps, plain, {*STEPS, F.DIFFUSE}, diffuse),
     "exact": Kind(linear_steps, partly_exact, {*STEPS, F.EXACT}, is_linear_gaussian=True),
     "heavy tails": Kind(linear_flow, heavy_tailed, FLOW),

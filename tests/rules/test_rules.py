@@ -22,15 +22,15 @@ DEFAULT = {
 }
 SLOW = {
     Case("Kalman", "diffuse", "float32"): {"forecast", "C"},
-    Case("Kalman", "linear increments", "float64"): {"study", "bound", "CUDA"},
+    Case("Kalman", "linear increments", "float64"): {"study", "bound", "CUDA", "at"},
     Case("ExtendedKalman", "rotation", "float64"): {"stepper"},
     Case("UnscentedKalman", "clutter", "float32"): {"forecast"},
     Case("TwoStep", "state noise", "float64"): {"gradient"},
     Case("AssumedDensity", "Cauchy", "float32"): {"XLA"},
     Case("IteratedKalman", "three states", "float64"): set(),
-    Case("InteractingModels", "misses", "float32"): set(),
+    Case("InteractingModels", "misses", "float32"): {"at"},
     Case("EnsembleKalman", "linear", "float32"): {"forward mode"},
-    Case("Particle", "linear", "float64"): {"live"},
+    Case("Particle", "misses", "float64"): {"live"},
     Case("Particle guided", "linear", "float32"): set(),
     Case("Particle regularised", "linear", "float32"): set(),
     Case("Grid", "own sensor", "float64"): set(),

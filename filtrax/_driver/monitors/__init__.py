@@ -2,6 +2,7 @@
 
 from .base import AbstractMonitor
 from .rounding import RoundingMonitor
+from .spacing import SpacingMonitor
 
 # A stored live filter holds their memories in this order, so a new one goes last.
-MONITORS: tuple[AbstractMonitor, ...] = (RoundingMonitor(),)
+MONITORS: tuple[AbstractMonitor, ...] = (RoundingMonitor(), SpacingMonitor())

@@ -225,10 +225,11 @@ class InteractingModels(AbstractSmoother, AbstractBank):
 
     def _switch(self, bank: _Bank, step: Step) -> _Switch:
         logs = _logs_of(bank.chances)[:, None]
-        chances = self.transition
-        if chances is None:
+        if self.transition is None:
             assert self.rates is not None
             chances = chances_over(self.rates, step.dt)
+        else:
+            chances = step.once_a_row(self.transition)
         # Each column is scaled by its largest entry, so that none underflows as a whole.
         top = jax.lax.stop_gradient(jnp.max(logs + jnp.log(chances), axis=0))
         top = jnp.where(jnp.isfinite(top), top, 0)

@@ -60,7 +60,7 @@ class Modal(AbstractDrawn):
         """Row i: of each mode after the step, given mode i before it."""
         if self.chain is None:
             assert self.signal.chances is not None
-            return self.signal.chances
+            return step.once_a_row(self.signal.chances)
         chances = self.chain.at(step).transition
         return jnp.where(chances < 0, 0, chances)
 
