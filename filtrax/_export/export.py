@@ -15,7 +15,7 @@ from .._data.arrays import NumbersLike, as_numbers
 from .._driver.feedback import Entrant
 from .._engine import Unsupported, as_c, from_shapes
 from .._verbs.live.stepper import AnyState, Stepper, caution_messages
-from .text import Layout, check_name, header, source
+from .header import Layout, check_name, header, source
 
 
 def export_c(
