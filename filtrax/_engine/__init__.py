@@ -7,7 +7,7 @@ goes `direct` to machine code, and any other to the `primitive`, which JAX can t
 """
 
 from .body import leave_to_xla
-from .c.freezing import as_c
+from .c.freezing import CBody, as_c
 from .choice import engine
 from .content import store
 from .content.compiling import compiled, from_shapes
@@ -25,6 +25,7 @@ from .repeating import Repeated
 from .threads import default_platform, on_cpu
 
 __all__ = [
+    "CBody",
     "Formula",
     "Repeated",
     "Unsupported",

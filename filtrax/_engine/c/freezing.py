@@ -1,6 +1,7 @@
 """A function as C, with all its parameters written into the text."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -11,7 +12,15 @@ from ..jaxprs.reading import read
 from ..jaxprs.rewriting import assemble
 from ..limits import MOST_NODES
 from ..translation.lowering import translate
+from .outcomes import outcomes
 from .printer import CPrinter
+
+
+class CBody(NamedTuple):
+    lines: list[str]
+    array_bytes: int  # Of the stack.
+    scalar_bytes: int  # At most: an optimiser keeps most of them in registers.
+    outcomes: dict[str, set[int] | None]  # Of each output that is one whole number.
 
 
 def as_c(
@@ -19,7 +28,7 @@ def as_c(
     shared: PyTree,
     inputs: Sequence[tuple[str, np.ndarray]],
     outputs: Sequence[str],
-) -> list[str]:
+) -> CBody:
     """The statements that do `function(shared, path, *inputs)`. It may raise `Unsupported`.
 
     Each input has a C pointer and an example, and each output a pointer.
@@ -41,4 +50,10 @@ def as_c(
         Graph(MOST_NODES, has_libm=True), frozen, [False] * len(inputs), body.summed
     )
     names = [*(name for name, _ in inputs), *outputs]
-    return CPrinter(graph, dict(zip([*read_from, *written], names, strict=True))).lines
+    printer = CPrinter(graph, dict(zip([*read_from, *written], names, strict=True)))
+    whole = {
+        name: outcomes(buffer)
+        for name, buffer in zip(outputs, written, strict=True)
+        if buffer.size == 1 and buffer.dtype.kind == "i"
+    }
+    return CBody(printer.lines, printer.array_bytes, printer.scalar_bytes, whole)

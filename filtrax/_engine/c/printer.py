@@ -22,6 +22,7 @@ _INFIX = {
 }  # fmt: skip
 _COMPARISONS = ("eq", "ne", "lt", "le")
 _WRAPPING = ("add", "sub", "mul", "neg", "shift_left")  # Undefined on signed overflow.
+_ALIGNMENT = 16  # Bytes that may be lost before an array.
 _RENAMED = {"abs": "fabs", "rem": "fmod"}
 
 
@@ -62,6 +63,13 @@ class CPrinter:
         self.places = {**places, **{b: f"a{k}" for k, b in enumerate(own)}}
         self._names: dict[Node, str] = {}
         self.lines = [*map(self._declare, own), *self._region(graph.root)]
+        on_stack = (b.size * b.dtype.itemsize for b in own if b.contents is None)
+        self.array_bytes = sum(size + _ALIGNMENT for size in on_stack)
+        # A loop's carry and a cast of bits each take two variables.
+        self.scalar_bytes = sum(
+            max(node.dtype.itemsize, 4) * (1 + (node.op in ("carry", "bitcast")))
+            for node in self._names
+        )
 
     def _declare(self, buffer: Buffer) -> str:
         array = f"{type_of(buffer.dtype)} {self.places[buffer]}[{max(buffer.size, 1)}]"

@@ -416,12 +416,6 @@ def reads_the_clock(stepper: Stepper, t: Array) -> bool:
     return uses_time(stepper.filter.model, stepper._times(t, stepper.u))  # noqa: SLF001
 
 
-def caution_messages(job: tuple[Stepper, AnyState, Array]) -> list[str]:
-    """All that a step on a reading like this one may warn of, in the order of their flags."""
-    stepper, state, y = job
-    return sorted(stepper.noted_step(state, state.t, y, stepper.u)[1].cautions)
-
-
 def check_live(entrant: Entrant, period: float | None) -> None:
     check_entrant(entrant)
     filter = filter_of(entrant)
