@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +121,12 @@ def add_to(commands: Any) -> None:
     )
     add("--inputs", type=positive, metavar="COUNT", help="how many numbers u holds")
     add("--period", type=float, help="the usual step, for Kalman(steady=True)")
+    add(
+        "--tunable",
+        nargs="+",
+        metavar="PATH",
+        help="parameters that may change at run time, such as model.sensor.noise",
+    )
     add("--overwrite", action="store_true", help="replace existing files")
 
 
@@ -140,6 +147,7 @@ def _export(arguments: argparse.Namespace) -> None:
             key=jax.random.key(arguments.seed),
             period=arguments.period,
             overwrite=arguments.overwrite,
+            tunable=arguments.tunable and operator.attrgetter(*arguments.tunable),
         )
     print("Wrote", ", ".join(map(str, files)))
 

@@ -67,7 +67,8 @@ def _macros(layout: Layout) -> list[str]:
             "STACK_BYTES",
             layout.stack_bytes,
             "The stack that is enough for any one call, with the math library's. An "
-            f"optimising compiler needs less, but arrays take {layout.array_bytes} bytes.",
+            "optimising compiler needs far less, as its -fstack-usage shows, but arrays "
+            f"take up to {layout.array_bytes} bytes.",
         ),
         ("STATES", model.size, "Entries of mean."),
         (

@@ -168,7 +168,8 @@ def test_text_cannot_leave_a_comment(tmp_path):
             return state
 
         def update(self, state, y, step):
-            return fx.State(y, notes=fx.Notes(cautions={"*/ oops ??/\n é \\": y[0] > 1}))
+            notes = fx.Notes(cautions={"*/ oops ??/\n é \\": y[0] > 1})
+            return fx.State(jnp.nan_to_num(y), notes=notes)
 
     Chatty.__name__ = "x */ #error /*"
     assert replay(Chatty(walk()), tmp_path, np.arange(2.0), [1, 2])[

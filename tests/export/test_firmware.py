@@ -178,10 +178,12 @@ def test_the_header_states_enough_stack(level, float32, tmp_path):
     header, _ = fx.export_c(fx.Particle(walk(), 200), tmp_path, key=KEY)
     command = [tool("gcc"), level, "-fstack-usage", "-c", "tracker.c"]
     subprocess.run(command, cwd=tmp_path, check=True)
-    frames = dict(re.findall(r":([a-z_]+)[\w.]*\t(\d+)", (tmp_path / "tracker.su").read_text()))
+    frames = dict(
+        re.findall(r":([a-z_]+)[\w.]*\t(\d+)", (tmp_path / "tracker.su").read_text())
+    )
     used = sum(int(frames[x]) for x in ("advance", "tracker_step", "tracker_selftest"))
     stated = int(re.search(r"STACK_BYTES (\d+)", header.read_text())[1])
-    assert used < stated < 4 * used
+    assert used < stated and (level != "-O0" or stated < 2 * used)
     assert shown(tmp_path, "SHOW(tracker_selftest());") == 0
 
 
