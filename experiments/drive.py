@@ -2,34 +2,23 @@
 
 import sys
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
 import filtrax as fx
+from filtrax.noise import Normal
 
-jax.config.update("jax_enable_x64", True)
 columns = {"gnss": ["east", "north"], "speed": ["speed"], "gyro": ["down"]}
-streams = {k: fx.read_csv(f"{sys.argv[1]}/{k}.csv", "t", x) for k, x in columns.items()}
+logs = {k: fx.read_csv(f"{sys.argv[1]}/{k}.csv", "t", x) for k, x in columns.items()}
 truth = fx.read_csv(f"{sys.argv[1]}/truth.csv", "t", ["east", "north"])
-
-
-def drift(t, x, u):  # East, north, heading, speed, turn rate, the speed sensor's scale.
-    return jnp.array([x[3] * jnp.sin(x[2]), x[3] * jnp.cos(x[2]), x[4], 0, 0, 0])
-
-
-model = fx.Model(
-    fx.SDE(drift, [0, 0, 0, 1, 0.05, 0], substeps=1),
-    fx.Sampled(
-        lambda t, x, u: jnp.array([x[0], x[1], x[3] * x[5], x[4]]),
-        fx.noise.Normal([0.3, 0.3, 0.05, 0.005]),
-    ),
-    fx.Gaussian([0, 0, 0, 8, 0, 1], [4, 4, 0.1, 4, 0.01, 1e-3]),
+car = fx.parts.Unicycle(["north", "east"], 1.0, 0.05, substeps=1)
+signal = fx.Signals(car, fx.parts.RandomWalk("scale", 0.0))
+sensors = fx.Sensors(
+    gnss=fx.Sampled(1.0, Normal(0.3), reads=["east", "north"]),
+    speed=fx.Sampled(lambda t, x, u: x.prod(), Normal(0.05), reads=["speed", "scale"]),
+    gyro=fx.Sampled(1.0, Normal(0.005), reads="turn_rate"),
 )
-filter = fx.ExtendedKalman(model)
-tried = {d: fx.merge(streams, delays={"gnss": d}) for d in np.arange(0, 0.2, 0.01)}
-delay = max(tried, key=lambda d: fx.log_likelihood(filter, tried[d].ts, tried[d].ys))
-
-rows = fx.merge(streams, delays={"gnss": delay}, at=truth.ts)
-misses = fx.run(filter, rows.ts, rows.ys).mean[rows.index["at"], :2] - truth.values
-print(f"delay {delay:.2f} s, RMSE {np.sqrt(np.mean(np.sum(misses**2, axis=1))):.3f} m")
+prior = fx.Gaussian([0, 0, 0, 8, 0, 1], [4, 4, 0.1, 4, 0.01, 1e-3])
+filter = fx.ExtendedKalman(fx.Model(signal, sensors, prior))
+tried = [fx.merge(logs, delays={"gnss": k / 100}, at=truth.ts) for k in range(20)]
+best = max(range(20), key=lambda k: fx.log_likelihood(filter, tried[k]))
+track = fx.run(filter, tried[best]).to_dataframe().iloc[tried[best].index["at"]]
+squares = ((track[["east", "north"]] - truth.values) ** 2).sum(axis=1)
+print(f"delay {best / 100:.2f} s, RMSE {squares.mean() ** 0.5:.3f} m")

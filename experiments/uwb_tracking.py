@@ -34,7 +34,7 @@ def distance(t, x, anchor):
 
 def model(noise, start):
     """Constant velocity in the plane, with an acceleration density of 0.5."""
-    signal = fx.SDE(np.eye(4, k=2), np.sqrt(0.5) * np.eye(4, 2, -2))
+    signal = fx.parts.ConstantVelocity(["x", "y"], np.sqrt(0.5))
     return fx.Model(signal, fx.Sampled(distance, noise), fx.Gaussian([*start, 0, 0], 1.0))
 
 

@@ -87,8 +87,10 @@ def test_uwb_tracking_in_both_precisions(data, tmp_path):
 def test_the_drive_finds_its_delay_and_ends_alike_when_live(data, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["drive.py", str(data / "drive")])
     found = runpy.run_path(str(ROOT / "experiments" / "drive.py"))
-    assert float(re.search(r"RMSE ([\d.]+)", capsys.readouterr().out)[1]) < 0.6
-    filter, delay, rows = found["filter"], found["delay"], found["tried"][found["delay"]]
+    assert float(re.search(r"RMSE ([\d.]+)", capsys.readouterr().out)[1]) <= 0.555
+    filter = found["filter"]
+    delay = found["best"] / 100
+    rows = fx.merge(found["logs"], delays={"gnss": delay})
     stamps = rows.ts + delay * np.isin(np.arange(len(rows.ts)), rows.index["gnss"])
     live = fx.Online(filter, lag=0.2)
     for k in np.argsort(stamps, kind="stable"):

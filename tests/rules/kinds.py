@@ -214,6 +214,22 @@ def shaken_steps(s):
     return Shaken(linear_steps(s).transition, jax.device_put(root))
 
 
+def _in_order(s, first, last):
+    return fx.Signals(last, first) if s.states_reversed else fx.Signals(first, last)
+
+
+def joined_flows(s):
+    """A nonlinear signal, beside a part whose step is exact."""
+    own = bent_flow(s.but(n=1, coupling=1, unrest=1))
+    bias = fx.parts.GaussMarkov("last", 0.7 * s.unrest, 1.25 * s.time_unit)
+    return _in_order(s, fx.SDE(own.drift, own.diffusion, names="first"), bias)
+
+
+def joined_series(s):
+    first = fx.parts.ARMA([0.85], [], 0.45 * s.state_unit, name="first")
+    return _in_order(s, first, fx.parts.ARMA([0.8], [], 0.5 * s.unrest, name="last"))
+
+
 # Sensors.
 
 
@@ -294,6 +310,37 @@ class Logistic(fx.AbstractSensor):
 
 def logistic(s):
     return Logistic(jax.device_put(_matrix(s)), jax.device_put(0.6 * s.widths))
+
+
+def _side_by_side(s, *builders):
+    """One sensor for each reading, from the number of its column."""
+    order = [1, 0] if s.readings_reversed else [0, 1]
+    return fx.Sensors(**{"ab"[i]: builders[i](at) for at, i in enumerate(order)})
+
+
+def _by_name(s, at):
+    natural = s.but(states_reversed=False)
+    noise = fx.noise.Normal(s.widths[at])
+    return fx.Sampled(_matrix(natural)[at], noise, reads=["first", "last"])
+
+
+def several_plain(s):
+    return _side_by_side(s, *[lambda at: _by_name(s, at)] * 2)
+
+
+def several_bent(s):
+    def one(at):
+        reads = converted(s, _bent, s.sight, s.readings[[at]])
+        return fx.Sampled(reads, fx.noise.Normal(s.widths[at]))
+
+    return _side_by_side(s, one, one)
+
+
+def several_kinds(s):
+    def own(at):
+        return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[[at]]), logistic(s))
+
+    return _side_by_side(s, own, lambda at: _by_name(s, at))
 
 
 # Priors, with the space that they lie in.
@@ -413,5 +460,8 @@ KINDS = {
     "own signal": Kind(shaken_steps, plain, {*STEPS, F.OWN_SIGNAL}),
     "box": Kind(linear_steps, plain, {*STEPS, F.OTHER_PRIOR}, boxed),
     "two parts": Kind(linear_steps, plain, {*STEPS, F.OTHER_PRIOR}, two_parts),
+    "parts": Kind(joined_series, several_plain, STEPS, is_linear_gaussian=True),
+    "side by side": Kind(joined_flows, several_bent, {*FLOW, F.NONLINEAR}),
+    "mixed sensors": Kind(joined_series, several_kinds, {*STEPS, F.LIKELIHOOD}),
     "own sensor": Kind(linear_steps, logistic, {*STEPS, F.LIKELIHOOD}),
 }
