@@ -78,7 +78,7 @@ class AbstractPrinter(abc.ABC):
                 (self._loop if item.kind == "loop" else self._branch)(item)
             elif isinstance(item, HostCall):
                 self.call(item)
-            else:
+            elif item.values:  # An array may be empty.
                 assert item.buffer is not None
                 self.store(item, item.buffer)
 
