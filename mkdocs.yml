@@ -20,6 +20,7 @@ nav:
       - sampling.md
       - ensembles.md
       - optimum.md
+      - sweeps.md
       - tuning.md
       - systems.md
       - shipping.md
