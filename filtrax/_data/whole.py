@@ -19,6 +19,7 @@ class Log(NamedTuple):
     inputs: NumbersLike = None
     looked: Bool[np.ndarray, "T m"] | None = None  # None if every sensor always was.
     forecasts: Bool[np.ndarray, " T"] | None = None  # The rows of `at=`, if any.
+    streams: dict[str, slice] | None = None  # The columns of each, if they have names.
 
     def without_forecasts(self) -> "Log":
         """The rows that there would have been without `at=`."""
@@ -26,7 +27,8 @@ class Log(NamedTuple):
             return self
         kept = np.flatnonzero(~self.forecasts)
         parts = (self.ts, self.ys, self.inputs, self.looked)
-        return Log(*(None if x is None else x[kept] for x in parts))
+        rows = (None if x is None else x[kept] for x in parts)
+        return Log(*rows, streams=self.streams)
 
 
 def is_whole(ts: object) -> bool:
@@ -64,13 +66,10 @@ def as_log(ts: TimesLike, ys: NumbersLike = None, inputs: NumbersLike = None) ->
 def _opened(rows: Merged | Recording) -> Log:
     if isinstance(rows, Recording):
         return Log(rows.ts, rows.values)
-    looked = np.zeros(rows.ys.shape, bool)
-    for name, columns in rows.columns.items():
-        looked[rows.index[name], columns] = True
+    looked = rows.looked
     forecasts = np.zeros(len(looked), bool)
     if "at" not in rows.columns:  # Without `at=`, a sensor may have that name.
         forecasts[rows.index.get("at", [])] = True
     forecasts &= ~looked.any(axis=1)
-    return Log(
-        rows.ts, rows.ys, rows.inputs, looked, forecasts if forecasts.any() else None
-    )
+    at = forecasts if forecasts.any() else None
+    return Log(rows.ts, rows.ys, rows.inputs, looked, at, rows.columns)

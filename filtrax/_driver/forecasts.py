@@ -42,7 +42,6 @@ class Interleaving(NamedTuple):
     def of(cls, log: Log, data: Data) -> "Interleaving":
         """`data` holds the real rows of the log."""
         assert log.forecasts is not None
-        assert log.looked is not None
         _check_can_add_rows(data)
         real = np.flatnonzero(~log.forecasts)
         instants = as_instants(log.ts)
@@ -54,7 +53,9 @@ class Interleaving(NamedTuple):
             )
         seconds = in_seconds(np.maximum(instants, instants[real[0]]))
         numbers = np.cumsum(~log.forecasts) - ~log.forecasts
-        return cls(real, log.forecasts, numbers, seconds, log.looked)
+        looked = np.zeros((len(seconds), data.ys.shape[-1]), bool)
+        looked[real] = True if data.times.looked is None else data.times.looked
+        return cls(real, log.forecasts, numbers, seconds, looked)
 
     @property
     def latest(self) -> Int[np.ndarray, " T"]:

@@ -9,22 +9,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.errors import Cautions, Result, merged
 from .._engine import leave_to_xla
-from .._filters.base import AbstractFilter, AbstractSmoother, Rows, State, belief_of
-from .._filters.fitting import Linearising
+from .._filters.base import AbstractSmoother, Rows, State
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.additive import AbstractAdditive
-from .._model.times import ForecastTimes, History, Step, take
-from .._numerics.angles import wrap
-from .._numerics.factor import AbstractFactor, Diagonal
-from ..laws import Local
+from .._model.times import ForecastTimes, History, take
 from .estimate import Estimate
+from .expectation import expected_reading
 from .feedback import Entrant, Feedback, LoopTimes, as_seen_by, filter_of
 from .loop import Keep, World, WorldRow, over_rows
 from .setup import Data
 from .shortcut import Outcome, by_shortcut
 from .sources import Logged
 from .stages import Pattern
-from .step import Verdict, is_finite, without_mean
+from .step import FilterCarry, Verdict, is_finite, without_mean
 
 
 class RunJob(NamedTuple):
@@ -36,6 +33,7 @@ class RunJob(NamedTuple):
     gaps: Array | None = None  # One path's readings, if all paths have the same gaps.
     draws: int | None = None  # With `smooth`, how many paths to draw in its place.
     patterns: tuple[Pattern, ...] = ()  # Of the readings that are usually seen together.
+    first: FilterCarry | None = None  # In place of the prior.
 
 
 class _ForSmoother(NamedTuple):
@@ -61,7 +59,10 @@ def one_path(job: RunJob, path: Array, own: tuple) -> Outcome:
     source = Logged(data.ys, data.ys if job.gaps is None else job.gaps)
 
     def run(entrant: Entrant) -> Outcome:
-        return _filtered(job, World(source, [entrant], times, path, key, job.patterns))
+        world = World(
+            source, [entrant], times, path, key, job.patterns, resumed=job.first
+        )
+        return _filtered(job, world)
 
     keeps_more = job.smooth or job.extras or job.readings
     keeps_more |= isinstance(times, ForecastTimes)
@@ -150,33 +151,9 @@ def _fields(job: RunJob, row: WorldRow) -> dict:
         "extras": extras,
     }
     if job.readings and isinstance(stepped.filter.model.sensor, AbstractAdditive):
-        mean, cov = _reading(stepped.filter, predicted, stepped.step)
+        mean, cov = expected_reading(stepped.filter, predicted, stepped.step)
         fields |= {"reading_mean": mean, "reading_cov": cov}
     return fields
-
-
-def _reading(
-    filter: AbstractFilter, predicted: State, step: Step
-) -> tuple[Array, Array | None]:
-    """The mean and covariance of the row that the sensor would give."""
-    sensor = filter.model.sensor
-    step = dataclasses.replace(step, seen=jnp.ones_like(step.seen))
-    exposure = 1.0 if sensor.exposure(step) is None else sensor.exposure(step)
-    step = dataclasses.replace(step, dt=jnp.where(step.dt == 0, 1, step.dt))
-    mean, cov = filter.expected_function(predicted, step)
-    mean = wrap((mean + sensor.bias(predicted.mean, step)) * exposure, sensor.angles)
-    if cov is None:
-        return mean, None
-
-    def noise(x: Array) -> AbstractFactor:
-        return sensor.noise_factor(x, step)
-
-    added = Linearising(filter.model, Local(), step.u).noise(
-        noise, predicted.mean, belief_of(predicted).factor
-    )
-    # Infinite variances times the zeros beside them would give NaN.
-    added = jnp.diag(added.variances) if isinstance(added, Diagonal) else added.matrix
-    return mean, jnp.where(exposure == 0, 0, (cov + added) * exposure**2)
 
 
 def _shown(state: State) -> dict[str, Array | None]:

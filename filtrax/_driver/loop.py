@@ -64,6 +64,9 @@ class World:
     key: PRNGKeyArray | None = None  # Of the filters.
     patterns: Sequence[Pattern] = ()
     entering: Callable[[State], State] = lambda state: state  # Applied before each row.
+    resumed: FilterCarry | None = (
+        None  # What its one filter had come to before these rows.
+    )
 
     @classmethod
     def prepared(
@@ -81,7 +84,9 @@ class World:
         return cls(source, entrants, source.times_of(path, times), path, key)
 
     def first(self) -> WorldCarry:
-        filters = (start(entrant, self.times, self.key) for entrant in self.entrants)
+        filters = [start(entrant, self.times, self.key) for entrant in self.entrants]
+        if self.resumed is not None:
+            filters = [_resumed(filters[0], self.resumed)]
         return WorldCarry(
             self.source.first(self.path, self.times), tuple(map(self._entered, filters))
         )
@@ -110,6 +115,13 @@ class World:
 
     def _entered(self, carry: FilterCarry) -> FilterCarry:
         return carry._replace(state=self.entering(carry.state))
+
+
+def _resumed(fresh: FilterCarry, earlier: FilterCarry) -> FilterCarry:
+    """A filter that keeps steps in its memory may keep other ones live. It starts afresh."""
+    if jax.tree.structure(fresh) == jax.tree.structure(earlier):
+        return earlier
+    return fresh._replace(history=earlier.history)
 
 
 class _LoopCarry(NamedTuple):

@@ -17,7 +17,7 @@ from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike, as_inputs, as_numbers, as_rows
 from .._data.labels import aligned
 from .._data.times import TimesLike, as_times, dtype_for
-from .._data.whole import as_log
+from .._data.whole import Log, as_log
 from .._engine import from_shapes
 from .._filters.base import AbstractFilter
 from .._filters.gaussian.base import AbstractGaussianFilter
@@ -25,6 +25,7 @@ from .._model.discretisation import periods_in, prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
 from .._model.times import ForecastTimes, Times, one_row
+from .columns import check_whole_steps, columns_of, order_of
 from .feedback import (
     Entrant,
     Feedback,
@@ -183,10 +184,11 @@ def as_data(
     any more filters that will be run on these data.
     """
     check_entrant(entrant)
-    ts, ys, inputs, looked, _ = as_log(ts, ys, inputs).without_forecasts()
+    log = as_log(ts, ys, inputs).without_forecasts()
+    ts = log.ts
     filter = filter_of(entrant)
     model = filter.model
-    ys, inputs = aligned(ts, ys=ys, inputs=inputs)
+    ys, inputs = aligned(ts, ys=log.ys, inputs=log.inputs)
     ys = as_numbers(ys, "ys")
     own = {}
     dtype = dtype_for(model, ts, ys)
@@ -202,13 +204,6 @@ def as_data(
             )
         names = ("ts", "dts", "long", "ticks")
         own = {k: x for k in names if (x := getattr(times, k)) is not None}
-    if looked is not None and not looked.all():
-        if model.sensor.reads_increments:
-            _check_whole_steps(looked)
-        if looked.ndim == 3:
-            own["looked"] = looked
-        else:
-            times = dataclasses.replace(times, looked=looked)
     if inputs is not None:
         apart = ys.ndim == 3 and inputs.shape[:2] == ys.shape[:2]
         if apart and (inputs.ndim > 2 or len(inputs) != ys.shape[1]):
@@ -226,6 +221,12 @@ def as_data(
     if isinstance(entrant, Feedback) and inputs is None:
         policy = entrant.policy
         times = as_seen_by(cast(entrant, dtype), times)
+    if log.looked is not None:
+        ys, looked = _under_sensors(ys, log, model, times)
+        if not looked.all():
+            own |= {"looked": looked} if looked.ndim == 3 else {}
+            first = looked[0] if looked.ndim == 3 else looked
+            times = dataclasses.replace(times, looked=first)
     ys = as_rows(ys, "ys", len(times), count_readings(model, times), dtype)
     check_clock(model, times)
     batch = ys if ys.ndim == 3 else reshaped(ys, (1, *ys.shape))
@@ -235,17 +236,20 @@ def as_data(
     return data
 
 
-def _check_whole_steps(looked: Bool[np.ndarray, "*B T m"]) -> None:
-    has_begun = np.logical_or.accumulate(looked, axis=-2)
-    is_cut = (has_begun & ~looked)[..., :-1, :] & looked[..., 1:, :]
-    if is_cut.any():
-        *_, row, column = np.argwhere(is_cut)[0]
-        raise ValueError(
-            "A Continuous sensor's increment covers the step from the row before, but "
-            f"another stream puts row {row} inside a step of reading {column}. Put the "
-            "streams and the inputs on one clock, with NaN for what is missing. Or divide "
-            "each increment by its own step, and use a Sampled sensor."
-        )
+def _under_sensors(
+    ys: Float[Array, "*B T m"], log: Log, model: Model, times: Times
+) -> tuple[Float[Array, "*B T m"], Bool[np.ndarray, "*B T m"]]:
+    """The readings, and which were asked for, in the order of the model's columns."""
+    looked = log.looked
+    assert looked is not None
+    columns = columns_of(model, times)
+    order = None if log.streams is None else order_of(log.streams, columns)
+    if order is not None:
+        ys = ys[..., order]
+        looked = looked[..., order]
+    if looked.shape[-1] == columns.count:
+        check_whole_steps(looked, model, columns)
+    return ys, looked
 
 
 def first_input(feedback: Feedback, times: Times) -> Array:

@@ -18,8 +18,9 @@ from .._study.scores import Performance, Score
 from .._study.statistics import Averages
 from .._study.study import Study
 from .._study.sweep import SettingResult, Sweep
+from .._verbs.live.arguments import PartialRow
 from .._verbs.live.backlog import Reading
-from .._verbs.live.online import Online, Origin
+from .._verbs.live.online import Online, Origin, tabled
 from .._verbs.live.stepper import Stepper
 from .archive import damaged
 from .migrations import with_clocks
@@ -45,16 +46,16 @@ def of_online(online: Online) -> tuple[Header, Arrays]:
     if readings:
         ts, ys, us = zip(*readings, strict=True)
         arrays["backlog_ts"] = np.concatenate([as_instants([t]) for t in ts])
-        arrays["backlog_asked"] = np.array([y is not None for y in ys])
-        arrays["backlog_ys"] = np.array([y for y in ys if y is not None])
+        arrays["backlog_ys"], arrays["backlog_looked"] = tabled(online, ys)
         arrays |= {} if us[0] is None else {"backlog_us": np.stack(us)}
     return header | {"lag": online.lag}, arrays
 
 
 def to_online(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Online:
     ts = arrays.get("backlog_ts", ())
-    given = iter(arrays.get("backlog_ys", ()))
-    ys = [next(given) if x else None for x in arrays.get("backlog_asked", [1] * len(ts))]
+    ys = arrays.get("backlog_ys", ())
+    if "backlog_looked" in arrays:
+        ys = list(map(PartialRow, ys, arrays["backlog_looked"]))
     rows = zip(ts, ys, arrays.get("backlog_us", [None] * len(ts)), strict=True)
     start = _to_state(like, header, arrays, file)
     return start.replayed(header.get("lag"), [Reading(*row) for row in rows])
@@ -89,6 +90,8 @@ def _to_state(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Onli
     carry = tuple(arrays[f"['state'].carry[{i}]"] for i in range(count))
     if any(a.shape != b.shape for a, b in zip(carry, template.carry, strict=False)):
         raise damaged(file)
+    if "['state'].probabilities" not in arrays:  # `Online` works them out.
+        template = template._replace(probabilities=None)
     state = filled({"state": template._replace(carry=carry)}, arrays, file)["state"]
     first, t = arrays["times"]
     return Online.resumed(filter, Origin(*fresh.origin[:2], first, u), state, t)

@@ -94,7 +94,7 @@ def forecast(
         columns = ys.shape[-1] if ys.ndim > axis + 1 else 1
         looked = np.ones((count, columns), bool)
     looked = np.pad(looked, [(0, 0)] * (looked.ndim - 2) + [(0, ahead), (0, 0)])
-    data = as_data(filter, Log(every, gapped, inputs, looked))
+    data = as_data(filter, Log(every, gapped, inputs, looked, streams=log.streams))
     whole = drive(data, key, throw, readings=True)
     axis = whole.mean.ndim - 2
     cut = _from_row(over_time(whole), count, axis)

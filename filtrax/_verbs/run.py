@@ -26,6 +26,7 @@ from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import raise_on_failure, warn_of
 from .._driver.setup import Data, as_data, check_inputs_are_used
 from .._driver.sharing import sharing_covariances, usual_patterns
+from .._driver.step import FilterCarry
 from .._engine import each_path, one_call
 from .._filters.base import AbstractSmoother
 from ..noise import Normal
@@ -119,7 +120,9 @@ def labels(ts: TimesLike, otherwise: Any) -> Any:
     return own
 
 
-def drive(data: Data, key: PRNGKeyArray | None, throw: bool, **options: int) -> Estimate:
+def drive(
+    data: Data, key: PRNGKeyArray | None, throw: bool, **options: int | FilterCarry
+) -> Estimate:
     """Have the engine run `one_path` on each path, then raise or warn of what it found."""
     filter = data.filter
     name = type(data.filter).__name__

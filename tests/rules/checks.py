@@ -338,6 +338,37 @@ def a_late_reading_takes_its_place(case):
             live = live.step(data.ts[row], data.ys[1, row], _input(data, row))
     states = _live(case, data, 1)
     case.assert_same(_stacked([live]), _stacked(states[-1:]))
+    np.testing.assert_equal(np.asarray(live.nis), np.asarray(states[-2].nis))
+
+
+@check("live smooth", when=lambda case: case.can(Feature.SMOOTH))
+def smoothing_live_is_smooth(case):
+    data = case.data()
+    key = jax.random.fold_in(KEY, 1)
+    live = fx.Online(case.filter(), key=key, period=STEP, lag=4 * STEP)
+    for row, t in enumerate(data.ts):
+        live = live.step(t, data.ys[1, row], _input(data, row))
+    found = live.smoothed(data.ts[-3])
+    expected = case.run(data, verb=fx.smooth).at(1, -3)
+    if case.filter_name == "IteratedKalman" and not case.kind.is_linear_gaussian:
+        # It sums up the earlier rows as a Gaussian, which `smooth` need not do.
+        np.testing.assert_allclose(found.mean, expected.mean, atol=0.1)
+    else:
+        found = Answer(np.asarray(found.mean), np.asarray(found.cov))
+        case.assert_same(found, expected, redrawn=True)
+
+
+@check("expect", when=lambda case: not case.has(Feature.LIKELIHOOD))
+def the_expected_reading_is_the_forecast(case):
+    data = case.data()
+    live = _live(case, data, 1)[-2]
+    found = live.expect(data.ts[-1], _input(data, -1))
+    if case.has(Feature.CLUTTER):
+        assert found.mean.shape == (case.setting.m,)
+        return
+    whole = _run(case.filter(), data, extras=True)
+    expected = Answer(whole.reading_mean, whole.reading_cov).at(1, -1)
+    case.assert_same(Answer(found.mean, found.cov), expected)
 
 
 @check("live")

@@ -21,13 +21,13 @@ DEFAULT = {
     Case("Kalman", "exact", "float64"): {"smooth"},
 }
 SLOW = {
-    Case("Kalman", "diffuse", "float32"): {"forecast", "C"},
+    Case("Kalman", "diffuse", "float32"): {"forecast", "C", "live smooth", "expect"},
     Case("Kalman", "linear increments", "float64"): {"study", "bound", "CUDA", "at"},
     Case("ExtendedKalman", "rotation", "float64"): {"stepper"},
     Case("UnscentedKalman", "clutter", "float32"): {"forecast"},
     Case("TwoStep", "state noise", "float64"): {"gradient"},
     Case("AssumedDensity", "Cauchy", "float32"): {"XLA"},
-    Case("IteratedKalman", "three states", "float64"): set(),
+    Case("IteratedKalman", "three states", "float64"): {"stepper"},
     Case("InteractingModels", "misses", "float32"): {"at"},
     Case("EnsembleKalman", "linear", "float32"): {"forward mode"},
     Case("Particle", "misses", "float64"): {"live"},

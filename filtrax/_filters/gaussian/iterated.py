@@ -110,7 +110,7 @@ class IteratedKalman(AbstractGatedFilter):
         prior = self.model.prior
         m = self.model.count_readings(times.input(0))
         still = dataclasses.replace(
-            times.step(0, jnp.zeros(m, bool)), dt=jnp.zeros_like(times.period)
+            times.step(0, jnp.zeros(m, bool)), dt=jnp.zeros_like(times.period), looks=None
         )
         # Until the window fills, it holds rows in which nothing happens.
         rows, path = jax.tree.map(
@@ -145,7 +145,7 @@ class IteratedKalman(AbstractGatedFilter):
         rows, path = jax.tree.map(
             lambda old, new: jnp.concatenate([old, new[None]]),
             (window.rows, window.path),
-            ((y, step), state.mean),
+            ((y, dataclasses.replace(step, looks=None)), state.mean),
         )
         arrival = belief_of(state) if self.window == 1 else window.arrival
         problem = LeastSquares(

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.times import as_instants, in_seconds
+from .arguments import PartialRow
 
 _SLIP = 1e-9  # Of the lag. Rounding must not refuse a reading that is just on time.
 
 
 class Reading(NamedTuple):
     t: Any
-    y: np.ndarray | None  # None if no sensor was asked.
+    y: np.ndarray | PartialRow | None  # None if no sensor was asked.
     u: np.ndarray | None
 
 
@@ -22,6 +23,7 @@ class Entry(NamedTuple):
     seconds: float  # Since the anchor.
     reading: Reading
     before: Any  # The live filter that took it.
+    holds: bool = False  # Whether its input is just the one that was held before it.
 
 
 class Backlog(NamedTuple):
@@ -59,6 +61,21 @@ class Backlog(NamedTuple):
                 f"{self.lag:g}. The filter is unchanged. Drop the reading, or raise lag."
             )
         return bisect.bisect_right(self.entries, seconds, key=lambda entry: entry.seconds)
+
+    def row_at(self, t: Any) -> int:
+        """The last entry at this time."""
+        seconds = self.seconds(t)
+        rounding = self._reach(t) - self.lag
+        found = bisect.bisect_right(
+            self.entries, seconds + rounding, key=lambda entry: entry.seconds
+        )
+        if not found or self.entries[found - 1].seconds < seconds - rounding:
+            first, last = (self.entries[k].reading.t for k in (0, -1))
+            raise ValueError(
+                f"No row at t = {t} is kept. With lag={self.lag:g}, those from t = {first} "
+                f"to {last} are. Raise lag, or add the row with step(t)."
+            )
+        return found - 1
 
     def _reach(self, t: Any) -> float:
         rounding = math.ulp(t) if isinstance(t, float) and math.isfinite(t) else 0

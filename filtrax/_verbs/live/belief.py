@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._checks.arguments import as_array, as_covariance
 from ..._checks.precision import cast
-from ..._filters.base import AbstractFilter
+from ..._driver.feedback import Entrant
 from ..._model.model import Model
 from ..._model.priors import Gaussian
 
-_F = TypeVar("_F", bound=AbstractFilter)
+_F = TypeVar("_F", bound=Entrant)
 
 
 def as_belief(

@@ -3,25 +3,40 @@
 import dataclasses
 import datetime
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_key
-from ..._checks.errors import warn
+from ..._checks.errors import NumericalError, Result, warn
 from ..._checks.precision import cast, working_dtype
-from ..._data.arrays import NumbersLike, as_numbers, as_rows
+from ..._data.arrays import NumbersLike, as_numbers
 from ..._data.times import SAME_TIME, TimeLike, as_instants, in_seconds
-from ..._driver.feedback import Entrant, Feedback
+from ..._driver.columns import Columns
+from ..._driver.feedback import Entrant, Feedback, filter_of
 from ..._driver.reporting import raise_on_failure, warn_of
 from ..._driver.setup import can_miss, warn_of_rounded_time
 from ..._engine import Repeated, one_call
+from ..._filters.base import State
 from ..._model.discretisation import periods_in
+from .arguments import PartialRow, ReadingLike, as_input, as_reading
 from .backlog import Backlog, Entry, Reading
-from .stepper import AnyState, Stepper, check_live, reads_the_clock
+from .belief import as_belief, starting_from
+from .fixed_lag import check_can_smooth, smoothed_from
+from .stepper import (
+    AnyState,
+    Stepper,
+    check_live,
+    columns_in,
+    expected_at,
+    held_input,
+    reads_the_clock,
+    with_probabilities,
+)
 
 _PLAIN = (float, int, np.float64, np.int64)
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
@@ -41,10 +56,12 @@ class Origin(NamedTuple):
 class _Engine(NamedTuple):
     """What all the steps of one live filter share."""
 
+    stepper: Stepper
     step: Repeated
+    columns: Columns
     y: np.ndarray  # A row of gaps.
     rounding: float  # Of t, relative to its size. It is 0 if the model never reads t.
-    takes_details: bool  # Whether the model needs a row's `_details`.
+    takes_details: bool  # Whether the model needs a row's `details`.
 
 
 class _Row(NamedTuple):
@@ -53,7 +70,9 @@ class _Row(NamedTuple):
     times: Array  # The step, and the time.
     y: Array
     u: Array | None = None
-    details: Array | None = None
+    details: Array | None = (
+        None  # The rounding of the time, then which sensors were asked.
+    )
 
 
 def _step(
@@ -88,7 +107,8 @@ class Online:
         period: The usual time between readings. `Kalman(steady=True)` needs it.
         lag: How much older than the newest a reading may be, in the units of t or as a
             duration. The filter then goes back and replays, and holds what `run` gives
-            on the sorted rows. It keeps only the readings of the last `lag`.
+            on the sorted rows. It keeps only the readings of the last `lag`, which
+            `smoothed` can look back over.
 
     Attributes:
         filter: The filter.
@@ -134,14 +154,15 @@ class Online:
         raise dataclasses.FrozenInstanceError(
             f"An Online filter cannot be assigned to, as its next step would not see "
             f"the new {name}. "
-            "Start another from a new prior, or use fx.Stepper and state._replace(mean=)."
+            "Use online = online.reset(mean, cov)."
         )
 
-    def step(self, t: TimeLike, y: NumbersLike = None, u: NumbersLike = None) -> "Online":
+    def step(self, t: TimeLike, y: ReadingLike = None, u: NumbersLike = None) -> "Online":
         """Move to time t and take the reading y (m,), if any, under the input u.
 
         The first step is where the prior stands. Without y no sensor was asked, while NaN
-        from one that was asked is a miss.
+        from one that was asked is a miss. For `Sensors`, y may be a dict of those that
+        were asked. With a lag, u may be left out, and is then the one that was held at t.
         """
         if t is None:
             raise ValueError("t must be a number or a date; got None.")
@@ -162,21 +183,22 @@ class Online:
             rounded = engine.y.dtype.type(abs(now))
             if 8 * np.spacing(rounded) > dt:
                 warn_of_rounded_time(rounded)
-        looks = y is not None
+        given = y
+        looks = True
         if (
             type(y) is not np.ndarray
             or y.shape != engine.y.shape
             or y.dtype not in _FLOATS
         ):
-            y = _as_reading(y, engine.y)
+            y, looks = as_reading(y, engine.y, engine.columns)
         row = (dt, now), y
         if u is not None or self.origin.u is not None:
-            given = _as_input(u, self.origin.u)
-            if given.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
-                return self._with_float_inputs().step(t, y if looks else None, u)
-            row += (given,)
+            u = as_input(u, self.origin.u)
+            if u.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
+                return self._with_float_inputs().step(t, given, u)
+            row += (u,)
         if engine.takes_details:
-            row += (self._details(t, now, looks, len(y)),)
+            row += ([self._rounding(t, now), *np.broadcast_to(looks, y.shape).tolist()],)
         state, flags = engine.step(self._state, *row)
         if flags is not None:
             result, cautions = flags
@@ -192,11 +214,87 @@ class Online:
         fields["_state"] = state
         return following
 
-    def _details(self, t: TimeLike, now: float, looks: bool, m: int) -> list[float]:
-        """How far rounding may have moved the time, and which sensors were asked."""
+    def _rounding(self, t: TimeLike, now: float) -> float:
+        """How far it may have moved the time."""
         eps = _EPS.get(getattr(t, "dtype", type(t)), 0.0)
-        size = max(abs(now), abs(self.origin.first)) if eps else 0.0
-        return [2 * eps * size, *[looks] * m]
+        return 2 * eps * max(abs(now), abs(self.origin.first)) if eps else 0.0
+
+    def reset(
+        self, mean: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> "Online":
+        """The filter at the same time, with a new mean (n,) or cov (d, d).
+
+        What is not given stays. It begins again from that Gaussian, as from a prior, so
+        its `log_likelihood` and a bank's `probabilities` begin again too. With a lag, it
+        takes no reading from before this time.
+        """
+        engine = self._engine
+        if engine is None:
+            filter = starting_from(self.filter, *as_belief(self.filter.model, mean, cov))
+            return self._with(filter=filter)
+        state = engine.stepper.reset(engine.step.unpack(self._state), mean, cov)
+        if not np.isfinite(state.mean).all():
+            raise ValueError(
+                "The filter cannot begin from this mean and cov. They must be finite, and "
+                "the mean must lie inside any bounds or grid."
+            )
+        backlog = None if self._backlog is None else Backlog(self._backlog.lag)
+        return self._with(_state=engine.step.pack(state), _backlog=backlog)
+
+    @one_call
+    def expect(self, t: TimeLike, u: NumbersLike = None) -> State:
+        """The `mean` (m,) and `cov` (m, m) of a reading at time t, with its noise.
+
+        By default the input stays as it is. In clutter, this is the target's own reading.
+        With a lag t may be late, and only the readings up to it are then used.
+        """
+        if self._backlog is not None:
+            return self._before(self._backlog, t)[0].expect(t, u)
+        engine = self._engine
+        if engine is None:
+            return self._begun(t, None, u).expect(t, u)
+        dt, now = self._in_seconds(t)
+        if dt and not SAME_TIME * abs(now) < dt < math.inf:
+            dt = self._short_step(t, dt, now)
+        if u is not None:
+            u = as_input(u, self.origin.u)
+            if u.dtype.kind == "f" != self.origin.u.dtype.kind:  # type: ignore[union-attr]
+                return self._with_float_inputs().expect(t, u)
+            u = u.astype(self.origin.u.dtype)  # type: ignore[union-attr]
+        dtype = engine.y.dtype
+        clock = np.array([now, self._rounding(t, now)], dtype)
+        state = engine.step.unpack(self._state)
+        expected = expected_at(engine.stepper, state, np.array(dt, dtype), u, clock)
+        if not np.isfinite(expected.mean).all():
+            raise NumericalError(f"expect failed at t = {t}: {Result.NON_FINITE.advice}")
+        return expected
+
+    @one_call
+    def smoothed(self, t: TimeLike) -> State:
+        """The `mean` (n,) and `cov` (d, d) at the row of time t, given all readings so far.
+
+        That row must lie within the `lag`.
+        """
+        check_can_smooth(filter_of(self.filter))
+        backlog = self._backlog
+        if backlog is None:
+            raise ValueError("smoothed needs the last rows. Keep them with Online(lag=).")
+        if not backlog.entries:
+            raise ValueError("smoothed needs a row to look back at. Take a step first.")
+        entries = backlog.entries[backlog.row_at(t) :]
+        if len(entries) == 1:
+            return State(self.mean, self.cov)
+        engine = self._engine
+        assert engine is not None
+        ts, ys, us = zip(*(entry.reading for entry in entries), strict=True)
+        instants = [as_instants([x]) for x in (self.origin.first, *ts)]
+        return smoothed_from(
+            engine.stepper,
+            entries[1].before.state,
+            in_seconds(np.concatenate(instants)),
+            *tabled(self, ys),
+            None if self.origin.u is None else np.array(us, self.origin.u.dtype),
+        )
 
     def _in_seconds(self, t: TimeLike) -> tuple[float, float]:
         """The step to a time of any kind, and that time as the model sees it."""
@@ -207,28 +305,69 @@ class Online:
             _check_digits(instants[-1][0], (now - first) / self.rows)
         return now - before, now
 
+    def _before(self, backlog: Backlog, t: TimeLike) -> tuple["Online", int]:
+        """The filter, without its lag, just before a row at t, and that row's place."""
+        if not backlog.entries:
+            before = self._with(_backlog=None)
+            place = 0
+        else:
+            place = backlog.place(t, backlog.seconds(t))
+            later = backlog.entries[place:]
+            before = later[0].before if later else self._with(_backlog=None)
+        if place == 0 and before.rows:
+            dt, now = before._in_seconds(t)  # noqa: SLF001
+            if dt < -SAME_TIME * abs(now):
+                raise ValueError(
+                    f"t = {t} lies before t = {before.t}, where the filter was reset or its "
+                    "backlog begins. The filter is unchanged. Drop the reading."
+                )
+        return before, place
+
     def _in_its_place(
-        self, backlog: Backlog, t: Any, y: NumbersLike, u: NumbersLike
+        self, backlog: Backlog, t: TimeLike, y: ReadingLike, u: NumbersLike
     ) -> "Online":
         """Go back to just before t, take the reading, and take again those that follow."""
         t = t.copy()[()] if isinstance(t, np.ndarray) else t
         backlog = backlog._replace(anchor=t) if backlog.anchor is None else backlog
-        seconds = backlog.seconds(t)
-        place = backlog.place(t, seconds)
+        before, place = self._before(backlog, t)
         entries = list(backlog.entries[:place])
         later = backlog.entries[place:]
-        before = later[0].before if later else self._with(_backlog=None)
+        holds = u is None and self.origin.u is not None
+        if holds and entries:
+            u = entries[-1].reading.u
+        elif holds and before._engine is not None:  # noqa: SLF001
+            u = held_input(before._engine.stepper, before.state)  # type: ignore[arg-type]  # noqa: SLF001
+        elif holds:  # The first input holds before its time too.
+            u = self.origin.u
         live = before.step(t, y, u)
-        # Copies, since a caller may fill the same arrays with the next reading.
-        engine = live._engine  # noqa: SLF001
-        assert engine is not None
-        y = None if y is None else np.array(_as_reading(y, engine.y))
-        u = None if u is None else np.array(as_numbers(u, "u"))
-        entries.append(Entry(seconds, Reading(t, y, u), before))
+        own = live
+        entries.append(Entry(backlog.seconds(t), live._copied(t, y, u), before, holds))  # noqa: SLF001
         for entry in later:
-            entries.append(entry._replace(before=live))
-            live = live.step(*entry.reading)
+            reading = entry.reading
+            if entry.holds:
+                reading = reading._replace(u=entries[-1].reading.u)
+            entries.append(entry._replace(reading=reading, before=live))
+            live = live.step(*reading)
+        if later:
+            live = live._reporting(own)  # noqa: SLF001
         return live._with(_backlog=backlog.holding(entries))  # noqa: SLF001
+
+    def _copied(self, t: TimeLike, y: ReadingLike, u: NumbersLike) -> Reading:
+        """A caller may fill the same arrays with the next reading."""
+        assert self._engine is not None
+        row, looks = as_reading(y, self._engine.y, self._engine.columns)
+        u = None if u is None else np.array(as_numbers(u, "u"))
+        if isinstance(looks, bool):
+            return Reading(t, np.array(row) if looks else None, u)
+        return Reading(t, PartialRow(np.array(row), looks), u)
+
+    def _reporting(self, other: "Online") -> "Online":
+        """With what `other` says of its last reading."""
+        assert self._engine is not None
+        theirs = other.state
+        said = {name: getattr(theirs, name) for name in ("innovation", "nis", "rejected")}
+        state = self._engine.step.unpack(self._state)._replace(**said)
+        return self._with(_state=self._engine.step.pack(state))
 
     @property
     def lag(self) -> float | None:
@@ -298,6 +437,10 @@ class Online:
         if state is not None:  # One of an earlier release, or of float64, carries less.
             carry = (*state.carry, *start.carry[len(state.carry) :])
             state = state._replace(carry=carry[: len(start.carry)])
+        if state is not None and (state.probabilities is None) != (
+            start.probabilities is None
+        ):
+            state = with_probabilities(stepper, cast(state, start.mean.dtype))
         state = (
             start
             if state is None
@@ -317,7 +460,9 @@ class Online:
             t=t,
             rows=int(state.rows),
             origin=origin._replace(u=u),
-            _engine=_Engine(step, y, rounding, takes_details),
+            _engine=_Engine(
+                stepper, step, columns_in(stepper), y, rounding, takes_details
+            ),
             _state=step.pack(state),
         )
 
@@ -348,18 +493,25 @@ class Online:
 
     @property
     def innovation(self) -> Float[Array, " m"] | None:
-        """Of the last reading, (m,), or `None`."""
+        """Of the reading that was given last, be it late, (m,), or `None`."""
         return self._field("innovation")
 
     @property
     def nis(self) -> Float[Array, ""] | None:
-        """Of the last reading, (), or `None`."""
+        """Of that reading, (), or `None`."""
         return self._field("nis")
 
     @property
     def rejected(self) -> Bool[Array, " m"] | None:
         """Which of the last readings a gate left out, (m,), or `None` without a gate."""
         return self._field("rejected")
+
+    @property
+    def probabilities(self) -> Float[Array, " K"] | None:
+        """Of each model of a bank, or each mode of a `Switching` signal, (K,), or `None`."""
+        if self._engine is None:
+            return getattr(filter_of(self.filter), "probabilities", None)
+        return self._field("probabilities")
 
     @property
     def log_likelihood(self) -> float | None:
@@ -378,35 +530,20 @@ class Online:
         return f"Online({name}, rows={self.rows}, t={self.t}, mean={self.mean})"
 
 
+def tabled(
+    online: Online, ys: Sequence[np.ndarray | PartialRow | None]
+) -> tuple[Float[np.ndarray, "T m"], Bool[np.ndarray, "T m"]]:
+    """Readings of its backlog as rows, and which sensors were asked in each."""
+    engine = online._engine  # noqa: SLF001
+    assert engine is not None
+    rows, looks = zip(*(as_reading(y, engine.y, engine.columns) for y in ys), strict=True)
+    looked = [np.broadcast_to(x, engine.y.shape) for x in looks]
+    return np.array(rows, engine.y.dtype), np.array(looked)
+
+
 def _check_digits(t: np.float32, usual_step: float) -> None:
     if 0 < usual_step < 16 * np.spacing(abs(t)):
         warn(
             f"t is in float32, which at this size is spaced by {np.spacing(abs(t)):g}, so "
             "times may have merged or moved. Pass it as a float64 or a datetime64."
         )
-
-
-def _as_reading(y: NumbersLike, gaps: np.ndarray) -> np.ndarray:
-    y = np.asarray(as_numbers(y, "y"))
-    if not y.ndim and np.isnan(y):
-        return gaps
-    return np.asarray(as_rows(np.atleast_1d(y)[None], "y", 1, len(gaps), gaps.dtype))[0]
-
-
-def _as_input(u: NumbersLike, like: np.ndarray | None) -> np.ndarray:
-    if u is None or like is None:
-        raise ValueError("Give the input u at every step, or at none.")
-    u = np.asarray(as_numbers(u, "u"))
-    if u.shape != like.shape:
-        raise ValueError(
-            f"u must keep the shape {like.shape} of the first step; got {u.shape}."
-        )
-    if u.dtype.kind == "f":
-        return u
-    fitted = u.astype(like.dtype)
-    if like.dtype.kind != "f" and (fitted != u).any():
-        raise ValueError(
-            f"u holds integers too large for {like.dtype}, the type of the first input. "
-            "Subtract an origin, or give the first input as a float or a wider integer."
-        )
-    return fitted

@@ -1,7 +1,8 @@
 """One row at a time, as a pure function of a tree of arrays."""
 
+import dataclasses
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,8 @@ from ..._checks.arguments import as_key, as_positive
 from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_inputs, as_numbers
 from ..._data.times import SAME_TIME, in_seconds
+from ..._driver.columns import Columns, columns_of
+from ..._driver.expectation import expected_reading
 from ..._driver.feedback import (
     Entrant,
     Feedback,
@@ -21,6 +24,7 @@ from ..._driver.feedback import (
     check_entrant,
     filter_of,
 )
+from ..._driver.monitors.base import Stepped
 from ..._driver.reporting import warn_of
 from ..._driver.setup import check_inputs_are_used, count_readings, uses_time
 from ..._driver.step import FilterCarry, Verdict, start, step_row
@@ -29,9 +33,12 @@ from ..._filters.base import AbstractFilter, Notes, State
 from ..._filters.gaussian.kalman import needs_period
 from ..._model.discretisation import periods_in, prepare
 from ..._model.maps import stack_lengths
+from ..._model.model import Model
+from ..._model.sensors.additive import AbstractAdditive
 from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times, by_period
 from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
+from .arguments import ReadingLike, by_name
 from .belief import as_belief, starting_from
 from .phase import Phase
 
@@ -50,6 +57,7 @@ class StepperState(NamedTuple):
         nis: Of the last reading, ().
         carry: The rest, as a flat tuple of arrays.
         rejected: Which of the last readings a gate left out, (m,).
+        probabilities: Of each model of a bank, or each mode of a `Switching` signal, (K,).
     """
 
     mean: Float[Array, " n"]
@@ -62,6 +70,7 @@ class StepperState(NamedTuple):
     nis: Float[Array, ""] | None
     carry: tuple[Array, ...]
     rejected: Bool[Array, " m"] | None = None
+    probabilities: Float[Array, " K"] | None = None
 
 
 class FeedbackState(NamedTuple):
@@ -83,6 +92,7 @@ class FeedbackState(NamedTuple):
     u: Array
     carry: tuple[Array, ...]
     rejected: Bool[Array, " m"] | None = None
+    probabilities: Float[Array, " K"] | None = None
 
 
 AnyState = StepperState | FeedbackState
@@ -227,9 +237,8 @@ class Stepper(eqx.Module):
             return jnp.where(jnp.isfinite(old).all(), old, new)
 
         fresh = self._init_from(sound(state.t, jnp.zeros_like(state.t)), mean, cov)
-        _, like = jax.eval_shape(self._first, state.t, self.u)
-        old = _unflat(like, state.carry)
-        new = _unflat(like, fresh.carry)
+        old = self._hidden(state)
+        new = self._hidden(fresh)
         kept = {
             name: jax.tree.map(sound, getattr(old, name), getattr(new, name))
             for name in ("u", "first_steps", "lost_time", "phase", "history")
@@ -250,19 +259,94 @@ class Stepper(eqx.Module):
         y = jnp.zeros(self.readings, t0.dtype)
         like = jax.eval_shape(lambda: self.noted_step(state, t0, y, self.u)[0])
         names = ("log_likelihood", "innovation", "nis", "rejected")
-        return state._replace(
+        state = state._replace(
             **{k: jax.tree.map(jnp.zeros_like, getattr(like, k)) for k in names}
+        )
+        return state if like.probabilities is None else self._with_probabilities(state)
+
+    @compiled
+    def _with_probabilities(self, state: AnyState) -> AnyState:
+        """They come from an update, so this makes one that has no reading."""
+        zero = jnp.zeros_like(state.t)
+        gaps = jnp.full(self.readings, jnp.nan, zero.dtype)
+        _, row = self._stepped(state, zero, gaps, self.u, None, zero, None)
+        step = dataclasses.replace(row.step, dt=zero + 1)  # An increment needs a length.
+        notes = row.filter.update(row.predicted, gaps, step).notes or Notes()
+        return state._replace(probabilities=notes.extras.get("probabilities"))
+
+    def reset(
+        self,
+        state: AnyState,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+    ) -> AnyState:
+        """The state with a new mean (n,) or cov (d, d), at the same time, and with no failure.
+
+        What is not given stays. The filter begins again from that Gaussian, as from a
+        prior, so its `log_likelihood` and a bank's `probabilities` begin again too.
+        """
+        model = self.filter.model
+        given_mean, given_cov = as_belief(model, mean, cov)
+        keeps_cov = cov is None and jnp.ndim(state.cov) == 2  # type: ignore[arg-type]
+        return self._restart(
+            state,
+            state.mean if mean is None else given_mean,
+            state.cov if keeps_cov else given_cov,  # type: ignore[arg-type]
         )
 
     @one_call
-    def step(
-        self, state: AnyState, dt: ArrayLike, y: NumbersLike, u: NumbersLike = None
-    ) -> AnyState:
-        """Move on by dt (), and take the reading y (m,) under the input u.
+    def expect(self, state: AnyState, dt: ArrayLike, u: NumbersLike = None) -> State:
+        """The `mean` (m,) and `cov` (m, m) of a reading after dt (), with its noise.
 
-        NaN marks a missing component, and so a miss. With `None`, no sensor was asked.
+        By default the input stays as it is. In clutter, this is the target's own reading.
         """
-        dtype = state.mean.dtype
+        u = None if u is None else self._as_input(u)
+        return self._expect(state, _as_step(dt, state), u, None)
+
+    @compiled
+    def _expect(
+        self, state: AnyState, dt: Array, u: Array | None, clock: Array | None
+    ) -> State:
+        """`clock` holds the time and its rounding, if they are known."""
+        if not isinstance(self.filter.model.uncluttered.sensor, AbstractAdditive):
+            raise TypeError(
+                "expect needs readings that are all samples, or all increments, of a "
+                "function plus noise. For others, step without a reading, and use the mean "
+                "and cov of the state."
+            )
+        u = self._hidden(state).u if u is None else u
+        gaps = jnp.full(self.readings, jnp.nan, dt.dtype)
+        t, rounding = (None, None) if clock is None else clock
+        _, row = self._stepped(state, dt, gaps, u, t, jnp.zeros_like(dt), rounding)
+        filter = jax.tree.map(
+            lambda x: x.uncluttered if isinstance(x, Model) else x,
+            row.filter,
+            is_leaf=lambda x: isinstance(x, Model),
+        )
+        m = count_readings(self.filter.model.uncluttered, self._times(state.t, u))
+        step = dataclasses.replace(row.step, seen=jnp.ones(m, bool), looks=None)
+        return State(*expected_reading(filter, row.predicted, step))
+
+    def _hidden(self, state: AnyState) -> _Hidden:
+        _, like = jax.eval_shape(self._first, state.t, self.u)
+        return _unflat(like, state.carry)
+
+    def _carry(self, state: AnyState, hidden: _Hidden) -> FilterCarry:
+        chosen = None
+        if isinstance(state, FeedbackState):
+            # The user may have put any number here, in place of the policy's.
+            usual = jnp.asarray(self._times(state.t, None).input(0))
+            chosen = jnp.asarray(state.u, usual.dtype).reshape(usual.shape)
+        return FilterCarry(
+            state=State(state.mean, hidden.cov, hidden.memory),
+            verdict=Verdict(state.result, state.rows),
+            u=chosen,
+            remainder=hidden.remainder,
+            monitors=hidden.monitors,
+            history=hidden.history,
+        )
+
+    def _as_input(self, u: NumbersLike) -> Array | None:
         if u is not None and self.policy is not None:
             raise ValueError(
                 "The policy makes the input. If another was applied, pass state._replace(u=)."
@@ -271,22 +355,40 @@ class Stepper(eqx.Module):
             raise ValueError(
                 "Give an input u to Stepper and to every step, or to neither."
             )
-        if self.u is not None:
-            u = as_numbers(u, "u")
-            if u.dtype.kind == "f" != self.u.dtype.kind:
-                raise TypeError(
-                    "Stepper was given whole numbers as its example of u, and this u holds "
-                    "floats. Write the example with floats, as in u=0.0."
-                )
-            u = as_inputs(u, dtype)
-        if isinstance(dt, datetime.timedelta | np.timedelta64):
-            dt = in_seconds([dt])[0]
+        if self.u is None:
+            return None
+        u = as_numbers(u, "u")
+        if u.dtype.kind == "f" != self.u.dtype.kind:
+            raise TypeError(
+                "Stepper was given whole numbers as its example of u, and this u holds "
+                "floats. Write the example with floats, as in u=0.0."
+            )
+        if u.shape != self.u.shape:
+            raise ValueError(
+                f"step takes u like its example, of shape {self.u.shape}; got {u.shape}. "
+                "For a batch, use jax.vmap."
+            )
+        dtype = self.filter.model.prior.mean.dtype
+        return jnp.asarray(as_inputs(u, dtype), self.u.dtype)
+
+    @one_call
+    def step(
+        self, state: AnyState, dt: ArrayLike, y: ReadingLike, u: NumbersLike = None
+    ) -> AnyState:
+        """Move on by dt (), and take the reading y (m,) under the input u.
+
+        NaN marks a missing component, and so a miss. With `None`, no sensor was asked. For
+        `Sensors`, y may be a dict of those that were.
+        """
+        looks = np.bool_(y is not None)
+        if isinstance(y, Mapping):
+            y, looks = by_name(y, columns_in(self))
         state, cautions = self._step(
             state,
-            jnp.asarray(dt, dtype),
-            jnp.asarray(as_numbers(y, "y"), dtype),
-            None if self.u is None else jnp.asarray(u, self.u.dtype),
-            np.bool_(y is not None),
+            _as_step(dt, state),
+            jnp.asarray(as_numbers(y, "y"), state.mean.dtype),
+            self._as_input(u),
+            looks,
         )
         warn_of(type(self.filter).__name__, cautions, 1)
         return state
@@ -296,12 +398,10 @@ class Stepper(eqx.Module):
         self, state: AnyState, dt: Array, y: Array, u: Array | None, looks: Array
     ) -> tuple[AnyState, dict[str, Array]]:
         m = self.readings
-        given = getattr(u, "shape", None)
-        like = getattr(self.u, "shape", None)
-        if y.shape not in ((m,), ()) or dt.shape or given != like:
+        if y.shape not in ((m,), ()) or dt.shape:
             raise ValueError(
-                f"step takes dt (), y ({m},) and u like its example; got {dt.shape}, "
-                f"{y.shape} and {given}. For a batch, use jax.vmap."
+                f"step takes dt () and y ({m},); got {dt.shape} and {y.shape}. For a "
+                "batch, use jax.vmap."
             )
         # One number can stand for several readings only as a gap.
         y = y if y.size == m else jnp.full(m, jnp.where(jnp.isnan(y), y, jnp.inf))
@@ -324,8 +424,20 @@ class Stepper(eqx.Module):
         `rounding` is how far off it may be. `looks`, () or (m,), says which sensors were
         asked. By default all were.
         """
-        _, like = jax.eval_shape(self._first, state.t, u)
-        hidden = _unflat(like, state.carry)
+        following, stepped = self._stepped(state, dt, y, u, t, looks, rounding)
+        return following, stepped.notes
+
+    def _stepped(
+        self,
+        state: AnyState,
+        dt: Array,
+        y: Array,
+        u: Array | None,
+        t: Array | None,
+        looks: Array | None,
+        rounding: Array | None,
+    ) -> tuple[AnyState, Stepped]:
+        hidden = self._hidden(state)
         times = self._times(state.t, u)
 
         # A run has all its times at once. Here the step is made from what is known so far.
@@ -355,21 +467,8 @@ class Stepper(eqx.Module):
             ticks=by_period(times.periods, ticks),
         )
 
-        chosen = None
-        if isinstance(state, FeedbackState):
-            # The user may have put any number here, in place of the policy's.
-            usual = jnp.asarray(times.input(0))
-            chosen = jnp.asarray(state.u, usual.dtype).reshape(usual.shape)
-        carry = FilterCarry(
-            state=State(state.mean, hidden.cov, hidden.memory),
-            verdict=Verdict(state.result, state.rows),
-            u=chosen,
-            remainder=hidden.remainder,
-            monitors=hidden.monitors,
-            history=hidden.history,
-        )
         entrant = prepare(self.entrant, times, known=False)
-        carry, stepped = step_row(entrant, carry, y, step)
+        carry, stepped = step_row(entrant, self._carry(state, hidden), y, step)
 
         notes = stepped.notes
         likelihood = Total(state.log_likelihood, hidden.lost_likelihood)  # type: ignore[arg-type]
@@ -397,11 +496,12 @@ class Stepper(eqx.Module):
             innovation=notes.innovation,
             nis=notes.nis,
             rejected=notes.rejected,
+            probabilities=_probabilities(state, stepped),
             carry=_flat(hidden),
         )
         if isinstance(following, FeedbackState):
             following = following._replace(u=carry.u)
-        return following, notes
+        return following, stepped
 
 
 def restarted(stepper: Stepper, state: AnyState, mean: Array, cov: Array) -> AnyState:
@@ -410,6 +510,47 @@ def restarted(stepper: Stepper, state: AnyState, mean: Array, cov: Array) -> Any
     The clock, the input that is held and the model's history go on as they were.
     """
     return stepper._restart(state, mean, cov)  # noqa: SLF001
+
+
+def _probabilities(state: AnyState, stepped: Stepped) -> Float[Array, " K"] | None:
+    found = stepped.notes.extras.get("probabilities")
+    if found is None or state.probabilities is None:
+        return found
+    # Over no time, an increment is passed over, and the update's notes are all zero.
+    return jnp.where(jnp.any(found > 0), found, state.probabilities)
+
+
+def _as_step(dt: ArrayLike, state: AnyState) -> Float[Array, ""]:
+    if isinstance(dt, datetime.timedelta | np.timedelta64):
+        dt = in_seconds([dt])[0]
+    return jnp.asarray(dt, state.mean.dtype)
+
+
+@compiled
+def carry_of(stepper: Stepper, state: AnyState) -> FilterCarry:
+    return stepper._carry(state, stepper._hidden(state))  # noqa: SLF001
+
+
+@compiled
+def held_input(stepper: Stepper, state: AnyState) -> Array | None:
+    return stepper._hidden(state).u  # noqa: SLF001
+
+
+def expected_at(
+    stepper: Stepper, state: AnyState, dt: np.ndarray, u: NumbersLike, clock: np.ndarray
+) -> State:
+    """`Stepper.expect`, given the time and its rounding (2,)."""
+    return stepper._expect(state, dt, u, clock)  # type: ignore[arg-type]  # noqa: SLF001
+
+
+def with_probabilities(stepper: Stepper, state: AnyState) -> AnyState:
+    return stepper._with_probabilities(state)  # noqa: SLF001
+
+
+def columns_in(stepper: Stepper) -> Columns:
+    model = stepper.filter.model
+    zero = np.zeros((), model.prior.mean.dtype)
+    return columns_of(model, stepper._times(zero, stepper.u))  # type: ignore[arg-type]  # noqa: SLF001
 
 
 def reads_the_clock(stepper: Stepper, t: Array) -> bool:
