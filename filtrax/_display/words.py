@@ -27,6 +27,9 @@ def describe(value: Any, hidden: tuple[str, ...] = ()) -> str:
         return f"{type(value).__name__}({', '.join(parts)})"
     if isinstance(value, tuple | list):
         return f"[{', '.join(describe(x, hidden) for x in value)}]"
+    if isinstance(value, dict):
+        items = (f"{key}: {describe(x, hidden)}" for key, x in value.items())
+        return f"{{{', '.join(items)}}}"
     if callable(value):
         return getattr(value, "__name__", type(value).__name__).strip("<>")
     return f"{value:.4g}" if isinstance(value, float) else repr(value)

@@ -19,7 +19,7 @@ from ..._model.model import Model
 from ..._model.signals.gaussian import Discrete
 from ..._model.times import Step, Times
 from ..._numerics.probes import mean_squares, probes
-from ..base import AbstractFilter, State
+from ..base import AbstractFilter, Notes, State
 from .conventional import (
     Conventional,
     Gain,
