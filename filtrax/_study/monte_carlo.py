@@ -24,6 +24,7 @@ from .._driver.feedback import Entrant, check_entrant, filter_of, require_contro
 from .._driver.reporting import warn_of
 from .._driver.sources import Recorded, Simulated
 from .._engine import one_call, sum_over_paths
+from .._filters.gaussian.overshoot import without_rare_overshoots
 from .._model.model import Model
 from .._model.names import of_errors, or_numbered
 from .._numerics.random import fold_in, seed_from
@@ -188,7 +189,7 @@ def monte_carlo(
     for own in cautions:
         for name, counts in zip(named, own, strict=True):
             summaries = require_control(summaries, name, counts)
-            warn_of(name, counts, paths)
+            warn_of(name, without_rare_overshoots(counts, paths), paths)
     performances = []
     for k, name in enumerate(named):
         performances.append(performance_of(summaries, k, counted, every, bool(per_path)))

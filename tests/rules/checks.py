@@ -383,12 +383,13 @@ def a_step_that_is_thrown_away_changes_nothing(case):
 # 3. Units do not matter.
 
 
-def _check_units(case, verb):
-    data = case.data()
-    expected = case.run(data, verb=verb)
+def _check_units(case, verb, setting=None, rows=ROWS):
+    setting = setting or case.setting
+    data = case.data(rows, setting)
+    expected = case.run(data, setting, verb)
     for unit in ("state_unit", "reading_unit", "time_unit"):
         for factor in (1e-4, 1e4):
-            found = case.run(data, case.setting.but(**{unit: factor}), verb)
+            found = case.run(data, setting.but(**{unit: factor}), verb)
             if case.has(Feature.DIFFUSE) and unit == "state_unit":
                 # A flat prior has no units to cancel those of the state.
                 found = found._replace(log_likelihood=None)
@@ -398,6 +399,33 @@ def _check_units(case, verb):
 @check()
 def units_do_not_matter(case):
     _check_units(case, fx.run)
+
+
+# An ARMA model: exact readings shrink a variance at every row, until it underflows.
+_ARMA = {"unrest": 0, "lag": 1}
+_FADING_ROWS = 130
+
+
+def _can_fade(case, *features):
+    return case.has(Feature.EXACT) and all(case.can(x) for x in features)
+
+
+@check("smooth", when=lambda case: _can_fade(case, Feature.SMOOTH))
+def a_variance_may_fade_in_any_units(case):
+    for verb in (fx.run, fx.smooth):
+        _check_units(case, verb, case.setting.but(**_ARMA), _FADING_ROWS)
+
+
+@check("C", when=lambda case: _can_fade(case, Feature.EXPORT))
+def a_variance_may_fade_through_subnormal_numbers(case):
+    setting = case.setting.but(**_ARMA)
+    data = case.data(_FADING_ROWS, setting)
+    with tempfile.TemporaryDirectory() as folder:
+        results, means, _ = replay(
+            case.filter(setting), Path(folder), data.ts, data.ys[1], None, ()
+        )
+    assert not results.any()
+    case.assert_same(Answer(means, None), case.run(data, setting).at(1))
 
 
 # 4. Order does not matter.
@@ -620,6 +648,40 @@ def _check_covariance(case, verb):
 @check(when=lambda case: case.recipe.is_right)
 def a_right_filter_has_an_honest_covariance(case):
     _check_covariance(case, fx.run)
+
+
+def _is_near_or_warned(case, read, prior, truth, width):
+    """A Gaussian filter finds a constant from its readings, or says that it may not have."""
+    model = fx.Model(
+        fx.Discrete(1.0, 0.0), fx.Sampled(read, fx.noise.Normal(width)), prior
+    )
+    ys = np.tile(read(0, np.asarray(truth), None), (ROWS, 1))
+    with recorded_warnings() as said:
+        found = fx.run(case.recipe.build(model, case.setting), np.arange(ROWS), ys)
+    misses = np.abs(read(0, found.mean[-1], None) - ys[0])
+    assert said or np.all(misses < 3 * np.asarray(width))
+
+
+def _linearises(case):
+    """The kind of model plays no part, so one of them stands for all."""
+    is_gaussian = case.can(Feature.BANK) or case.filter_name == "InteractingModels"
+    return is_gaussian and case.kind_name == "inputs"
+
+
+def _polar(t, x, u):
+    return jnp.stack([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+
+
+@check("far start", when=_linearises)
+def a_failed_linearisation_is_not_silent(case):
+    prior = fx.Gaussian([30.0, 30.0], 400.0)
+    _is_near_or_warned(case, _polar, prior, [44.0, -24.0], [0.1, 0.01])
+
+
+@check("far start", when=_linearises)
+def a_blind_update_is_not_silent(case):
+    prior = fx.Gaussian([0.0, 0.0], 1.0)
+    _is_near_or_warned(case, lambda t, x, u: x**2, prior, [1.5, 0.5], 0.1)
 
 
 def _has_normal_residuals(case):

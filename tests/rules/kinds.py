@@ -27,6 +27,7 @@ class Setting:
     m: int = 2
     coupling: float = 1.0  # At 0 the last state is a stranger: independent, and unread.
     unrest: float = 1.0  # At 0 the last state has no motion or noise of its own.
+    lag: float = 0.0  # At 1, with no unrest, it is the state before it a row ago.
     noise: float = 1.0  # A factor on the readings' noise.
     state_unit: float = 1.0
     reading_unit: float = 1.0
@@ -51,7 +52,7 @@ class Setting:
 
     @property
     def drift(self):
-        own = np.diag([*[-0.6] * (self.n - 1), -0.8 * self.unrest])
+        own = np.diag([*[-0.6] * (self.n - 1), -0.8 * self.unrest - self.lag / STEP])
         return own + self._linked(0.7 * np.eye(self.n, k=1) - 0.4 * np.eye(self.n, k=-1))
 
     @property

@@ -21,6 +21,8 @@ DEFAULT = {
     Case("Kalman", "exact", "float64"): {"smooth"},
 }
 SLOW = {
+    Case("Kalman", "exact", "float32"): {"smooth", "C"},
+    Case("ExtendedKalman", "inputs", "float64"): {"far start"},
     Case("Kalman", "diffuse", "float32"): {"forecast", "C", "live smooth", "expect"},
     Case("Kalman", "linear increments", "float64"): {"study", "bound", "CUDA", "at"},
     Case("ExtendedKalman", "rotation", "float64"): {"stepper"},

@@ -19,13 +19,14 @@ from ..._model.signals.motion import Transition
 from ..._model.times import Step, Times
 from ..._numerics.angles import mask
 from ..._numerics.factor import Factor
-from ...laws import AbstractLaw, Belief, Jacobian
+from ...laws import AbstractLaw, Belief, Jacobian, Local
 from ...laws._decomposed import Guided
 from ..base import Notes, Rows, State, belief_of
 from ..fitting import Linearising, fit_sensor
 from ..signs import sign_notes
 from . import rts
 from .gate import AbstractGatedFilter, as_gate
+from .overshoot import OVERSHOT, can_overshoot, has_overshot
 from .updates.base import AbstractUpdate, Change, Prediction
 from .updates.by_sensor import for_sensor
 from .updates.kalman import KalmanUpdate, flushed_spread, read_back, with_likelihood
@@ -130,7 +131,15 @@ class AbstractGaussianFilter(AbstractGatedFilter):
         self, state: State, frame: Factor, y: Float[Array, " m"], step: Step
     ) -> Change:
         prediction = self._prediction(state, frame, step).with_sensor(self.model, step)
-        return with_likelihood(self._row_update, prediction, y)
+        change = with_likelihood(self._row_update, prediction, y)
+        # Other laws depart from the function on purpose, as a learned one does.
+        is_faithful = isinstance(self.law, Jacobian | Local)
+        if not (is_faithful and can_overshoot(self.model, step)):
+            return change
+        assert prediction.fit is not None
+        shift = prediction.out_of_frame(change.shift)
+        flag = has_overshot(self.model, prediction.fit, state.mean, shift, step)
+        return change._replace(notes=change.notes.with_cautions({OVERSHOT: flag}))
 
     def _before_reading(self, state: State, step: Step) -> Prediction:
         state = State(state.mean, state.cov, state.memory._replace(backward=None))

@@ -27,8 +27,10 @@ from ..._numerics.factor import AbstractFactor, Diagonal
 from ..._numerics.linalg import as_matrix, cholesky, symmetrise
 from ..._numerics.loops import path_by_path
 from ..._numerics.probes import mean_squares, probes
+from ...laws import Fit
 from ..base import AbstractFilter, Notes, State
 from .kalman import AbstractKalman
+from .overshoot import can_overshoot, has_overshot
 
 _BLOCK = 16  # Independent readings that are taken in together.
 
@@ -268,7 +270,11 @@ class Conventional(AbstractFilter):
             after, gain = conditioned(before, readings)
             taken = taken.then(readings, gain, readings.innovation)
         after = finished(before, after, step)
-        taken = taken._replace(is_sound=taken.is_sound & after.is_sound)
+        is_sound = taken.is_sound & after.is_sound
+        if can_overshoot(self.model, step):  # The filter with factors gives that warning.
+            fit = Fit(readings.value, readings.slope, readings.slope)
+            is_sound &= ~has_overshot(self.model, fit, state.mean, taken.shift, step)
+        taken = taken._replace(is_sound=is_sound)
         return self.corrected(State(state.mean, after.cov, after.errors), readings, taken)
 
     def linearised(self, x: Float[Array, " n"], y: Array, step: Step) -> Readings:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -28,8 +29,10 @@ from .gate import AbstractGatedFilter, gated, update_together
 from .imm_smoother import Gaussians, step_back
 from .iterated import IteratedKalman
 from .kalman import ExtendedKalman, needs_period
+from .overshoot import OVERSHOT
 
 _LARGEST_LOG = 30.0
+_RULED_OUT = 0.01  # A model's chance.
 
 
 class _Bank(NamedTuple):
@@ -193,6 +196,7 @@ class InteractingModels(AbstractSmoother, AbstractBank):
             extras={"probabilities": jnp.exp(after)},
             rejected=rejected,
         )
+        members = [_excused(x, after[k]) for k, x in enumerate(members)]
         return self._state(members, after, _troubles(members).then(own))
 
     def retrace(self, states: State, rows: Rows) -> State:
@@ -287,6 +291,16 @@ def _packed(logs: Float[Array, " K"]) -> Float[Array, " K"]:
 def _logs_of(packed: Float[Array, " K"]) -> Float[Array, " K"]:
     logs = jnp.log(jnp.where(packed > 0, packed, 1))
     return jnp.where(packed > 0, logs, jnp.where(packed == 0, -jnp.inf, packed))
+
+
+def _excused(member: State, log_chance: Float[Array, ""]) -> State:
+    """A model that the reading has ruled out may overshoot, and does no harm."""
+    notes = member.notes
+    if notes is None or OVERSHOT not in notes.cautions:
+        return member
+    matters = notes.cautions[OVERSHOT] & (log_chance > math.log(_RULED_OUT))
+    notes = dataclasses.replace(notes, cautions=notes.cautions | {OVERSHOT: matters})
+    return dataclasses.replace(member, notes=notes)
 
 
 def _troubles(members: Sequence[State]) -> Notes:

@@ -32,6 +32,7 @@ from .stepper import (
     Stepper,
     check_live,
     columns_in,
+    completed,
     expected_at,
     held_input,
     reads_the_clock,
@@ -434,9 +435,8 @@ class Online:
             return fresh
         stepper = Stepper(filter, origin.u, key=origin.key, period=origin.period)
         start = stepper.init(float(in_seconds([origin.first])[0]))
-        if state is not None:  # One of an earlier release, or of float64, carries less.
-            carry = (*state.carry, *start.carry[len(state.carry) :])
-            state = state._replace(carry=carry[: len(start.carry)])
+        if state is not None:
+            state = state._replace(carry=completed(state.carry, start.carry))
         if state is not None and (state.probabilities is None) != (
             start.probabilities is None
         ):

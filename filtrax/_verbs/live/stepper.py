@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -568,6 +568,29 @@ def check_live(entrant: Entrant, period: float | None) -> None:
         raise ValueError(
             "A live filter cannot use matrices stacked over time. Pass each as an input."
         )
+
+
+def completed(carry: tuple[Array, ...], fresh: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A stored carry, with fresh arrays for those that it lacks.
+
+    One of an earlier release ends sooner. One of float64 has none of the arrays that account
+    for float32's rounding, which stand together in the middle.
+    """
+
+    def precision(arrays: tuple[Array, ...]) -> np.dtype | None:
+        return next((x.dtype for x in arrays if x.dtype.kind == "f"), None)
+
+    if precision(carry) == precision(fresh):
+        return (*carry, *fresh[len(carry) :])[: len(fresh)]
+
+    def alike(ours: Iterable[Array], theirs: Iterable[Array]) -> int:
+        pairs = zip(ours, theirs, strict=False)
+        flags = [(a.dtype.kind, a.shape) == (b.dtype.kind, b.shape) for a, b in pairs]
+        return [*flags, False].index(False)
+
+    head = alike(carry, fresh)
+    tail = alike(reversed(carry[head:]), reversed(fresh[head:]))
+    return (*carry[:head], *fresh[head : len(fresh) - tail], *carry[len(carry) - tail :])
 
 
 def _is_key(x: Any) -> bool:
