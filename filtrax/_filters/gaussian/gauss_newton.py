@@ -136,6 +136,12 @@ class LeastSquares(NamedTuple):
         start, found = self._forward(path)
         smoothed = rts.smoothed(_OFFSETS, found.filtered, found.backward)
 
+        rounded = rts.rounding_of(space, jnp.max(jnp.abs(path), axis=0))
+
+        def resolved(change: Array) -> Array:
+            """Beside a variance that has faded, mere rounding would look like a miss."""
+            return jnp.where(jnp.abs(change) <= rounded, 0, change)
+
         def toward(k: Array, stride: Array) -> Array:
             return space.plus(take(path, k), stride * take(smoothed.mean, k))
 
@@ -157,11 +163,13 @@ class LeastSquares(NamedTuple):
                 misses = self._residuals(before, x, take(path, k), k)
                 if aims is not None:
                     misses = jax.tree.map(jnp.subtract, misses, row_of(aims, k))
-                total += row_of(found.step_slack, k).mahalanobis(misses.step)
+                total += row_of(found.step_slack, k).mahalanobis(resolved(misses.step))
                 total += row_of(found.reading_slack, k).mahalanobis(misses.reading)
                 return (x, total), None
 
-            first = start.factor.mahalanobis(stride * smoothed.mean[0] - first_aim)
+            first = start.factor.mahalanobis(
+                resolved(stride * smoothed.mean[0] - first_aim)
+            )
             (_, total), _ = jax.lax.scan(
                 add, (toward(numbers[0], stride), first), numbers
             )
@@ -177,12 +185,9 @@ class LeastSquares(NamedTuple):
         promised = jnp.sum(jnp.asarray(found.notes.nis)) if self._is_quadratic else 0
         broken = jnp.abs(misfits[best] - promised) > _SETTLED + rounding * promised
         variances = jax.vmap(lambda factor: factor.variances)(smoothed.factor)
-        long = jnp.any(
-            (smoothed.mean**2 > _SETTLED * variances) & (variances > 0), axis=1
-        )
-        long |= (
-            jax.vmap(Factor.mahalanobis)(found.filtered.factor, smoothed.mean) > _SETTLED
-        )
+        wanted = jax.vmap(resolved)(smoothed.mean)
+        long = jnp.any((wanted**2 > _SETTLED * variances) & (variances > 0), axis=1)
+        long |= jax.vmap(Factor.mahalanobis)(found.filtered.factor, wanted) > _SETTLED
         return Improved(
             jax.lax.map(lambda k: toward(k, strides[best]), numbers),
             strides[best] * smoothed.mean,

@@ -134,10 +134,13 @@ def _given_later(
     sigmas = safe_sqrt(start.factor.weights)
     per_sigma = divide(1.0, sigmas)
     root = start.factor.columns * sigmas[None]
-    moved = shift * per_sigma
-    smoothed = factor.scaled(per_sigma).matrix
+    # Merging adds the rounding of the means, which would swamp a smaller spread.
+    is_resolved = sigmas > rts.rounding_of(space, start.mean)
+    per_resolved = jnp.where(is_resolved, per_sigma, 0)
+    moved = shift * per_resolved
+    smoothed = factor.scaled(per_resolved).matrix
     ones = jnp.ones_like(sigmas)
-    shrunk = jnp.diag(jnp.where(sigmas > 0, ones, 0)) - smoothed
+    shrunk = jnp.diag(jnp.where(is_resolved, ones, 0)) - smoothed
     eye = jnp.diag(ones)
     informed = positive_projector(shrunk - _LEAST_LEARNED * eye)
     slope = matmul(informed, shrunk)

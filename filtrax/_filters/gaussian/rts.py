@@ -22,6 +22,8 @@ from ...spaces import AbstractSpace
 from .updates.base import Change
 from .updates.kalman import flushed_spread
 
+_ROUNDINGS = 4
+
 
 class Backward(NamedTuple):
     """The step back over a row: z before it = offset + gain (z after it) + rest."""
@@ -91,6 +93,12 @@ def carried(
         return factor
     eye = jnp.eye(len(v), dtype=v.dtype)
     return mapped(jax.vmap(space.transport, (None, None, 0), 1)(x, v, eye), factor)
+
+
+def rounding_of(space: AbstractSpace, x: Float[Array, " n"]) -> Float[Array, " d"]:
+    """The largest change of a state of this size that a few roundings could make."""
+    sizes = jnp.ones(space.dimension(x), x.dtype) if space.angles is None else jnp.abs(x)
+    return _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jax.lax.stop_gradient(sizes)
 
 
 def mapped(matrix: Float[Array, "d d"], factor: Factor) -> Factor:
