@@ -24,8 +24,10 @@ from ._cones.asymptotic import AsymptoticallyLinear, Term
 from ._cones.cone import Cone
 from ._data.csv.files import read_csv
 from ._data.merge import Merged, merge
+from ._data.tracks import Tracks
 from ._diagnosis.diagnose import Diagnosis, diagnose
 from ._driver.estimate import Estimate
+from ._driver.estimates import Estimates
 from ._driver.feedback import Feedback
 from ._driver.monitors.base import Stepped
 from ._engine import engine
@@ -99,6 +101,7 @@ __all__ = [
     "EngineWarning",
     "EnsembleKalman",
     "Estimate",
+    "Estimates",
     "ExtendedKalman",
     "Feedback",
     "FeedbackState",
@@ -142,6 +145,7 @@ __all__ = [
     "Switching",
     "Term",
     "Times",
+    "Tracks",
     "Trajectory",
     "Tuned",
     "TwoStep",

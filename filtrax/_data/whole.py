@@ -38,6 +38,8 @@ def is_whole(ts: object) -> bool:
 def as_log(ts: TimesLike, ys: NumbersLike = None, inputs: NumbersLike = None) -> Log:
     """In place of `ts`, it takes what `merge` or `read_csv` gives."""
     if not is_whole(ts):
+        if ys is None and hasattr(ts, "ids"):
+            raise TypeError("This takes one track at a time. Pass tracks[id].")
         if ys is None:
             raise TypeError(
                 "The readings are missing. Pass ts and ys, or in their place what "

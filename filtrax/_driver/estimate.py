@@ -1,6 +1,7 @@
 """What `run`, `smooth` and `forecast` return."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -131,14 +132,7 @@ class Estimate(eqx.Module):
         """One row per time, or per path and time. `names` replaces those of the n states."""
         import pandas
 
-        columns = self._state_columns(names)
-        if self.innovation is not None:
-            gapped = np.moveaxis(np.where(self.seen, self.innovation, np.nan), -1, 0)
-            columns += [(f"innovation{i}", column) for i, column in enumerate(gapped)]
-        if self.nis is not None:
-            columns += [
-                ("nis", np.where(np.asarray(self.seen).any(-1), self.nis, np.nan))
-            ]
+        columns = columns_of(self, names)
         index = self.ts
         if np.ndim(index) == 2:
             levels = [np.indices(np.shape(index))[0].ravel(), np.ravel(index)]
@@ -152,19 +146,6 @@ class Estimate(eqx.Module):
         return pandas.DataFrame(
             {k: np.ravel(x) for k, (_, x) in zip(labels, columns, strict=True)}, index
         )
-
-    def _state_columns(
-        self, names: Sequence[str] | None = None
-    ) -> list[tuple[str, np.ndarray]]:
-        """Each state's mean (T,), and then each one's standard deviation."""
-        n = self.mean.shape[-1]
-        std = self.entry_std
-        names = or_numbered(self.names if names is None else names, n)
-        if len(names) != n:
-            raise ValueError(f"names must label all {n} states; got {list(names)}.")
-        columns = list(zip(names, np.moveaxis(np.asarray(self.mean), -1, 0), strict=True))
-        spreads = () if std is None else np.moveaxis(np.asarray(std), -1, 0)
-        return columns + [(f"{k}_std", x) for k, x in zip(names, spreads, strict=False)]
 
     def _repr_html_(self) -> str:
         """The first and the last rows, of the first path if there are several."""
@@ -219,3 +200,26 @@ class Estimate(eqx.Module):
 def over_time(estimate: Estimate) -> dict[str, Any]:
     """The fields that have an entry for each row."""
     return {name: getattr(estimate, name) for name in _OVER_TIME}
+
+
+def columns_of(
+    estimate: Estimate, names: Sequence[str] | None
+) -> list[tuple[str, Float[np.ndarray, "*B T"]]]:
+    """Each state's mean, each one's standard deviation, the innovations and the NIS."""
+    n = estimate.mean.shape[-1]
+    names = or_numbered(estimate.names if names is None else names, n)
+    if len(names) != n:
+        raise ValueError(f"names must label all {n} states; got {list(names)}.")
+    columns = list(zip(names, np.moveaxis(np.asarray(estimate.mean), -1, 0), strict=True))
+    std = estimate.entry_std
+    spreads = () if std is None else np.moveaxis(np.asarray(std), -1, 0)
+    columns += [(f"{k}_std", x) for k, x in zip(names, spreads, strict=False)]
+    seen = np.asarray(estimate.seen)
+    if estimate.innovation is not None:
+        gapped = np.moveaxis(np.where(seen, estimate.innovation, np.nan), -1, 0)
+        columns += [(f"innovation{i}", column) for i, column in enumerate(gapped)]
+    if estimate.nis is not None:
+        # NumPy's own `any` is slow along a short last axis.
+        is_read = functools.reduce(np.logical_or, np.moveaxis(seen, -1, 0))
+        columns += [("nis", np.where(is_read, estimate.nis, np.nan))]
+    return columns

@@ -45,12 +45,14 @@ class _ForSmoother(NamedTuple):
 
 def tables(job: RunJob, own: tuple) -> tuple:
     """The parts of a job whose arrays have an entry for each row."""
-    return job.data.times, job.gaps, own
+    ys, fields, _ = own
+    return job.data.times, job.gaps, ys, fields
 
 
 def one_path(job: RunJob, path: Array, own: tuple) -> Outcome:
     """`job.data` and `own` are the two parts that `Data.apart` gives."""
     data = job.data.of_path(own)
+    path = path if data.start is None else data.start.number
     key = job.key
     if data.is_batch and key is not None:
         key = jax.random.fold_in(key, path)

@@ -1,6 +1,7 @@
 """Turn result codes into errors, and cautions into warnings."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -31,14 +32,29 @@ def raise_on_failure(
         where += (
             f" of path {path} ({np.count_nonzero(codes)} of {codes.size} paths failed)"
         )
+    _raise(name, code, where, hint)
+
+
+def raise_on_failed_track(
+    name: str, codes: np.ndarray, rows: np.ndarray, origin: Callable[[int, int], str]
+) -> None:
+    """`origin` says where a row of a track is."""
+    if codes.any():
+        number = int(np.argmax(codes != 0))
+        share = f"({np.count_nonzero(codes):,} of {codes.size:,} tracks failed)"
+        where = f"{origin(number, max(int(rows[number]), 0))} {share}"
+        _raise(name, Result(int(codes[number])), where, _HINT)
+
+
+def _raise(name: str, code: Result, where: str, hint: str) -> NoReturn:
     kind = ValueError if code is Result.INFINITE_READING else NumericalError
     raise kind(f"{name} failed at {where}: {code.advice}{hint}")
 
 
-def warn_of(name: str, counts: dict[str, Any], paths: int) -> None:
+def warn_of(name: str, counts: dict[str, Any], paths: int, unit: str = "paths") -> None:
     """`counts` holds, for each caution, flags or a number of paths."""
     for message, flags in counts.items():
         known = concrete(flags)
         if known is not None and known.any():
-            share = f" on {int(known.sum()):,} of {paths:,} paths" if paths > 1 else ""
+            share = f" on {int(known.sum()):,} of {paths:,} {unit}" if paths > 1 else ""
             warn(f"{name}{share}: {message}", number=numbers_of(counts)[message])

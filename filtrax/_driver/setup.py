@@ -37,6 +37,7 @@ from .feedback import (
     first_control,
     first_time,
 )
+from .starts import Start, with_prior
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:
@@ -147,6 +148,7 @@ class Data(NamedTuple):
     own: dict[str, Any]  # The fields of `times` that differ between paths, (B, T, ...).
     is_batch: bool
     policy: Callable | None = None  # If it is to choose the inputs again.
+    start: Start | None = None  # If the paths are some of many tracks.
 
     @property
     def entrant(self) -> Entrant:
@@ -154,16 +156,20 @@ class Data(NamedTuple):
 
     def apart(self) -> tuple["Data", tuple]:
         """What all paths share, and what each has to itself."""
-        return self._replace(ys=None, own={}), (self.ys, self.own)
+        return self._replace(ys=None, own={}, start=None), (self.ys, self.own, self.start)
 
     def of_path(self, own: tuple) -> "Data":
         """From the two parts: `ys` is then (T, m), and `times` are the path's own."""
-        return self._replace(
-            ys=own[0], own=own[1], times=dataclasses.replace(self.times, **own[1])
-        )
+        ys, fields, start = own
+        filter = self.filter
+        if start is not None and start.prior is not None:
+            filter = with_prior(filter, filter.model, start.prior)
+        times = dataclasses.replace(self.times, **fields)
+        return self._replace(filter=filter, times=times, ys=ys, own=fields, start=start)
 
     def prepared(self, times: Times) -> Entrant:
-        known = "dts" not in self.own and not isinstance(times, ForecastTimes)
+        is_shared = "dts" not in self.own or times.regular
+        known = is_shared and not isinstance(times, ForecastTimes)
         return prepare(cast(self.entrant, self.ys.dtype), times, known)
 
     @property

@@ -14,7 +14,7 @@ from .content.compiling import compiled, from_shapes
 from .content.formulas import Formula, users_formulas
 from .content.probes import numbers_as_inputs, unwatched
 from .content.traces import one_call
-from .door import each_path, sum_and_gradient, sum_over_paths
+from .door import each_path, runs_directly, sum_and_gradient, sum_over_paths
 from .gpu.cards import why_no_kernel
 from .graph.graph import Unsupported
 from .jaxprs.primitives import varying_axes
@@ -42,6 +42,7 @@ __all__ = [
     "numbers_as_inputs",
     "on_cpu",
     "one_call",
+    "runs_directly",
     "scan_rows",
     "select",
     "store",

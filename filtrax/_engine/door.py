@@ -70,7 +70,7 @@ class Work(NamedTuple):
 
         `calls` says how many like it are to follow, and so what compiling is worth.
         """
-        if is_tracing() or not on_cpu() or chosen() == "xla":
+        if not runs_directly():
             return None
         request, own = self._request()
         if self.by_row is not None:
@@ -134,6 +134,11 @@ class Prepared(NamedTuple):
         *inputs, _path = self.found.inputs
         shared = inputs[: len(inputs) - self.options.own]
         return [*inputs, *shared_work(self.found, self.options)(shared)]
+
+
+def runs_directly() -> bool:
+    """Whether a call here would try machine code first, which takes any number of rows."""
+    return not is_tracing() and on_cpu() and chosen() != "xla"
 
 
 def _on_one_path(function: Callable, tree: tuple) -> PyTree:

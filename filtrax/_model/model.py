@@ -115,7 +115,7 @@ class Model(eqx.Module):
         d = (self._curved or Wrapped()).dimension(prior.mean)
         self.signal = signal
         self.sensor = counted(reading_from(sensor, self.names), prior.mean, None)
-        self.prior = _resized(prior, d)
+        self.prior = resized(prior, d)
         self._prepared = None
         check_indices(self.angles, len(prior.mean), "The model's angles")
         self.cross_cov = None if cross_cov is None else as_cross_cov(cross_cov, d)
@@ -434,7 +434,7 @@ def _canonical(space: AbstractSpace, x: Array) -> Array:
     return space.canonical(x)
 
 
-def _resized(prior: AbstractPrior, d: int) -> AbstractPrior:
+def resized(prior: AbstractPrior, d: int) -> AbstractPrior:
     """A number for the prior's cov was spread over n components, and must cover d."""
     if len(prior.cov) == d:
         return prior

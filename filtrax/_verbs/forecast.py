@@ -1,6 +1,7 @@
 """`forecast`."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -12,14 +13,19 @@ from jaxtyping import Array, PRNGKeyArray
 from .._checks.errors import warn
 from .._checks.host import numpy_if_known
 from .._data.arrays import NumbersLike, as_numbers
+from .._data.table import Table
 from .._data.times import TimesLike, as_instants, in_seconds, is_hidden
+from .._data.tracks import Tracks, checked, for_each, opened
 from .._data.whole import Log, as_log, is_whole
 from .._driver.estimate import Estimate, over_time
+from .._driver.estimates import Estimates, last_rows
 from .._driver.setup import as_data, check_filter
 from .._engine import one_call
 from .._filters.base import AbstractFilter
 from .._model.discretisation import moves_by_rows
+from .._model.priors import AbstractPrior
 from .run import drive, labels
+from .tracks import drive_tracks
 
 _T = TypeVar("_T")
 
@@ -44,16 +50,20 @@ def forecast(
 
     Args:
         future: One time, or several (F,), or (B, F) for paths with times of their own.
+            `Tracks` take these too, or a list or a dictionary with each track's. Their
+            `inputs` come likewise, for each track.
 
     Returns:
         An `Estimate` of the future rows, with `mean` (F, n), `cov` (F, d, d),
-        `reading_mean` (F, m) and `reading_cov` (F, m, m).
+        `reading_mean` (F, m) and `reading_cov` (F, m, m). For `Tracks`, `Estimates`.
     """
     check_filter(filter)
-    if is_whole(ts) and future is None:
+    if (is_whole(ts) or isinstance(ts, Tracks)) and future is None:
         ys, future = None, ys
     if future is None:
         raise TypeError("forecast needs the future times, after the data.")
+    if isinstance(ts, Tracks):
+        return _of_tracks(filter, *opened(ts, ys), future, inputs, key, throw)  # type: ignore[return-value]
     log = as_log(ts, ys).without_forecasts()
     ts = log.ts
     ys = as_numbers(log.ys, "ys")
@@ -100,6 +110,47 @@ def forecast(
     cut = _from_row(over_time(whole), count, axis)
     later = _from_row(whole.ts, count, whole.ts.ndim - 1)
     return dataclasses.replace(whole, ts=labels(future, later), **cut)
+
+
+def _of_tracks(
+    filter: AbstractFilter,
+    table: Table,
+    priors: Sequence[AbstractPrior] | None,
+    future: TimesLike,
+    inputs: NumbersLike,
+    key: PRNGKeyArray | None,
+    throw: bool,
+) -> Estimates:
+    ids = list(table.numbers)
+    is_nested = isinstance(future, list | tuple | np.ndarray) and any(
+        map(np.ndim, future)
+    )
+    is_own = is_nested or isinstance(future, Mapping)
+    futures = for_each(ids, future, "future") if is_own else [future] * len(ids)
+    if inputs is not None and table.inputs is None:
+        raise ValueError("These tracks have no inputs. Give them their past ones too.")
+    wholes = {}
+    aheads = {}
+    for id, times, us in zip(ids, futures, for_each(ids, inputs, "inputs"), strict=True):
+        past = table.log(table.numbers[id])
+        times = times if np.ndim(times) else [times]
+        gaps = np.full((len(times), past.ys.shape[1]), np.nan, np.float32)
+        aheads[id] = checked(id, times, gaps, None)
+        both = [as_instants(past.ts), as_instants(times)]
+        if len({(x.dtype.kind in "M", x.dtype.kind in "m") for x in both}) > 1:
+            raise TypeError("future must be times of the same kind as the tracks' own.")
+        every = np.concatenate(both)
+        _check_future(filter, every, len(past.ys))
+        looked = np.ones(past.ys.shape, bool) if past.looked is None else past.looked
+        wholes[id] = Log(
+            every,
+            np.concatenate([past.ys, gaps]),
+            None if past.inputs is None else _continued(past.inputs, us, len(gaps)),
+            np.pad(looked, [(0, len(gaps)), (0, 0)]),
+            streams=past.streams,
+        )
+    found = drive_tracks(filter, Table.of(wholes), priors, key, throw, readings=True)
+    return last_rows(found, Table.of(aheads))
 
 
 def _continued(past: NumbersLike, future: NumbersLike, ahead: int) -> NumbersLike:

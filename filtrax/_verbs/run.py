@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._checks.arguments import as_key
 from .._checks.capabilities import Feature, filters_for
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike
+from .._data.tracks import Tracks, opened
 from .._data.whole import as_log
 from .._driver.estimate import Estimate
 from .._driver.feedback import Entrant, check_entrant, filter_of
@@ -22,14 +22,14 @@ from .._driver.forecasts import (
     interleaved,
     warn_of_failed_forecasts,
 )
-from .._driver.forward import RunJob, one_path, tables
+from .._driver.outcome import outcome_of
 from .._driver.reporting import raise_on_failure, warn_of
-from .._driver.setup import Data, as_data, check_inputs_are_used
-from .._driver.sharing import sharing_covariances, usual_patterns
+from .._driver.setup import Data, as_data
 from .._driver.step import FilterCarry
-from .._engine import each_path, one_call
+from .._engine import one_call
 from .._filters.base import AbstractSmoother
-from ..noise import Normal
+from .._model.maps import with_fields
+from .tracks import drive_tracks
 
 
 @one_call
@@ -50,7 +50,7 @@ def run(
         ts: The times (T,), never decreasing: numbers, dates or durations. The model sees
             dates as seconds since the first.
             A batch may have its own for each path, (B, T). In place of `ts`, `ys` and
-            `inputs`, pass what `merge` or `read_csv` gives.
+            `inputs`, pass `Tracks`, or what `merge` or `read_csv` gives.
         ys: The readings: (T, m), (T,) if m = 1, or (B, T, m) for a batch. NaN or a mask
             marks a missing component.
         inputs: Known inputs (T, ...), or (B, T, p) with a batch. For a `Feedback`, the
@@ -62,7 +62,13 @@ def run(
 
     Returns:
         An `Estimate`, with `mean` (T, n), `cov` (T, n, n) and `log_likelihood` ().
+        For `Tracks`, it is `Estimates`, which holds one for each id.
     """
+    if isinstance(ts, Tracks):
+        table, priors = opened(ts, ys, inputs)
+        return drive_tracks(
+            filter, table, priors, key, throw, extras=extras, readings=extras
+        )  # type: ignore[return-value]
     log = as_log(ts, ys, inputs)
     data = as_data(filter, log)
     if log.forecasts is None:
@@ -72,7 +78,7 @@ def run(
         data = branched(data, rows)
         estimate = drive(data, key, throw, extras=extras, readings=extras)
         warn_of_failed_forecasts(estimate, rows)
-    return _with(estimate, ts=labels(log.ts, estimate.ts))
+    return with_fields(estimate, ts=labels(log.ts, estimate.ts))
 
 
 @one_call
@@ -97,16 +103,19 @@ def smooth(
             f"smooth cannot go back through a {type(own).__name__}. Use "
             f"{filters_for(Feature.SMOOTH)}."
         )
+    options = {"smooth": True, "extras": extras, "readings": extras}
+    if isinstance(ts, Tracks):
+        table, priors = opened(ts, ys, inputs)
+        return drive_tracks(filter, table, priors, key, throw, **options)  # type: ignore[return-value]
     log = as_log(ts, ys, inputs)
     data = as_data(filter, log)
-    options = {"smooth": True, "extras": extras, "readings": extras}
     estimate = drive(data, key, throw, **options)
     if log.forecasts is not None:
         rows = Interleaving.of(log, data)
         every = drive(cut(data, rows), key, False, **options)
         estimate = interleaved(estimate, every, rows)
         warn_of_failed_forecasts(estimate, rows)
-    return _with(estimate, ts=labels(log.ts, estimate.ts))
+    return with_fields(estimate, ts=labels(log.ts, estimate.ts))
 
 
 def labels(ts: TimesLike, otherwise: Any) -> Any:
@@ -123,47 +132,10 @@ def labels(ts: TimesLike, otherwise: Any) -> Any:
 def drive(
     data: Data, key: PRNGKeyArray | None, throw: bool, **options: int | FilterCarry
 ) -> Estimate:
-    """Have the engine run `one_path` on each path, then raise or warn of what it found."""
-    filter = data.filter
+    """Run the filter, then raise or warn of what it found."""
     name = type(data.filter).__name__
-    shared, own = data.apart()
-    job = RunJob(shared, None if key is None else as_key(key))._replace(
-        **options, patterns=usual_patterns(data)
-    )
-    check_inputs_are_used(filter, data.times)
-    filter.validate_run(data.times)
-
-    def filtered(gaps: Any) -> tuple[Estimate, Any]:
-        return each_path(
-            one_path,
-            job._replace(gaps=gaps),
-            data.paths,
-            own,
-            by_row=tables,
-            losses=_likelihood,
-            what="Storing the estimates",
-        )
-
-    estimate, cautions = sharing_covariances(filtered, data)
+    estimate, cautions = outcome_of(data, key, **options)
     if throw:
         estimate = raise_on_failure(estimate, name, estimate.result, estimate.failed_at)
     warn_of(name, cautions, estimate.result.size)
-    model = filter.model
-    return _with(
-        estimate,
-        ts=data.own.get("ts", data.times.ts),
-        space=None if model.space.angles == () else model.space,
-        names=model.names,
-        assumes_normal=isinstance(getattr(model.sensor, "noise", None), Normal),
-    )
-
-
-def _likelihood(outcome: tuple[Estimate, Any]) -> Any:
-    return outcome[0].log_likelihood
-
-
-def _with(estimate: Estimate, **fields: Any) -> Estimate:
-    """`dataclasses.replace`, without the checks that would be a fifth of a short run."""
-    new = object.__new__(Estimate)
-    vars(new).update(vars(estimate), **fields)
-    return new
+    return estimate

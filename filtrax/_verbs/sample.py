@@ -1,6 +1,7 @@
 """`log_likelihood` and `sample`."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks.arguments import as_count, as_key
 from .._checks.capabilities import Feature, filters_for
 from .._checks.errors import NumericalError, require
+from .._checks.host import numpy_if_known
 from .._checks.tracing import is_tracing
 from .._data.arrays import NumbersLike
 from .._data.times import TimesLike, dtype_for
+from .._data.tracks import Tracks, opened
 from .._data.whole import as_log
+from .._driver.estimates import added_up, draws_by_id
 from .._driver.forecasts import Interleaving, cut
 from .._driver.forward import RunJob, one_path, tables
 from .._driver.reporting import warn_of
@@ -22,6 +26,7 @@ from .._driver.setup import Data, as_data, check_filter, check_inputs_are_used
 from .._engine import closure_converted, one_call, sum_over_paths, varying_axes
 from .._filters.base import AbstractFilter, AbstractSmoother, cannot_draw
 from .run import drive
+from .tracks import counted, drive_tracks, pooled
 
 
 @one_call
@@ -34,20 +39,20 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log-likelihood of the readings, (), for a sampler or an optimiser.
 
-    It is what `run` gives, summed over a batch. Where `run` would fail it is -inf, with a
-    gradient of zero, so that a sampler simply rejects those parameters. Nothing is stored
-    but what the gradient needs. The arguments are those of `run`.
+    It is what `run` gives, summed over a batch or over `Tracks`. Where `run` would fail it
+    is -inf, with a gradient of zero, so that a sampler simply rejects those parameters.
+    Nothing is stored but what the gradient needs. The arguments are those of `run`.
     """
     check_filter(filter)
-    log = as_log(ts, ys, inputs)
+    key = None if key is None else as_key(key)
 
     def total() -> Array:
-        data = as_data(filter, log)
-        check_inputs_are_used(filter, data.times)
-        filter.validate_run(data.times)
-        value, cautions = summed_likelihood(data, None if key is None else as_key(key))
-        warn_of(type(filter).__name__, cautions, len(data.ys))
-        return value
+        batches = pooled(filter, ts, ys, inputs)
+        check_inputs_are_used(filter, batches[0].times)
+        filter.validate_run(batches[0].times)
+        values, cautions = zip(*(summed_likelihood(x, key) for x in batches), strict=True)
+        warn_of(type(filter).__name__, counted(cautions), sum(len(x.ys) for x in batches))
+        return values[0] if len(values) == 1 else added_up(list(values))
 
     if is_tracing():
         # The model's functions may close over what is being differentiated.
@@ -57,7 +62,7 @@ def log_likelihood(
     try:
         return total()
     except NumericalError:
-        return jnp.asarray(-jnp.inf, dtype_for(filter.model, log.ts))
+        return jnp.asarray(-jnp.inf, dtype_for(filter.model, ts))
 
 
 def summed_likelihood(
@@ -155,19 +160,34 @@ def sample(
         inputs: Known inputs, (T, ...).
 
     Returns:
-        The paths, (draws, T, n), or (B, draws, T, n) for a batch.
+        The paths, (draws, T, n), or (B, draws, T, n) for a batch. For `Tracks`, a
+        dictionary of them by id.
     """
     check_filter(filter)
     if not isinstance(filter, AbstractSmoother):
         raise cannot_draw(filter)
+    options = {"smooth": True, "draws": as_count(draws, "draws")}
+    if isinstance(ts, Tracks):
+        table, priors = opened(ts, ys, inputs)
+        found = draws_by_id(
+            drive_tracks(filter, table, priors, as_key(key), True, **options)
+        )
+        return {id: _if_finite(paths) for id, paths in found.items()}  # type: ignore[return-value]
     log = as_log(ts, ys, inputs)
     data = as_data(filter, log)
     if log.forecasts is not None:
         data = cut(data, Interleaving.of(log, data))
-    count = as_count(draws, "draws")
-    paths = drive(data, as_key(key), True, smooth=True, draws=count).extras["draws"]
+    return _if_finite(drive(data, as_key(key), True, **options).extras["draws"])
+
+
+def _if_finite(paths: Array) -> Array:
     message = (
         "A drawn path is not finite. If the prior has an infinite variance, the readings "
         "must determine that part of the state."
     )
-    return require(paths, jnp.isfinite(paths), message)
+    return require(paths, _are_finite(paths), message)
+
+
+@numpy_if_known
+def _are_finite(xp: ModuleType, paths: Array) -> Array:
+    return xp.isfinite(paths)

@@ -88,7 +88,7 @@ def estimate(
         path: Which run, if the estimate is a batch.
         ax: The axes to draw on.
     """
-    if truth is not None:
+    if truth is not None and isinstance(estimate, Estimate):
         (truth,) = aligned(estimate.ts, truth=truth)
         truth = np.asarray(truth.xs if isinstance(truth, Trajectory) else truth, float)
         n = estimate.mean.shape[-1]

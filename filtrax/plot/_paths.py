@@ -12,6 +12,7 @@ from .._data.arrays import NumbersLike, as_numbers
 from .._data.labels import aligned
 from .._data.times import as_instants, zone_of
 from .._driver.estimate import Estimate
+from .._driver.estimates import Estimates
 from .._model.names import or_numbered
 from .._verbs.simulate import Trajectory
 
@@ -90,6 +91,8 @@ class Run(NamedTuple):
 
 
 def run_of(estimate: Estimate, truth: Truth = None, path: int | None = None) -> Run:
+    if isinstance(estimate, Estimates):
+        raise TypeError("A figure shows one track. Pass estimates[id].")
     check_type(estimate, Estimate, "estimate", "what fx.run or fx.smooth returns")
     truth = truth.xs if isinstance(truth, Trajectory) else truth
     (truth,) = aligned(estimate.ts, truth=truth)

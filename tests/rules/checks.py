@@ -269,6 +269,20 @@ def _of_rows(estimate, rows):
     return whole.at(rows)._replace(log_likelihood=whole.log_likelihood)
 
 
+@check("tracks")
+def padding_changes_no_track(case):
+    data = case.data()
+    lengths = [ROWS, ROWS - 3]
+    ts, inputs = (
+        None if x is None else [x[:n] for n in lengths] for x in (data.ts, data.inputs)
+    )
+    tracks = fx.Tracks(ts, [data.ys[k, :n] for k, n in enumerate(lengths)], inputs)
+    verb = fx.smooth if case.can(Feature.SMOOTH) and not case.recipe.draws else fx.run
+    found = verb(case.filter(), tracks, key=KEY)[1]
+    expected = verb(case.filter(), tracks[1], key=jax.random.fold_in(KEY, 1))
+    case.assert_same(Answer.of(found), Answer.of(expected))
+
+
 @check("at")
 def times_that_are_asked_for_are_forecasts(case):
     data = case.data()

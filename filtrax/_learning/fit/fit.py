@@ -15,13 +15,15 @@ from ..._checks.precision import cast
 from ..._checks.tracing import is_tracing
 from ..._data.arrays import NumbersLike, as_numbers
 from ..._data.times import TimesLike, dtype_for
+from ..._data.tracks import Tracks
 from ..._data.whole import as_log
 from ..._driver.reporting import warn_of
-from ..._driver.setup import as_data, check_filter, check_inputs_are_used
+from ..._driver.setup import check_filter, check_inputs_are_used
 from ..._engine import one_call
 from ..._filters.base import AbstractFilter
 from ..._filters.gaussian.gate import has_gate
-from ..._verbs.run import drive
+from ..._verbs.run import run
+from ..._verbs.tracks import pooled
 from ..listing import Listing
 from ..parameters import Parameters
 from .likelihood import Surface
@@ -98,7 +100,7 @@ def fit(
     Args:
         filter: The start. It must compute a log-likelihood.
         ts: The times, (T,), or (B, T) for a batch whose paths have their own. In place of
-            `ts`, `ys` and `inputs`, pass what `merge` or `read_csv` gives.
+            `ts`, `ys` and `inputs`, pass `Tracks`, or what `merge` or `read_csv` gives.
         ys: The readings: (T, m), (T,) or (B, T, m), with NaN for what is missing.
         where: Picks the part to fit, as in `equinox.tree_at`, or entries of it. Nothing
             else moves. Scales stay positive and covariances valid, and a zero variance
@@ -118,22 +120,24 @@ def fit(
         )
     steps = as_count(steps, "steps")
     key = None if key is None else as_key(key)
-    log = as_log(ts, ys, inputs)
+    log = ts[ts.ids[0]] if isinstance(ts, Tracks) else as_log(ts, ys, inputs)
     dtype = dtype_for(filter.model, log.ts, as_numbers(log.ys, "ys"))
     with jax.enable_x64(True):
         parameters = Parameters(filter, where, np.float64)
-        data = as_data(parameters.start, log)
-        if np.isnan(data.ys).all():
+        batches = pooled(parameters.start, ts, ys, inputs)
+        data = batches[0]
+        if all(np.isnan(own.ys).all() for own in batches):
             raise ValueError("Every reading is missing, so there is nothing to fit.")
         check_inputs_are_used(filter, data.times)
         parameters.start.validate_run(data.times)
-        surface = Surface(parameters, data, key)
+        surface = Surface(parameters, batches, key)
         if not surface.size:
             raise ValueError(
                 "All that where picks is a zero scale, which stays zero. Start it off zero."
             )
         if not np.isfinite(surface(np.zeros(surface.size))[0]):
-            drive(data, key, throw=True)  # If the run itself fails, this says where.
+            # If the run itself fails, this says where.
+            run(parameters.start, ts, ys, inputs=inputs, key=key)
             raise NumericalError(
                 "The log-likelihood has no finite gradient at the start. Look for a square "
                 "root or a norm that the model takes at zero, or start elsewhere."
@@ -144,7 +148,9 @@ def fit(
             filter.model.prior.diffuse or ()
         )
         found = surface.parameters.start
-        warn_of(type(filter).__name__, surface.cautions(), len(data.ys))
+        warn_of(
+            type(filter).__name__, surface.cautions(), sum(len(x.ys) for x in batches)
+        )
         listing = Listing.of(
             surface.parameters,
             value=surface.parameters.picked(found),

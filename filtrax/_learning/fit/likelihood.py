@@ -1,6 +1,7 @@
 """Minus the log-likelihood, as a function of one flat vector for SciPy."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._checks.host import to_host
 from ..._driver.forward import RunJob, tables
 from ..._driver.setup import Data
 from ..._engine import compiled, sum_and_gradient, sum_over_paths
 from ..._verbs.sample import path_likelihood
+from ..._verbs.tracks import counted
 from ..parameters import Coordinates, Parameters, is_logarithmic
 
 _LONG = 50_000
@@ -58,13 +61,14 @@ _centred = compiled(Parameters.centred)
 class Surface:
     """Its coordinates are those that move anything, and are zero at the present filter."""
 
-    def __init__(self, parameters: Parameters, data: Data, key: PRNGKeyArray | None):
+    def __init__(
+        self, parameters: Parameters, batches: Sequence[Data], key: PRNGKeyArray | None
+    ):
         self.parameters = parameters
-        shared, self._own = data.apart()
-        self._job = RunJob(shared._replace(filter=None), key)
-        self._paths = data.paths
+        self._batches = batches
+        self._key = key
         # Another kernel, for the value alone, pays only on many rows.
-        self._is_long = data.ys.shape[0] * data.ys.shape[1] > _LONG
+        self._is_long = sum(math.prod(data.ys.shape[:2]) for data in batches) > _LONG
         self._live = self.slopes_of_all.any(axis=0)
         arrays = zip(parameters.origin, parameters.chosen, strict=True)
         logarithmic = [is_logarithmic(x, kind) for x, (_, kind) in arrays]
@@ -92,26 +96,34 @@ class Surface:
         flat[self._live] = theta
         return flat
 
-    def _sums(self, engine: Callable, theta: np.ndarray) -> Any:
-        shared = self._flat(theta), (self.parameters, self._job)
-        return engine(_loss, shared, self._paths, self._own, by_row=_tables)
+    def _sums(self, engine: Callable, theta: np.ndarray) -> list[Any]:
+        """What the engine gives for each batch."""
+
+        def of(data: Data) -> Any:
+            shared, own = data.apart()
+            job = RunJob(shared._replace(filter=None), self._key)
+            shared = self._flat(theta), (self.parameters, job)
+            return to_host(engine(_loss, shared, data.paths, own, by_row=_tables))
+
+        return [of(data) for data in self._batches]
 
     def cautions(self) -> dict[str, Array]:
         """How many paths raise each, at the present filter."""
-        (_, cautions), _ = self._sums(sum_and_gradient, np.zeros(self.size))
-        return cautions
+        found = self._sums(sum_and_gradient, np.zeros(self.size))
+        return counted([cautions for (_, cautions), _ in found])
 
     def value(self, theta: np.ndarray) -> float:
         """It is infinite where the run fails."""
         if not self._is_long:
             return self(theta)[0]
-        value = float(self._sums(sum_over_paths, theta)[0])
+        value = sum(float(own) for own, _ in self._sums(sum_over_paths, theta))
         return value if np.isfinite(value) else np.inf
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, which is infinite where the run fails, and its gradient."""
-        (value, _), grad = self._sums(sum_and_gradient, theta)
-        grad = np.asarray(grad)[self._live]
+        found = self._sums(sum_and_gradient, theta)
+        value = sum(own for (own, _), _ in found)
+        grad = np.sum([own for _, own in found], axis=0)[self._live]
         if not (np.isfinite(value) and np.isfinite(grad).all()):
             return np.inf, np.zeros(self.size)
         return float(value), grad
