@@ -13,6 +13,7 @@ nav:
   - tutorial.md
   - Manual:
       - models.md
+      - parts.md
       - rotations.md
       - filters.md
       - real-data.md

@@ -35,7 +35,16 @@ def _least_of(p_values: np.ndarray) -> tuple[int, float]:
 
 
 def size(residuals: Residuals, is_normal: bool) -> Check:
-    """The NIS adds up to a χ². Readings that come together are tested together."""
+    """The NIS adds up to a χ². Each member of `Sensors` is tested by itself."""
+    if not residuals.by_sensor:
+        return _size(residuals, is_normal, is_all=True)
+    each = [_size(own, is_normal, is_all=False) for own in residuals.by_sensor]
+    worst, p_value = _least_of(np.array([check.p_value for check in each]))
+    return dataclasses.replace(each[worst], p_value=p_value)
+
+
+def _size(residuals: Residuals, is_normal: bool, is_all: bool) -> Check:
+    """Readings that come together are tested together."""
     from scipy.special import chdtr, chdtrc, ndtr
 
     if residuals.nis is None:
@@ -58,7 +67,7 @@ def size(residuals: Residuals, is_normal: bool) -> Check:
     readings = np.flatnonzero(counts[group == worst].any(axis=0)).tolist()
     which = (
         ""
-        if len(totals) == 1
+        if len(totals) == 1 and is_all
         else f" of {', '.join(residuals.names[j] for j in readings)}"
     )
     advice = (

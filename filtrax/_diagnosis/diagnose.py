@@ -92,7 +92,7 @@ def diagnose(
     Args:
         estimate: From `run` or `smooth`, with innovations (T, m) or (B, T, m).
         lags: How far back to look for correlations, in each reading's own samples.
-        names: Of the m readings, for the table.
+        names: Of the m readings, for the table. By default they are those of `Sensors`.
     """
     residuals = residuals_of(estimate, names)
     check_succeeded(estimate)

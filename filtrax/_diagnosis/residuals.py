@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from .._checks.arguments import check_type
 from .._checks.errors import NumericalError, Result
 from .._checks.tracing import concrete
-from .._driver.estimate import Estimate
+from .._driver.estimate import Estimate, columns_by_sensor
 
 _MEDIAN_OF_NORMAL = 0.6745  # Of its absolute value.
 
@@ -22,6 +22,8 @@ class Residuals(NamedTuple):
     nis: Float[np.ndarray, "B T"] | None
     counts: Bool[np.ndarray, "B T m"]
     names: list[str]
+    # Those of each member of `Sensors`, if the filter gives each a share of its NIS.
+    by_sensor: tuple["Residuals", ...] = ()
 
 
 def residuals_of(estimate: Estimate, names: Sequence[str] | None = None) -> Residuals:
@@ -41,9 +43,13 @@ def residuals_of(estimate: Estimate, names: Sequence[str] | None = None) -> Resi
             "Residuals need numbers. Look at them outside jit, vmap and grad."
         )
     m = raw.shape[-1]
-    names = [f"reading {j}" for j in range(m)] if names is None else list(names)
+    names = _names_in(estimate, m) if names is None else list(names)
     if len(names) != m:
         raise ValueError(f"names must label all {m} readings; got {names}.")
+    if estimate._nis_by_sensor is not None:  # noqa: SLF001
+        columns = columns_by_sensor(estimate).items()
+        each = [residuals_of(estimate.of_sensor(k), names[at]) for k, at in columns]
+        return _side_by_side(each)
     shape = (-1, *raw.shape[-2:])
     raw = raw.astype(float).reshape(shape)
     counts = np.array(estimate.seen).reshape(shape)
@@ -62,6 +68,26 @@ def residuals_of(estimate: Estimate, names: Sequence[str] | None = None) -> Resi
         squares = np.sum(standard**2, axis=-1)
         standard *= np.sqrt(nis / np.where(squares > 0, squares, 1))[..., None]
     return Residuals(raw, standard, nis, counts, names)
+
+
+def _names_in(estimate: Estimate, m: int) -> list[str]:
+    named = [
+        name if at.stop - at.start == 1 else f"{name}[{j}]"
+        for name, at in columns_by_sensor(estimate).items()
+        for j in range(at.stop - at.start)
+    ]
+    return named or [f"reading {j}" for j in range(m)]
+
+
+def _side_by_side(each: Sequence[Residuals]) -> Residuals:
+    return Residuals(
+        raw=np.concatenate([own.raw for own in each], axis=-1),
+        standard=np.concatenate([own.standard for own in each], axis=-1),
+        nis=np.sum([own.nis for own in each], axis=0),  # type: ignore[arg-type]
+        counts=np.concatenate([own.counts for own in each], axis=-1),
+        names=[name for own in each for name in own.names],
+        by_sensor=tuple(own for own in each if own.counts.any()),
+    )
 
 
 def check_succeeded(estimate: Estimate) -> None:

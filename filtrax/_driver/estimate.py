@@ -17,7 +17,9 @@ from .._checks.host import numpy_if_known, to_host
 from .._checks.tracing import concrete
 from .._display.tables import TextTable
 from .._engine import compiled
+from .._model.maps import with_fields
 from .._model.names import distinct, or_numbered
+from .._numerics.blocks import in_turn
 from .._numerics.linalg import safe_sqrt
 from ..spaces import AbstractSpace
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     import pandas
 
 _SHOWN_STATES = 8
+_BY_READING = ("seen", "innovation", "_rejected", "reading_mean", "reading_cov")
 _OVER_TIME = (
     "mean",
     "cov",
@@ -34,6 +37,7 @@ _OVER_TIME = (
     "innovation",
     "nis",
     "_rejected",
+    "_nis_by_sensor",
     "extras",
     "reading_mean",
     "reading_cov",
@@ -48,6 +52,28 @@ def _root(xp: ModuleType, variances: Array) -> Array:
 @numpy_if_known
 def _root_of_diagonal(xp: ModuleType, cov: Array) -> Array:
     return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+@numpy_if_known
+def _of_sensor(
+    xp: ModuleType,
+    fields: dict[str, Array | None],
+    nis: Array | None,
+    shares: Array | None,
+    start: int,
+    stop: int,
+    number: int,
+) -> dict[str, Array | None]:
+    own = jax.tree.map(lambda x: x[..., start:stop], fields)
+    if own["reading_cov"] is not None:
+        own["reading_cov"] = own["reading_cov"][..., start:stop, :]
+    if shares is not None:
+        nis = shares[..., number]
+    elif nis is not None:
+        count = xp.sum(own["seen"], -1)
+        nis = xp.where(count == xp.sum(fields["seen"], -1), nis, np.nan)
+        nis = xp.where(count == 0, 0, nis)
+    return own | {"nis": nis}
 
 
 @compiled
@@ -73,6 +99,7 @@ class Estimate(eqx.Module):
         predicted_mean: The mean just before each reading, (T, n).
         seen: Which readings were used, (T, m).
         innovation: Each reading minus its prediction, (T, m), and 0 where not `seen`.
+            It is NaN for a member of `Sensors` that has no residual, such as a count.
         nis: The normalised innovation squared, (T,). For a consistent filter its
             expectation is the number of readings seen in that row.
         result: A `Result` code, ().
@@ -105,6 +132,27 @@ class Estimate(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     assumes_normal: bool = eqx.field(static=True, default=True)
     _rejected: Bool[Array, "*B T m"] | None = None
+    # The name of each of the K members of `Sensors`, and how many readings it has.
+    _sensors: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
+    _nis_by_sensor: Float[Array, "*B T K"] | None = None
+
+    def of_sensor(self, name: str) -> "Estimate":
+        """With only the k readings of one member of `Sensors`, as `diagnose` takes it.
+
+        `seen` and `innovation` are then (T, k), and `nis` (T,) is that member's share. A
+        bank or an ensemble has no shares, so it is NaN where others were read as well.
+        """
+        columns = columns_by_sensor(self)
+        if name not in columns:
+            known = (
+                f"only {list(columns)}" if columns else "as the model has no fx.Sensors"
+            )
+            raise KeyError(f"There is no sensor {name!r}, {known}.")
+        fields = {k: getattr(self, k) for k in _BY_READING}
+        at = columns[name]
+        number = list(columns).index(name)
+        own = _of_sensor(fields, self.nis, self._nis_by_sensor, at.start, at.stop, number)
+        return with_fields(self, **own, _sensors=(), _nis_by_sensor=None)
 
     @property
     def rejected(self) -> Bool[Array, "*B T m"] | Bool[np.ndarray, "*B T m"]:
@@ -223,3 +271,10 @@ def columns_of(
         is_read = functools.reduce(np.logical_or, np.moveaxis(seen, -1, 0))
         columns += [("nis", np.where(is_read, estimate.nis, np.nan))]
     return columns
+
+
+def columns_by_sensor(estimate: Estimate) -> dict[str, slice]:
+    """Of each member of `Sensors`, if the model has any."""
+    sizes = dict(estimate._sensors)  # noqa: SLF001
+    places = in_turn(list(sizes.values()))
+    return {k: slice(at.start, at.stop) for k, at in zip(sizes, places, strict=True)}

@@ -12,6 +12,7 @@ from .._engine import leave_to_xla
 from .._filters.base import AbstractSmoother, Rows, State
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.additive import AbstractAdditive
+from .._model.sensors.several import Sensors, sizes_of
 from .._model.times import ForecastTimes, History, take
 from .estimate import Estimate
 from .expectation import expected_reading
@@ -102,7 +103,12 @@ def _filtered(job: RunJob, world: World) -> Outcome:
         cautions = merged(cautions, later)
         verdict, shown = _judged(states, verdict)
     estimate = Estimate(
-        ts=None, log_likelihood=likelihood, **shown, **fields, **verdict._asdict()
+        ts=None,
+        log_likelihood=likelihood,
+        _sensors=sizes_of(filter.model.sensor),
+        **shown,
+        **fields,
+        **verdict._asdict(),
     )
     return estimate, cautions
 
@@ -152,6 +158,10 @@ def _fields(job: RunJob, row: WorldRow) -> dict:
         "_rejected": notes.rejected,
         "extras": extras,
     }
+    sensor = stepped.filter.model.sensor
+    if isinstance(sensor, Sensors) and (shares := notes.nis_by_sensor) is not None:
+        none = jnp.zeros_like(stepped.step.t)
+        fields["_nis_by_sensor"] = jnp.stack([shares.get(k, none) for k in sensor.names])
     if job.readings and isinstance(stepped.filter.model.sensor, AbstractAdditive):
         mean, cov = expected_reading(stepped.filter, predicted, stepped.step)
         fields |= {"reading_mean": mean, "reading_cov": cov}

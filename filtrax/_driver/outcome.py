@@ -7,7 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._checks.arguments import as_key
 from .._engine import each_path
 from .._model.maps import with_fields
-from ..noise import Normal
+from .._model.sensors.binding import is_normal
 from .forward import RunJob, one_path, tables
 from .setup import Data, check_inputs_are_used
 from .sharing import sharing_covariances, usual_patterns
@@ -46,7 +46,7 @@ def outcome_of(
         ts=data.own.get("ts", data.times.ts),
         space=None if model.space.angles == () else model.space,
         names=model.names,
-        assumes_normal=isinstance(getattr(model.sensor, "noise", None), Normal),
+        assumes_normal=is_normal(model.sensor),
     )
     return estimate, cautions
 

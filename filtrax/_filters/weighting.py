@@ -10,9 +10,11 @@ from .._checks.capabilities import Feature, filters_for
 from .._checks.errors import Result
 from .._checks.tracing import concrete
 from .._engine import map_rows
+from .._model.maps import with_fields
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
 from .._model.sensors.binding import innermost
+from .._model.sensors.several import Sensors, Share, only_if, shares_of
 from .._model.times import Step
 from ..spaces._flat import Wrapped
 from .base import Notes
@@ -56,11 +58,35 @@ def reweigh(
     """The new weights, with the likelihood and the innovation."""
     logs = map_rows(lambda x: model.log_likelihood(x, y, step), points)
     after, notes = bayes(log_weights, logs)
-    if not isinstance(model.sensor, AbstractAdditive):
-        return after, notes
-    expected = function_moments(model, points, jnp.exp(log_weights), step)[0]
-    innovation = model.residual(y, expected + model.sensor.bias(points[0], step), step)
+    innovation = _innovation(model, points, jnp.exp(log_weights), y, step)
     return after, dataclasses.replace(notes, innovation=innovation)
+
+
+def _innovation(
+    model: Model, points: Array, weights: Array, y: Float[Array, " m"], step: Step
+) -> Float[Array, " m"] | None:
+    sensor = model.sensor
+    if isinstance(sensor, AbstractAdditive):
+        expected = function_moments(model, points, weights, step)[0]
+        return model.residual(y, expected + sensor.bias(points[0], step), step)
+    shares = shares_of(sensor) if isinstance(sensor, Sensors) else []
+    if not any(isinstance(own.sensor, AbstractAdditive) for own in shares):
+        return None
+
+    def of(own: Share) -> Float[Array, " k"]:
+        zeros = jnp.zeros(len(own.columns), y.dtype)
+        if not isinstance(own.sensor, AbstractAdditive):
+            return jnp.where(own.of(step.seen), jnp.nan, zeros)
+        alone = with_fields(model, sensor=own.sensor)
+        row = (own.sample(y, step), own.step(step))
+        found = only_if(
+            own.is_heard(step),
+            lambda: _innovation(alone, points, weights, *row),
+            lambda: zeros,
+        )
+        return found * step.dt if own.converts else found  # type: ignore[operator, return-value]
+
+    return jnp.concatenate([of(own) for own in shares])
 
 
 def function_moments(

@@ -243,3 +243,34 @@ def test_a_saved_filter_comes_back(tmp_path):
 def test_what_does_not_fit_is_refused(build, words):
     with pytest.raises((ValueError, TypeError, KeyError), match=words):
         build()
+
+
+@pytest.mark.slow
+def test_a_diagnosis_names_the_sensor_at_fault():
+    """The two are read in the same rows, so only their shares of the NIS tell them apart."""
+
+    def model(sigma):
+        first = fx.Sampled(1.0, Normal(0.5), reads="x")
+        return model_of(speed=first, gyro=fx.Sampled(1.0, Normal(sigma), reads="y"))
+
+    ts = np.arange(600) / 20
+    ys = fx.simulate(model(0.5), ts, key=KEY).ys
+    estimate = fx.run(fx.Kalman(model(0.25)), ts, ys, extras=True)
+    assert "residuals of gyro are larger" in fx.diagnose(estimate).checks["size"].advice
+    assert "size" not in fx.diagnose(estimate.of_sensor("speed")).failed
+    gyro = estimate.of_sensor("gyro")  # It is first by name, so its share is its own NIS.
+    np.testing.assert_allclose(
+        gyro.nis, gyro.innovation[:, 0] ** 2 / gyro.reading_cov[:, 0, 0]
+    )
+    with pytest.raises(KeyError, match="only .'speed', 'gyro'"):
+        estimate.of_sensor("gps")
+
+
+@pytest.mark.slow
+def test_particles_keep_a_residual_beside_a_count():
+    meter = fx.Sampled(1.0, Normal(0.7), reads="x")
+    model = model_of(clicks=fx.parts.Counts("y"), meter=meter)
+    found = fx.run(fx.Particle(model, 4000), [0.0], [[20, 4.5]], key=KEY)
+    np.testing.assert_allclose(
+        found.innovation, [[np.nan, 0.5]], atol=4 * (0.5 / 4000) ** 0.5
+    )

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.blocks import in_turn
+from ...noise import Normal
 from ..maps import with_fields
 from ..shapes import FunctionError
 from ..times import Step
+from .additive import AbstractAdditive
 from .base import AbstractSensor, Reading, Vector
 from .clutter import Cluttered
 from .likelihood import AbstractMissing
@@ -103,3 +105,11 @@ def innermost(sensor: AbstractSensor) -> dict[str, AbstractSensor]:
         for own in shares_of(sensor)
         for name, inner in innermost(own.sensor).items()
     }
+
+
+def is_normal(sensor: AbstractSensor) -> bool:
+    """Whether it has residuals, and the noise on all of those is normal."""
+    noises = [
+        x.noise for x in innermost(sensor).values() if isinstance(x, AbstractAdditive)
+    ]
+    return bool(noises) and all(isinstance(noise, Normal) for noise in noises)

@@ -337,6 +337,12 @@ def shares_of(sensors: Sensors) -> list[Share]:
     ]
 
 
+def sizes_of(sensor: AbstractSensor) -> tuple[tuple[str, int], ...]:
+    """Each member's name, and how many readings it has. Any other sensor has no members."""
+    shares = shares_of(sensor) if isinstance(sensor, Sensors) else ()
+    return tuple((own.name, len(own.columns)) for own in shares)
+
+
 def from_shares(shares: Sequence[Share]) -> Sensors:
     sensors = Sensors(**{own.name: own.sensor for own in shares})
     return with_fields(sensors, _sizes=tuple(len(own.columns) for own in shares))
