@@ -28,6 +28,7 @@ nav:
       - performance.md
       - extending.md
       - migrating.md
+      - architecture.md
   - Measurements:
       - results.md
       - records.md
