@@ -34,6 +34,7 @@ from ._engine import engine
 from ._export.export import export_c
 from ._filters.base import AbstractFilter, AbstractSmoother, Notes, Rows, State
 from ._filters.ensemble.etkf import EnsembleKalman
+from ._filters.ensemble.learned import LearnedEnsemble
 from ._filters.ensemble.localisation import GaspariCohn
 from ._filters.gain import BoundOptimal, GainFilter
 from ._filters.gaussian.assumed_density import AssumedDensity
@@ -117,6 +118,7 @@ __all__ = [
     "IteratedKalman",
     "Jumps",
     "Kalman",
+    "LearnedEnsemble",
     "Likelihood",
     "Linear",
     "Merged",

@@ -15,6 +15,7 @@ import ensembles
 import jax
 import large
 import live
+import members
 import own_loops
 import particles
 import tracks
@@ -25,6 +26,7 @@ WORKLOADS = (
     | tracks.WORKLOADS
     | large.WORKLOADS
     | particles.WORKLOADS
+    | members.WORKLOADS
     | live.WORKLOADS
     | own_loops.WORKLOADS
 )

@@ -20,6 +20,7 @@ FILTERS = (
     "IteratedKalman",
     "InteractingModels",
     "EnsembleKalman",
+    "LearnedEnsemble",
     "Particle",
     "RaoBlackwellised",
     "Grid",
@@ -30,7 +31,8 @@ FILTERS = (
 _WITH_A_GAIN = ("GainFilter", "StateDependentRiccati", "BoundOptimal")
 _FOR_DIFFUSIONS = ("StateDependentRiccati", "BoundOptimal")
 _FOR_ANY_DENSITY = ("AssumedDensity", "InteractingModels", "Particle", "Grid")
-_WITH_POINTS = ("EnsembleKalman", "Particle", "RaoBlackwellised", "Grid")
+_ENSEMBLES = ("EnsembleKalman", "LearnedEnsemble")
+_WITH_POINTS = (*_ENSEMBLES, "Particle", "RaoBlackwellised", "Grid")
 _MARGINAL = "RaoBlackwellised"  # It takes more, in the states that it is told to sample.
 
 
@@ -57,15 +59,19 @@ class Feature(enum.Enum):
     NONLINEAR = "nonlinear functions", _all_but("Kalman", _MARGINAL)
     VECTOR = "two states", FILTERS
     MANY_STATES = "three states or more", _all_but("Grid")
-    CURVED = "a curved space", _all_but("Kalman", _MARGINAL, "Grid", *_FOR_DIFFUSIONS)
+    CURVED = (
+        "a curved space",
+        _all_but("Kalman", "LearnedEnsemble", _MARGINAL, "Grid", *_FOR_DIFFUSIONS),
+    )
     DIFFUSE = "a prior of infinite variance", ("Kalman", "ExtendedKalman", "GainFilter")
     DISCRETE = "a `Discrete` signal", _all_but(*_FOR_DIFFUSIONS)
     JUMPS = "jumps, or `Discrete(noise=)`", _all_but("Grid", "BoundOptimal")
     WILD_STEPS = "process noise of infinite variance", ("Particle", _MARGINAL)
     MODES = "a `Switching` signal", ("Particle", _MARGINAL)
-    OWN_SIGNAL = "a signal of your own", ("EnsembleKalman", "Particle")
+    OWN_SIGNAL = "a signal of your own", (*_ENSEMBLES, "Particle")
     OTHER_PRIOR = "a `Uniform` or a `GaussianMixture` prior", _all_but("BoundOptimal")
     SAMPLED = "a `Sampled` sensor", _all_but(*_FOR_DIFFUSIONS)
+    CORRELATED = "readings with correlated noise", _all_but("LearnedEnsemble")
     EXACT = "readings without noise", _all_but(*_WITH_POINTS, *_FOR_DIFFUSIONS)
     STATE_NOISE = (
         "reading noise that depends on the state",
@@ -76,21 +82,21 @@ class Feature(enum.Enum):
     HISTORY = "`cross_cov=` and `past=`", _all_but(*_FOR_DIFFUSIONS)
     CLUTTER = (
         "a `Cluttered` sensor",
-        _all_but("EnsembleKalman", _MARGINAL, *_WITH_A_GAIN),
+        _all_but(*_ENSEMBLES, _MARGINAL, *_WITH_A_GAIN),
     )
 
     # Of what is done with a filter.
-    SMOOTH = "`smooth`", _all_but("EnsembleKalman", _MARGINAL, *_WITH_A_GAIN)
+    SMOOTH = "`smooth`", _all_but(*_ENSEMBLES, _MARGINAL, *_WITH_A_GAIN)
     SAMPLE = (
         "`sample`",
-        _all_but("InteractingModels", "EnsembleKalman", _MARGINAL, "Grid", *_WITH_A_GAIN),
+        _all_but("InteractingModels", *_ENSEMBLES, _MARGINAL, "Grid", *_WITH_A_GAIN),
     )
     FIT = "`log_likelihood` and `fit`", _all_but(*_WITH_A_GAIN)
     BANK = (
         "a place in `InteractingModels`",
         _all_but("InteractingModels", *_WITH_POINTS, *_WITH_A_GAIN),
     )
-    EXPORT = "`export_c`", _all_but("EnsembleKalman", "Grid")
+    EXPORT = "`export_c`", _all_but("LearnedEnsemble", "Grid")
 
 
 def filters_for(*features: Feature) -> str:

@@ -86,10 +86,10 @@ class Stream(NamedTuple):
     path: Array
     step: Array
 
-    def uniform(
-        self, count: int, dtype: DTypeLike, start: int = 0, fold: Array | int = 0
-    ) -> Float[Array, " count"]:
-        """Entries `start` to `start + count` of a row, uniform on (-1, 1)."""
+    def words(
+        self, count: int, start: int = 0, fold: Array | int = 0
+    ) -> UInt32[Array, " count"]:
+        """Entries `start` to `start + count` of a row."""
         pairs = jnp.arange(start // 2, (start + count + 1) // 2, dtype=jnp.uint32)
         shift = jnp.asarray(fold).astype(jnp.uint32)
         path, step = (jnp.asarray(x).astype(jnp.uint32) for x in (self.path, self.step))
@@ -97,9 +97,14 @@ class Stream(NamedTuple):
         key = (self.seed[0] + pairs, self.seed[1] + shift)
         halves = threefry(key, path, step)
         if count == 1:
-            return to_uniform(halves[start % 2], dtype)
-        words = jnp.stack(halves, axis=1).ravel()
-        return to_uniform(words[start % 2 :][:count], dtype)
+            return halves[start % 2]
+        return jnp.stack(halves, axis=1).ravel()[start % 2 :][:count]
+
+    def uniform(
+        self, count: int, dtype: DTypeLike, start: int = 0, fold: Array | int = 0
+    ) -> Float[Array, " count"]:
+        """The same entries, uniform on (-1, 1)."""
+        return to_uniform(self.words(count, start, fold), dtype)
 
     def key(self) -> PRNGKeyArray:
         """A JAX key of this path and step, apart from every row of numbers."""

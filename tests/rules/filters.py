@@ -3,10 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 
+import equinox as eqx
+import jax
 import numpy as np
 
 import filtrax as fx
 from filtrax._checks.capabilities import Feature
+from tests.helpers import KEY
 from tests.rules.kinds import KINDS, inv
 
 
@@ -36,6 +39,22 @@ def _bank(model, s):
     laws = (fx.laws.Local(fx.quadrature.Cubature()), fx.laws.Jacobian())
     filters = [fx.AssumedDensity(model, law) for law in laws]
     return fx.InteractingModels(filters, [[0.9, 0.1], [0.3, 0.7]])
+
+
+def _together(state, reading):
+    return 0 * (state - reading)
+
+
+def _learned_ensemble(model, s):
+    """Each state is its own only neighbour, and the networks act a little."""
+    neighbours = np.arange(model.size)[:, None]
+    filter = fx.LearnedEnsemble(
+        model, 60, _together, neighbours, key=KEY, inflation=1.0, width=2
+    )
+    nudge = jax.device_put(0.2 * np.array([[1, -1], [-1, 1]]))
+    return eqx.tree_at(
+        lambda f: (f.network.before.last, f.network.after.last), filter, (nudge, nudge)
+    )
 
 
 def _grid(model, s):
@@ -99,6 +118,7 @@ FILTERS = {
     "IteratedKalman": Recipe(_on_the_model(fx.IteratedKalman, 4, 2)),
     "InteractingModels": Recipe(_bank, has_sigma_points=True),
     "EnsembleKalman": Recipe(_on_the_model(fx.EnsembleKalman, 100), draws=100),
+    "LearnedEnsemble": Recipe(_learned_ensemble, draws=60),
     "Particle": _particles(),
     "RaoBlackwellised": _marginalised(),
     "Grid": Recipe(_grid),
@@ -113,6 +133,9 @@ FILTERS = {
         admits=(Feature.INFINITE_VARIANCE,),
     ),
     "RaoBlackwellised sampled": _marginalised(sampled=0),
+    "EnsembleKalman unturned": Recipe(
+        _on_the_model(fx.EnsembleKalman, 100, rotate=False), draws=100
+    ),
     "Particle guided": _particles(proposal="guided"),
     "Particle regularised": _particles(regularisation=0.7),
 }

@@ -433,7 +433,9 @@ F = Feature
 FLOW = {F.VECTOR, F.SAMPLED}
 STEPS = {*FLOW, F.DISCRETE}
 KINDS = {
-    "linear": Kind(linear_steps, correlated, STEPS, is_linear_gaussian=True),
+    "linear": Kind(
+        linear_steps, correlated, {*STEPS, F.CORRELATED}, is_linear_gaussian=True
+    ),
     "linear increments": Kind(
         linear_flow, linear_increments, {F.VECTOR}, is_linear_gaussian=True
     ),

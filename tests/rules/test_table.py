@@ -38,6 +38,9 @@ def test_the_table_and_the_rules_have_every_filter():
         if inspect.isclass(x) and issubclass(x, fx.AbstractFilter)
         if not inspect.isabstract(x)
     }
+    public.remove(
+        "GaussianFilter"
+    )  # What it takes depends on the update that it is given.
     assert public <= set(capabilities.FILTERS) == {class_of(name) for name in FILTERS}
 
 

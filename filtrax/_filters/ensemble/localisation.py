@@ -1,6 +1,7 @@
 """Which readings each state of an ensemble filter listens to."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._checks.arguments import as_count, as_positive, check_type
 from ..._checks.constraints import SCALE
+
+
+class Nearest(NamedTuple):
+    """For each state its k nearest readings, the nearest first."""
+
+    readings: Int[Array, "n k"]
+    distances: Float[Array, "n k"]
 
 
 class GaspariCohn(eqx.Module):
@@ -39,25 +47,32 @@ class GaspariCohn(eqx.Module):
         self.distance = distance
         self.neighbours = as_count(neighbours, "neighbours")
 
-    def nearest(self, n: int, m: int) -> tuple[Int[Array, "n k"], Float[Array, "n k"]]:
+    def nearest(self, n: int, m: int) -> Nearest:
         """For each state, its k nearest readings and their distances."""
-
-        def one(i: Array) -> tuple[Array, Array]:
-            distances = jax.vmap(lambda j: self.distance(i, j))(jnp.arange(m))
-            near, readings = jax.lax.top_k(
-                -jnp.abs(distances).astype(jnp.float32), min(self.neighbours, m)
-            )
-            return readings, -near
-
-        return jax.lax.map(one, jnp.arange(n), batch_size=64)
+        return nearest_readings(self.distance, n, m, self.neighbours)
 
     def weights(self, distances: Float[Array, "..."]) -> Float[Array, "..."]:
         """The weight at each distance."""
-        r = distances / self.half_width
-        near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-        r = jnp.clip(r, 1, 2)
-        return jnp.where(
-            distances < self.half_width,
-            near,
-            (2 - r) ** 4 * (2 * r**2 + 4 * r - 1) / (24 * r),
+        return taper(distances / self.half_width)
+
+
+def nearest_readings(
+    distance: Callable[[Array, Array], Array], n: int, m: int, most: int
+) -> Nearest:
+    def one(i: Array) -> Nearest:
+        distances = jax.vmap(lambda j: distance(i, j))(jnp.arange(m))
+        near, readings = jax.lax.top_k(
+            -jnp.abs(distances).astype(jnp.float32), min(most, m)
         )
+        return Nearest(readings, -near)
+
+    return jax.lax.map(one, jnp.arange(n), batch_size=64)
+
+
+def taper(r: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The weight at a distance of r half-widths."""
+    near = jnp.minimum(r, 1)
+    near = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    far = jnp.clip(r, 1, 2)
+    far = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
+    return jnp.where(r < 1, near, far)
