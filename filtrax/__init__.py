@@ -46,6 +46,7 @@ from ._filters.gaussian.two_step import TwoStep
 from ._filters.grid import Grid
 from ._filters.particle.bootstrap import Particle
 from ._filters.particle.rao_blackwellised import RaoBlackwellised
+from ._filters.recurrent import Recurrent
 from ._filters.sdre.filter import StateDependentRiccati
 from ._learning.corrected import Corrected
 from ._learning.fit.fit import Fitted, fit
@@ -130,6 +131,7 @@ __all__ = [
     "Past",
     "Performance",
     "RaoBlackwellised",
+    "Recurrent",
     "Result",
     "Rows",
     "Sampled",

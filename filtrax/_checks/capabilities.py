@@ -7,6 +7,7 @@ itself, since a user's own filter is not in it.
 
 Filters are named and not imported, because the models that they are built on quote the
 table too. An entry is for a filter's default options, and for a bank of suitable filters.
+`Recurrent` takes the models that its filter does, and is listed around an `ExtendedKalman`.
 """
 
 import enum
@@ -27,12 +28,14 @@ FILTERS = (
     "GainFilter",
     "StateDependentRiccati",
     "BoundOptimal",
+    "Recurrent",
 )
 _WITH_A_GAIN = ("GainFilter", "StateDependentRiccati", "BoundOptimal")
 _FOR_DIFFUSIONS = ("StateDependentRiccati", "BoundOptimal")
 _FOR_ANY_DENSITY = ("AssumedDensity", "InteractingModels", "Particle", "Grid")
 _ENSEMBLES = ("EnsembleKalman", "LearnedEnsemble")
 _WITH_POINTS = (*_ENSEMBLES, "Particle", "RaoBlackwellised", "Grid")
+_FORWARD_ONLY = ("Recurrent", *_WITH_A_GAIN)
 _MARGINAL = "RaoBlackwellised"  # It takes more, in the states that it is told to sample.
 
 
@@ -63,7 +66,10 @@ class Feature(enum.Enum):
         "a curved space",
         _all_but("Kalman", "LearnedEnsemble", _MARGINAL, "Grid", *_FOR_DIFFUSIONS),
     )
-    DIFFUSE = "a prior of infinite variance", ("Kalman", "ExtendedKalman", "GainFilter")
+    DIFFUSE = (
+        "a prior of infinite variance",
+        ("Kalman", "ExtendedKalman", "GainFilter", "Recurrent"),
+    )
     DISCRETE = "a `Discrete` signal", _all_but(*_FOR_DIFFUSIONS)
     JUMPS = "jumps, or `Discrete(noise=)`", _all_but("Grid", "BoundOptimal")
     WILD_STEPS = "process noise of infinite variance", ("Particle", _MARGINAL)
@@ -86,20 +92,21 @@ class Feature(enum.Enum):
     )
 
     # Of what is done with a filter.
-    SMOOTH = "`smooth`", _all_but(*_ENSEMBLES, _MARGINAL, *_WITH_A_GAIN)
+    SMOOTH = "`smooth`", _all_but(*_ENSEMBLES, _MARGINAL, *_FORWARD_ONLY)
     SAMPLE = (
         "`sample`",
-        _all_but("InteractingModels", *_ENSEMBLES, _MARGINAL, "Grid", *_WITH_A_GAIN),
+        _all_but("InteractingModels", *_ENSEMBLES, _MARGINAL, "Grid", *_FORWARD_ONLY),
     )
     FIT = "`log_likelihood` and `fit`", _all_but(*_WITH_A_GAIN)
     BANK = (
         "a place in `InteractingModels`",
-        _all_but("InteractingModels", *_WITH_POINTS, *_WITH_A_GAIN),
+        _all_but("InteractingModels", *_WITH_POINTS, *_FORWARD_ONLY),
     )
     EXPORT = "`export_c`", _all_but("LearnedEnsemble", "Grid")
 
 
 def filters_for(*features: Feature) -> str:
     """The filters that take all of these, as in "AssumedDensity, Particle or Grid"."""
-    *others, last = (name for name in FILTERS if all(name in x.filters for x in features))
+    offered = _all_but("Recurrent")  # It is no help without a filter that is.
+    *others, last = (name for name in offered if all(name in x.filters for x in features))
     return f"{', '.join(others)} or {last}" if others else last

@@ -64,7 +64,7 @@ class AbstractGainFilter(AbstractFilter):
         if self.limiter is not None:
             spread = sensor.spread(state.mean, step)
             limited = spread * weighing.bend(
-                self.limiter, sensor.noise, innovation / spread
+                self.limiter, sensor.noise, innovation / spread, step.seen
             )
             push = jnp.where(step.seen, limited, 0)
         exposure = sensor.exposure(step)

@@ -1,18 +1,22 @@
 """How a filter weighs its readings, given the noise and an optional limiter."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._checks.arguments import check_type
 from .._checks.capabilities import Feature, filters_for
 from .._checks.tracing import concrete
 from .._engine import compiled
+from .._numerics.factor import Factor
+from .._numerics.linalg import matvec, solve_unit_lower
 from ..limiters import AbstractLimiter, Calibration
 from ..noise import AbstractNoise, Laplace, Learned, Mixture, Normal
 from ..noise._measured import Measured, Measures
 
+Row = Float[Array, " m"]
 # Their variance is always finite, and computing it would compile several programs.
 _LIGHT_TAILED = (Normal, Laplace, Mixture, Learned)
 
@@ -55,23 +59,51 @@ class Weighing(eqx.Module):
         self.measures = measured.measures
         self.calibration = limiter.calibrate(measured)
 
-    def bend(self, limiter: AbstractLimiter, noise: AbstractNoise, z: Array) -> Array:
+    def bend(
+        self,
+        limiter: AbstractLimiter,
+        noise: AbstractNoise,
+        z: Row,
+        seen: Bool[Array, " m"],
+    ) -> Row:
         """ψ(z), less its mean, for z measured from the noise's own mean."""
-        return limiter(z, Measured(noise, self.measures)) - self.calibration.centre
+        bent = limiter._of_row(z, Measured(noise, self.measures), seen)  # noqa: SLF001
+        return bent - self.calibration.centre
 
     def limit(
         self,
         limiter: AbstractLimiter,
         noise: AbstractNoise,
-        e: Float[Array, " m"],
-        s: Float[Array, " m"],
-    ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        """For innovations e of variance s: the limited ones, and their log densities.
+        innovation: Row,
+        cov: Factor,
+        seen: Bool[Array, " m"],
+    ) -> tuple[Row, Row]:
+        """The whitened innovations once they are limited, and their log densities.
 
-        With c = sqrt(s I), the limited innovation is s ψ(e / c) / c. So the limiter
-        opens up while the state is uncertain, which keeps the filter locked on.
+        For one of variance s, with c = sqrt(s I), e becomes s ψ(e / c) / c. So the limiter
+        opens up while the state is uncertain, which keeps the filter locked on. `cov` is
+        triangular, and has no variance of zero.
         """
         _, gain, information = self.calibration
-        c = jnp.sqrt(s * information)
-        limited = s / c * gain * self.bend(limiter, noise, e / c)
-        return limited, Measured(noise, self.measures).log_prob(e / c) - jnp.log(c)
+        c = jnp.sqrt(cov.weights * information)
+        # A reading of what nothing is known of cannot be an outlier.
+        is_bent = seen if cov.diffuse is None else seen & (cov.diffuse <= 0)
+
+        def once(e: Row) -> tuple[Row, Row]:
+            limited = cov.weights / c * gain * self.bend(limiter, noise, e / c, is_bent)
+            logs = Measured(noise, self.measures).log_prob(e / c) - jnp.log(c)
+            return limited if cov.diffuse is None else jnp.where(
+                is_bent, limited, e
+            ), logs
+
+        if limiter._joins_readings:  # noqa: SLF001
+            return once(solve_unit_lower(cov.columns, innovation))
+
+        # Reading i is predicted from the limited ones before it, so pass i settles it.
+        def again(both: tuple[Row, Row], _: None) -> tuple[tuple[Row, Row], None]:
+            limited, _ = both
+            return once(innovation - matvec(jnp.tril(cov.columns, -1), limited)), None
+
+        m = len(innovation)
+        settled, _ = jax.lax.scan(again, once(innovation), length=m - 1, unroll=m <= 3)
+        return settled

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import filtrax as fx
@@ -90,6 +91,24 @@ _NOT_GUIDED = (
 )
 
 
+def _recurrent(model, s):
+    """With a network that acts and remembers, but that treats all the states alike."""
+    filter = fx.Recurrent(fx.ExtendedKalman(model), key=jax.random.key(0), width=3)
+    network = filter.network
+    is_shared = np.arange(network.gates.shape[1]) >= 3 * model.dimension
+    output = np.ones(network.output.shape) * [0.1, -0.2, 0.1]
+    arrays = (
+        network.gates * is_shared,
+        network.candidates * is_shared,
+        jnp.asarray(output),
+    )
+    return eqx.tree_at(
+        lambda f: (f.network.gates, f.network.candidates, f.network.output),
+        filter,
+        arrays,
+    )
+
+
 def _particles(**options):
     return Recipe(
         _on_the_model(fx.Particle, 1000, **options),
@@ -127,6 +146,15 @@ FILTERS = {
         _on_the_model(fx.StateDependentRiccati), is_right=False
     ),
     "BoundOptimal": Recipe(_bound_optimal, is_right=False),
+    "Recurrent": Recipe(_recurrent, is_right=False),
+    "ExtendedKalman radial": Recipe(
+        _on_the_model(
+            fx.ExtendedKalman, limiter=fx.limiters.Radial(fx.limiters.Score(3.0))
+        ),
+        is_right=False,
+        refuses=(Feature.EXACT,),
+        admits=(Feature.INFINITE_VARIANCE,),
+    ),
     "ExtendedKalman limited": Recipe(
         _on_the_model(fx.ExtendedKalman, limiter=fx.limiters.Score()),
         refuses=(Feature.EXACT,),

@@ -8,7 +8,7 @@ do so directly, and `Prediction.corrected` does it for one that is written with 
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -154,6 +154,10 @@ class AbstractUpdate(eqx.Module):
         """The covariance (m, m) of the Gaussian noise that the real one is worth."""
         sensor = prediction.model.additive(type(self).__name__)
         return prediction.averaged(lambda x: sensor.noise_factor(x, prediction.step))
+
+    def _of_columns(self, columns: Sequence[int], m: int) -> "AbstractUpdate":
+        """The update for one member of `Sensors`, which has these of the m columns."""
+        return self
 
     @property
     def is_linear_in_readings(self) -> bool:

@@ -60,16 +60,19 @@ class _Turn(NamedTuple):
 class BySensor(AbstractUpdate):
     update: AbstractUpdate
 
-    def _for(self, model: Model) -> AbstractUpdate:
-        """For the model of one member."""
-        is_one = isinstance(model.sensor, Cluttered | MixedSensors)
-        return for_sensor(self.update, model) if is_one else self.update
+    def _for(self, whole: Model, own: Share) -> AbstractUpdate:
+        """For one member of the sensor of the whole row."""
+        m = sum(len(x.columns) for x in shares_of(whole.sensor))
+        update = self.update._of_columns(own.columns, m)  # noqa: SLF001
+        if isinstance(own.sensor, Cluttered | MixedSensors):
+            return for_sensor(update, with_fields(whole, sensor=own.sensor))
+        return update
 
     def check(self, model: Model, name: str) -> None:
         for own in shares_of(model.sensor):
             alone = with_fields(model, sensor=own.sensor)
             try:
-                self._for(alone).check(alone, name)
+                for_sensor(self.update, alone).check(alone, name)
             except ValueError as error:
                 raise ValueError(f"With the sensor {own.name!r}: {error}") from None
 
@@ -77,8 +80,10 @@ class BySensor(AbstractUpdate):
         shares = shares_of(model.sensor)
         if len(tied := self._tied(shares)) > 1:
             shares.append(_as_one(tied))
-        models = {own.name: with_fields(model, sensor=own.sensor) for own in shares}
-        return {name: self._for(alone).prepare(alone) for name, alone in models.items()}
+        return {
+            own.name: self._for(model, own).prepare(with_fields(model, sensor=own.sensor))
+            for own in shares
+        }
 
     def _tied(self, shares: Sequence[Share]) -> list[Share]:
         """The members that may have to go as one."""
@@ -147,7 +152,7 @@ class BySensor(AbstractUpdate):
         before = fits.alone(own)
         now = before if is_first else _after(before, so_far)
         y = own.sample(y, step)
-        change = with_likelihood(self._for(now.model), now, y)
+        change = with_likelihood(self._for(fits.prediction.model, own), now, y)
         notes = change.notes
         assert notes.log_likelihood is not None
         innovation = None

@@ -6,7 +6,7 @@ With the prediction, it is the conditionally Gaussian filter (Halawani, 1983, eq
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ...._checks.arguments import check_type
 from ...._checks.errors import LOST_DIGITS, Caution
+from ...._model.maps import with_fields
 from ...._model.model import Model
 from ...._numerics.conditioning import condition
 from ...._numerics.diffuse import flushed
@@ -30,8 +31,8 @@ from .base import AbstractUpdate, Change, Prediction
 _T = TypeVar("_T")
 # While this is set the covariance cannot depend on the mean, so paths may share it.
 never_exact = jax.make_user_context(False)
-# For innovations of given variances: the limited ones, and their log densities.
-Limit = Callable[[Array, Array], tuple[Array, Array]]
+# For innovations, their covariance and which were seen: as `Weighing.limit` gives.
+Limit = Callable[[Array, Factor, Array], tuple[Array, Array]]
 
 
 class KalmanUpdate(AbstractUpdate):
@@ -51,6 +52,11 @@ class KalmanUpdate(AbstractUpdate):
     def is_linear_in_readings(self) -> bool:
         return self.limiter is None
 
+    def _of_columns(self, columns: Sequence[int], m: int) -> "KalmanUpdate":
+        if self.limiter is None:
+            return self
+        return with_fields(self, limiter=self.limiter._of_columns(columns, m))  # noqa: SLF001
+
     def check(self, model: Model, name: str) -> None:
         check_limiter(self.limiter, model.additive(name).noise)
 
@@ -64,6 +70,11 @@ class KalmanUpdate(AbstractUpdate):
             return super().noise(prediction)
         sensor = prediction.model.additive("A limiter")
         information = prediction.constants.calibration.information
+        if information.size not in (1, m := len(prediction.step.seen)):
+            raise ValueError(
+                f"The limiter is for {information.size} readings, but the sensor gives {m}. "
+                "Give PerReading one limiter for each column."
+            )
 
         def worth(x: Array) -> AbstractFactor:
             spread = sensor.spread(x, prediction.step)
@@ -145,7 +156,9 @@ def take_reading(
     limited = whitened
     logs = normal_log_density(whitened, safe)
     if limit is not None:
-        limited, logs = _limited(limit, lower, innovation, safe, after.reading.diffuse)
+        limited, logs = limit(
+            innovation, Factor(lower, safe, after.reading.diffuse), seen
+        )
     if (diffuse := after.reading.diffuse) is not None:
         # As in Durbin and Koopman (2012, section 7.2.2), the infinite factor is left out.
         logs = jnp.where(
@@ -238,19 +251,3 @@ CANCELLING = Caution(
     "the sigma points' weights are so large that they cancel to rounding. Use a rule "
     "with alpha nearer 1, or float64.",
 )
-
-
-def _limited(
-    limit: Limit, lower: Array, innovation: Array, variances: Array, diffuse: Array | None
-) -> tuple[Array, Array]:
-    """Reading i is predicted from the limited ones before it, so pass i settles it."""
-
-    def once(rest: Array) -> tuple[Array, Array]:
-        limited, logs = limit(rest, variances)
-        return limited if diffuse is None else jnp.where(diffuse > 0, rest, limited), logs
-
-    def again(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        return once(innovation - matvec(jnp.tril(lower, -1), both[0])), None
-
-    m = len(innovation)
-    return jax.lax.scan(again, once(innovation), length=m - 1, unroll=m <= 3)[0]
