@@ -18,6 +18,7 @@ nav:
       - filters.md
       - real-data.md
       - sensors.md
+      - targets.md
       - sampling.md
       - ensembles.md
       - optimum.md

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.io
 
 import filtrax as fx
@@ -117,3 +118,26 @@ def test_attitude_needs_only_the_sensors_and_never_looks_ahead(data, tmp_path):
     assert whole.shape == (len(trial["imu_gyr"]), 4)
     np.testing.assert_allclose(early, whole[:20_000], atol=1e-6)
     assert float(re.search(r"whole: filtrax ([\d.]+)", output)[1]) < 2.1
+
+
+def test_the_strapdown_is_honest_with_fixes_on_their_own_clock():
+    """The fixes are read off the true path between its samples, and not from the sensor."""
+    text = (ROOT / "docs" / "rotations.md").read_text().split("## Inertial")[1]
+    page = {}
+    exec(re.search(r"```python\n(.*?)estimate =", text, re.DOTALL)[1], page)
+    model, ts, rows = (page[name] for name in ("model", "ts", "rows"))
+    paths = 200
+    xs = np.asarray(
+        fx.simulate(model, ts, key=page["key"], inputs=page["imu"], paths=paths).xs
+    )
+    fixes = scipy.interpolate.interp1d(ts, xs[..., 7:10], axis=1)(page["fix_times"])
+    ys = np.full((paths, *rows.ys.shape), np.nan)
+    ys[:, rows.index["gps"]] = fixes + np.random.default_rng(1).normal(size=fixes.shape)
+    truth = np.full((paths, len(rows.ts), 16), np.nan)
+    truth[:, rows.index["inputs"]] = xs
+    filter = fx.ExtendedKalman(model)
+    runs = fx.Trajectory(truth, ys)
+    study = fx.monte_carlo(runs, filter, rows.ts, key=page["key"], inputs=rows.inputs)
+    print(study)
+    # One path's NEES has a deviation of at most sqrt(2 · 15).
+    assert abs(study["ExtendedKalman"].mean_nees - 15) < 3 * np.sqrt(30 / paths)

@@ -18,6 +18,7 @@ _ABOUT = {
     "innovation": "The last reading less its prediction, or 0 where it was missing.",
     "nis": "The normalised innovation squared.",
     "rejected": "1 for each of the last readings that the gate left out.",
+    "probabilities": "Of each model of the bank, or each mode of the signal.",
     "u": "The input that the policy chose, to apply until the next row. If another was "
     "applied, write that here.",
 }
