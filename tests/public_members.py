@@ -8,12 +8,12 @@ import filtrax as fx
 LIST = Path(__file__).with_suffix(".txt")
 
 
-def _exported(module, prefix=""):
+def exported(module, prefix=""):
     for name in module.__all__:
         item = getattr(module, name)
         yield prefix + name, item
         if inspect.ismodule(item):
-            yield from _exported(item, f"{prefix}{name}.")
+            yield from exported(item, f"{prefix}{name}.")
 
 
 def _members(kind):
@@ -29,9 +29,9 @@ def _members(kind):
 
 def found():
     """An inherited member is listed once, under the public class that first has it."""
-    exported = dict(_exported(fx))
-    classes = {name: x for name, x in exported.items() if inspect.isclass(x)}
-    lines = list(exported)
+    items = dict(exported(fx))
+    classes = {name: x for name, x in items.items() if inspect.isclass(x)}
+    lines = list(items)
     for name, kind in classes.items():
         bases = (base for base in kind.__mro__[1:] if base in classes.values())
         own = _members(kind).difference(*map(_members, bases))

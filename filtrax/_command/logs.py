@@ -18,7 +18,7 @@ from .._model.names import distinct
 _T = TypeVar("_T")
 
 
-class Log(NamedTuple):
+class LoadedLog(NamedTuple):
     ts: np.ndarray
     ys: np.ndarray
     inputs: np.ndarray | None
@@ -34,7 +34,7 @@ class Log(NamedTuple):
         )
 
 
-def read_log(arguments: argparse.Namespace) -> Log:
+def read_log(arguments: argparse.Namespace) -> LoadedLog:
     files = arguments.data
     clocks = {
         file: _time_columns(file, time, arguments.encoding)
@@ -71,7 +71,7 @@ def read_log(arguments: argparse.Namespace) -> Log:
         ts = streams[0][0]
         values = np.column_stack([streams[k][1] for k in range(len(names))])
         origins = [(files[0], np.arange(len(ts)), lines[files[0]][1])]
-        return Log(
+        return LoadedLog(
             ts, values[:, :m], values[:, m:] if arguments.inputs else None, origins
         )
     labels = distinct(f"{file.name}:{column}" for file, column in places)
@@ -84,7 +84,7 @@ def read_log(arguments: argparse.Namespace) -> Log:
         inputs={labels[k]: streams[k] for k in range(m, len(names))} or None,
     )
     origins = [(file, rows.index[labels[k]], own) for file, (k, own) in lines.items()]
-    return Log(rows.ts, rows.ys, rows.inputs, origins)
+    return LoadedLog(rows.ts, rows.ys, rows.inputs, origins)
 
 
 def _for_each(files: list[Path], values: list[_T], option: str) -> dict[Path, _T]:

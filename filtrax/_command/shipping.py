@@ -31,7 +31,7 @@ from .._model.sensors.additive import Sampled
 from .._storage.saving import load
 from .._verbs.run import run, smooth
 from .common import built_by, free_names, positive
-from .logs import Log, read_log
+from .logs import LoadedLog, read_log
 
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "day": 86_400, "year": 31_557_600}
 _PANELS = 8
@@ -188,7 +188,7 @@ def _columns(
 
 
 def _estimate(
-    filter: AbstractFilter, log: Log, arguments: argparse.Namespace
+    filter: AbstractFilter, log: LoadedLog, arguments: argparse.Namespace
 ) -> Estimate:
     inputs = None if log.inputs is None else _as_inputs(filter, log.inputs)
     m = filter.model.count_readings(None if inputs is None else inputs[0])
@@ -251,7 +251,7 @@ def _draw(
     file: Path,
     estimate: Estimate,
     direct: dict[int, int],
-    log: Log,
+    log: LoadedLog,
     arguments: argparse.Namespace,
 ) -> None:
     """The states on the left, and the residuals on the right."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks.arguments import check_type
 from .arrays import as_numbers
-from .table import Table, listed
+from .table import TrackTable, listed
 from .times import as_instants, zone_of
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def table_of(
     time: Hashable,
     readings: Hashable | Sequence[Hashable],
     inputs: Hashable | Sequence[Hashable] | None,
-) -> Table:
+) -> TrackTable:
     """The arguments are those of `Tracks.from_frame`."""
     import pandas
 
@@ -51,7 +51,7 @@ def table_of(
     if us is not None and _is_one(frame, inputs):
         us = us[:, 0]
     is_plain = zone_of(times) is None and isinstance(times.dtype, np.dtype)
-    return Table(
+    return TrackTable(
         numbers={id: k for k, id in enumerate(ids.tolist())},
         edges=np.cumsum([0, *np.bincount(codes)]),
         labels=instants[order] if is_plain else times[order],

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TrackTable:
     """The N rows of B tracks: each track's together, and in the order of their times."""
 
     numbers: dict[Hashable, int]  # Of the tracks, by id.
@@ -29,7 +29,7 @@ class Table:
     places: Int[np.ndarray, " N"] | None = None  # Of each row in that frame.
 
     @classmethod
-    def of(cls, logs: Mapping[Hashable, Log]) -> "Table":
+    def of(cls, logs: Mapping[Hashable, Log]) -> "TrackTable":
         """From checked parts, whose arrays are NumPy's."""
         (first_id, first), *_ = logs.items()
         for id, log in logs.items():

@@ -11,7 +11,7 @@ from .._model.priors import AbstractPrior
 from .arrays import NumbersLike, as_numbers
 from .frames import table_of
 from .labels import aligned
-from .table import Table, listed
+from .table import TrackTable, listed
 from .times import TimesLike, as_instants
 from .whole import Log, as_log, is_whole
 
@@ -58,7 +58,7 @@ class Tracks:
         parts = zip(
             ids, *(for_each(ids, x, name) for name, x in given.items()), strict=True
         )
-        self._hold(Table.of({id: checked(id, *own) for id, *own in parts}), priors)
+        self._hold(TrackTable.of({id: checked(id, *own) for id, *own in parts}), priors)
 
     @classmethod
     def from_frame(
@@ -86,7 +86,7 @@ class Tracks:
         tracks._hold(table_of(frame, by, time, readings, inputs), priors)
         return tracks
 
-    def _hold(self, table: Table, priors: Priors | None) -> None:
+    def _hold(self, table: TrackTable, priors: Priors | None) -> None:
         self._table = table
         self._priors = None
         if callable(priors):
@@ -125,7 +125,7 @@ class Tracks:
 
 def opened(
     tracks: Tracks, ys: NumbersLike = None, inputs: NumbersLike = None
-) -> tuple[Table, tuple[AbstractPrior, ...] | None]:
+) -> tuple[TrackTable, tuple[AbstractPrior, ...] | None]:
     """Its rows and its priors, for a verb that was also given these arguments."""
     if ys is not None or inputs is not None:
         raise TypeError("Tracks hold their own readings and inputs. Drop ys and inputs=.")

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._checks.tracing import concrete
-from .._data.table import Table
+from .._data.table import TrackTable
 from .._data.times import as_instants
 from .._data.whole import Log
 from .._engine import runs_directly
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 
 def batches_of(
     entrant: Entrant,
-    table: Table,
+    table: TrackTable,
     priors: Sequence[AbstractPrior] | None,
     needs_xla: bool = False,
 ) -> list[Batch]:
@@ -78,7 +78,7 @@ def _groups(lengths: np.ndarray, waste: int) -> list[np.ndarray]:
 
 
 def _padded(
-    entrant: Entrant, table: Table, instants: np.ndarray, numbers: np.ndarray
+    entrant: Entrant, table: TrackTable, instants: np.ndarray, numbers: np.ndarray
 ) -> Data:
     lengths = table.lengths[numbers, None]
     # Square inputs (B, T) would be taken for one table that all tracks share.
@@ -110,7 +110,7 @@ def _padded(
     return data._replace(times=times, own=data.own | {"looked": looked})
 
 
-def _blame(entrant: Entrant, table: Table, numbers: np.ndarray) -> None:
+def _blame(entrant: Entrant, table: TrackTable, numbers: np.ndarray) -> None:
     """Raise what the first of these tracks would raise alone, under its id."""
     for number in np.sort(numbers):
         try:
@@ -143,7 +143,7 @@ def _with_periods(batches: list[Batch], lengths: np.ndarray) -> list[Batch]:
 
 
 def _stacked(
-    model: Model, table: Table, priors: Sequence[AbstractPrior]
+    model: Model, table: TrackTable, priors: Sequence[AbstractPrior]
 ) -> AbstractPrior:
     """One prior, whose arrays have a first axis for the tracks."""
     fitted = []

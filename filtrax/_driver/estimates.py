@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._checks.host import numpy_if_known, to_host
 from .._checks.tracing import concrete
-from .._data.table import Table
+from .._data.table import TrackTable
 from .._model.maps import with_fields
 from .._model.names import distinct
 from .estimate import Estimate, columns_of, over_time
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class Placement:
     """Where each track's rows are among the batches."""
 
-    table: Table
+    table: TrackTable
     numbers: tuple[Int[np.ndarray, " paths"], ...]  # Of each batch's tracks.
     firsts: Int[np.ndarray, " B"]  # How many rows of each track come before those shown.
 
@@ -149,7 +149,7 @@ def padded_batches(estimates: Estimates) -> tuple[Estimate, ...]:
     return estimates._batches  # noqa: SLF001
 
 
-def last_rows(estimates: Estimates, table: Table) -> Estimates:
+def last_rows(estimates: Estimates, table: TrackTable) -> Estimates:
     """Of each track, only as many as it has in this table."""
     whole = estimates._placement  # noqa: SLF001
     placement = Placement(table, whole.numbers, whole.table.lengths - table.lengths)

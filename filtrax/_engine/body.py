@@ -149,7 +149,7 @@ class Options(NamedTuple):
     block: int | None
 
 
-class Split(NamedTuple):
+class Hoisted(NamedTuple):
     """`body(*inputs, *setup(*shared inputs), path)` is the function that was traced."""
 
     setup: ClosedJaxpr
@@ -170,14 +170,14 @@ class Split(NamedTuple):
         ]
 
 
-def split(found: Found, options: Options) -> Split:
+def split(found: Found, options: Options) -> Hoisted:
     """Set apart the heavy work that all paths share, such as a quadrature, to be done once."""
     # A value and its gradient share one split.
     options = options._replace(moving=())
-    return found.trace.remembered((Split, options), lambda: _split(found, options))
+    return found.trace.remembered((Hoisted, options), lambda: _split(found, options))
 
 
-def _split(found: Found, options: Options) -> Split:
+def _split(found: Found, options: Options) -> Hoisted:
     jaxpr = found.jaxpr
     program = read(jaxpr)
     *inputs, path = program.inputs
@@ -210,7 +210,7 @@ def _split(found: Found, options: Options) -> Split:
         block=options.block,
     )
     needed = read(assemble(jaxpr, program.constants, common, setup, passed)).equations
-    return Split(assemble(jaxpr, program.constants, common, needed, passed), body)
+    return Hoisted(assemble(jaxpr, program.constants, common, needed, passed), body)
 
 
 def shared_work(

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._checks.memory import check_fits
-from .body import Body, Options, Split, on_xla, split
+from .body import Body, Hoisted, Options, on_xla, split
 from .content import store
 from .content.digests import digest_of
 from .content.traces import Found
@@ -68,7 +68,7 @@ class Direct(NamedTuple):
         return self.found.inputs[: -1 - self.options.own]
 
     def _do(
-        self, stage: Stage, jaxpr: Callable[[Split, Options], ClosedJaxpr], inputs: list
+        self, stage: Stage, jaxpr: Callable[[Hoisted, Options], ClosedJaxpr], inputs: list
     ) -> list[Any]:
         if isinstance(stage, Binary):
             return [x[0, ...] for x in calling.run(stage, inputs, 1, self.rows)]
@@ -135,7 +135,9 @@ def _executable(
     return executable
 
 
-def _compiled(work: Split, options: Options, lanes: int | None, load: Load) -> Executable:
+def _compiled(
+    work: Hoisted, options: Options, lanes: int | None, load: Load
+) -> Executable:
     # An error that Python raises inside a kernel needs XLA to carry it out.
     if calls_back(work.setup) or calls_back(work.body.jaxpr):
         raise Unsupported("it calls back into Python")
@@ -172,11 +174,11 @@ def _stage(jaxpr: ClosedJaxpr) -> Stage:
         return "xla"
 
 
-def _setup(work: Split, options: Options) -> ClosedJaxpr:
+def _setup(work: Hoisted, options: Options) -> ClosedJaxpr:
     return work.setup
 
 
-def _pullback(work: Split, options: Options) -> ClosedJaxpr:
+def _pullback(work: Hoisted, options: Options) -> ClosedJaxpr:
     first = len(work.body.inputs) - len(work.setup.out_avals)
     reached = [k - first for k in work.reached_from(options.moving)]
     return pulled_through(work.setup, options.moving, reached)

@@ -162,7 +162,7 @@ class Recurrent(AbstractFilter):
         else:
             usual = select(is_read, _averaged(usual, move), usual)
             size = safe_sqrt(usual.mean_square)
-            scales = _Scales(size, size, jnp.zeros_like(size))
+            scales = _MoveScales(size, size, jnp.zeros_like(size))
         surprise = jnp.zeros((), move.dtype)
         if notes.nis is not None:
             surprise = jnp.log1p(
@@ -213,7 +213,7 @@ def _unwrapped(state: State) -> State:
     return dataclasses.replace(state, memory=state.memory.inner)
 
 
-class _Scales(NamedTuple):
+class _MoveScales(NamedTuple):
     """Of each entry of an update's move."""
 
     unit: Vector  # What it is measured in, or zero if it must be left alone.
@@ -228,7 +228,7 @@ def _variances(state: State) -> Vector:
     return state.cov if state.cov.ndim == 1 else jnp.diagonal(state.cov)
 
 
-def _from_variances(before: Vector, after: Vector) -> _Scales:
+def _from_variances(before: Vector, after: Vector) -> _MoveScales:
     """A move's variance is what the update removes. A state that is not read gets nothing."""
     is_known = jnp.isfinite(before) & jnp.isfinite(after)
     before = jnp.where(is_known, before, 0)
@@ -236,7 +236,7 @@ def _from_variances(before: Vector, after: Vector) -> _Scales:
     # A filter that is not linear may also add to a variance.
     removed = jnp.abs(before - after)
     unit = safe_sqrt(removed + _UNFELT * before)
-    return _Scales(
+    return _MoveScales(
         unit, divide(removed, unit), divide(before - after, jnp.maximum(before, after))
     )
 

@@ -19,7 +19,7 @@ from .aligning import AbstractBank
 from .maps import check_stacks, stack_lengths
 from .model import Model, has_history
 from .names import places_of
-from .past import Memory
+from .past import HistoryKeeper
 from .priors import AbstractPrior, Gaussian
 from .signals.base import AbstractSignal
 from .signals.correlated import Correlated
@@ -31,7 +31,7 @@ from .signals.motion import AbstractMotion, Approximation, Transition, Vector
 from .signals.one_move import Euler, Exact, Jump
 from .signals.periodic import Periodic
 from .signals.several import Signals, among, flattened, is_exact, written_out
-from .signals.split import Split
+from .signals.split import SplitMotion
 from .signals.switching import Switching
 from .times import History, Step, Times, count_rows
 
@@ -188,12 +188,12 @@ class _Planner(NamedTuple):
         euler = Euler(signal=signal, space=space, prior=prior)
         return euler if self.times.long is None else Gapped(space, euler, flow)
 
-    def split(self, members: Sequence[SDE], names: tuple[str, ...]) -> Split:
+    def split(self, members: Sequence[SDE], names: tuple[str, ...]) -> SplitMotion:
         linear = Signals(*filter(is_exact, members))
         rest = among([member for member in members if not is_exact(member)], names)
         places = places_of(linear.names, names, "A signal")
         exact = Exact(linear, Wrapped(), len(places), self.times if self.known else None)
-        return Split(self.space, self.gaussian(rest), exact, places)
+        return SplitMotion(self.space, self.gaussian(rest), exact, places)
 
 
 def sample_alone(
@@ -260,14 +260,14 @@ def _models_in(owner: PyTree) -> list[Model]:
     return [node for node in nodes if isinstance(node, Model)]
 
 
-def memory_of(owner: PyTree) -> Memory:
+def memory_of(owner: PyTree) -> HistoryKeeper:
     """What a model must keep of its readings, or all the models of one filter."""
     models = _models_in(owner)
     first = models[0]
     if any((model.past is None) != (first.past is None) for model in models):
         raise ValueError("The models of one filter must all have the same past=.")
     is_correlated = any(model.cross_cov is not None for model in models)
-    return Memory(first.past, is_correlated, first.sensor.reads_increments)
+    return HistoryKeeper(first.past, is_correlated, first.sensor.reads_increments)
 
 
 def first_history(owner: PyTree, times: Times) -> History | None:

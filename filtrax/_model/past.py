@@ -49,7 +49,7 @@ class Past(eqx.Module):
         )
 
 
-class Memory(NamedTuple):
+class HistoryKeeper(NamedTuple):
     """What a model needs to have kept of its readings."""
 
     past: Past | None

@@ -19,13 +19,15 @@ OnALine = Callable[[Float[Array, ""]], Float[Array, ""]]
 
 _SPARE = 32
 _MOST_SPLITS = 600
-_TOLERANCE, _TOLERATED = 2e-4, 0.03  # Of one panel while halving, and of all at the end.
+_TOLERANCE = 2e-4  # Of one panel, while halving.
+_TOLERATED = 0.03  # Of all the panels, at the end.
 _NEGLIGIBLE = 1e-18
 # In nats: how far a peak may rise above its tangents, and above all that has been seen.
 _ABOVE_TANGENTS = 12.0
 _ABOVE_SEEN = 20.0
 _NODES = (0.0, 0.25, 0.5, 0.75, 1.0)
-_BOOLE, _SIMPSONS_ERROR = (7, 32, 12, 32, 7), (1, -4, 6, -4, 1)  # Over 90, and over 12.
+_BOOLE = (7, 32, 12, 32, 7)  # Over 90.
+_SIMPSONS_ERROR = (1, -4, 6, -4, 1)  # Over 12.
 _TRIES = 4096
 _REACH = 5.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -79,8 +81,10 @@ def _measured(log_likelihood: OnALine, left: Array, right: Array) -> _Panel:
     )
 
     rises = jnp.where(defined & ~jnp.isnan(slopes), (slopes - nodes) * width / 4, 0)
-    (a, b) = (logs[:-1], logs[1:])
-    (up, down) = (rises[:-1], -rises[1:])
+    a = logs[:-1]
+    b = logs[1:]
+    up = rises[:-1]
+    down = -rises[1:]
     turns = ((up >= 0) | (b > a)) & ((down >= 0) | (a > b)) & (jnp.maximum(up, down) > 1)
     tangents = jnp.minimum(
         jnp.where(up > 0, a + up, jnp.inf), jnp.where(down > 0, b + down, jnp.inf)

@@ -29,7 +29,7 @@ _FROM_TRUTH = 2
 STRETCHES = _TUNING + _FROM_MODE + _FROM_TRUTH
 
 
-class _Point(NamedTuple):
+class _PhasePoint(NamedTuple):
     xi: Draws
     excess: Array  # Of the cost over that of a standard normal.
     slope: Draws
@@ -80,20 +80,24 @@ def _truth(path: Unrolled, seed: Array, number: Array) -> _Truth:
     return _Truth((z, zs), befores, end, rows, samples, histories)
 
 
-class _Sampler(NamedTuple):
+class _Chain(NamedTuple):
     path: Unrolled
     ys: Array
     policy: Policy
     seed: Array
 
-    def at(self, xi: Draws) -> _Point:
+    def at(self, xi: Draws) -> _PhasePoint:
         def cost(xi: Draws) -> tuple[Array, Array]:
             return follow(self.path, self.ys, self.policy, xi, self.path.last)[:2]  # type: ignore[return-value]
 
         (value, end), slope = jax.value_and_grad(cost, has_aux=True)(xi)
-        return _Point(xi, value - _energy(xi), jax.tree.map(jnp.subtract, slope, xi), end)
+        return _PhasePoint(
+            xi, value - _energy(xi), jax.tree.map(jnp.subtract, slope, xi), end
+        )
 
-    def move(self, now: _Point, leap: Array, number: Array) -> tuple[_Point, Array]:
+    def move(
+        self, now: _PhasePoint, leap: Array, number: Array
+    ) -> tuple[_PhasePoint, Array]:
         """The next point, and the chance that the move had of being accepted."""
         stream = Stream(self.seed, number, jnp.zeros_like(number))
         dtype = leap.dtype
@@ -109,7 +113,7 @@ class _Sampler(NamedTuple):
         cos = jnp.cos(leap)
         sin = jnp.sin(leap)
 
-        def one(both: tuple[_Point, Draws], _: None) -> tuple[tuple, None]:
+        def one(both: tuple[_PhasePoint, Draws], _: None) -> tuple[tuple, None]:
             point, p = both
             p = jax.tree.map(lambda p, g: p - leap / 2 * g, p, point.slope)
             new = self.at(jax.tree.map(lambda q, p: cos * q + sin * p, point.xi, p))
@@ -153,7 +157,7 @@ def by_chains(job: tuple[Task, Timeline, Array, Array], number: Array) -> PyTree
             lambda row: row[0].coordinates(path, *row[1:]), (policy[1], befores, draws[1])
         ),
     )
-    sampler = _Sampler(
+    sampler = _Chain(
         path,
         ys,
         policy,

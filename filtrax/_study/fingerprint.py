@@ -17,7 +17,8 @@ from .._numerics.random import seed_from
 
 _ROWS = 8
 _DRAWS = 6
-_TOLERANCE, _ROUNDING = 1e-3, 1e-5  # Relative to the draws' spread, and to their size.
+_TOLERANCE = 1e-3  # Relative to the draws' spread.
+_ROUNDING = 1e-5  # Relative to their size.
 
 
 def fingerprint(model: Model, times: Times, last: int) -> Float[Array, "rows draws k"]:

@@ -153,7 +153,8 @@ def frame_of(study: Any) -> "pandas.DataFrame":
 def curves_of(study: Any) -> "pandas.DataFrame":
     import pandas
 
-    index, labels = pandas.Index(np.asarray(study.ts), name="t"), study._labels  # noqa: SLF001
+    index = pandas.Index(np.asarray(study.ts), name="t")
+    labels = study._labels  # noqa: SLF001
     frames = {
         name: pandas.DataFrame(
             np.asarray(study[name].mse), index, labels and list(labels[k])

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._checks.errors import warn
 from .._checks.host import numpy_if_known
 from .._data.arrays import NumbersLike, as_numbers
-from .._data.table import Table
+from .._data.table import TrackTable
 from .._data.times import TimesLike, as_instants, in_seconds, is_hidden
 from .._data.tracks import Tracks, checked, for_each, opened
 from .._data.whole import Log, as_log, is_whole
@@ -114,7 +114,7 @@ def forecast(
 
 def _of_tracks(
     filter: AbstractFilter,
-    table: Table,
+    table: TrackTable,
     priors: Sequence[AbstractPrior] | None,
     future: TimesLike,
     inputs: NumbersLike,
@@ -149,8 +149,8 @@ def _of_tracks(
             np.pad(looked, [(0, len(gaps)), (0, 0)]),
             streams=past.streams,
         )
-    found = drive_tracks(filter, Table.of(wholes), priors, key, throw, readings=True)
-    return last_rows(found, Table.of(aheads))
+    found = drive_tracks(filter, TrackTable.of(wholes), priors, key, throw, readings=True)
+    return last_rows(found, TrackTable.of(aheads))
 
 
 def _continued(past: NumbersLike, future: NumbersLike, ahead: int) -> NumbersLike:

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from .._checks.errors import Cautions
 from .._checks.tracing import concrete
 from .._data.arrays import NumbersLike
-from .._data.table import Table
+from .._data.table import TrackTable
 from .._data.times import TimesLike
 from .._data.tracks import Tracks, opened
 from .._data.whole import as_log
@@ -44,7 +44,7 @@ def counted(cautions: Sequence[Cautions]) -> Cautions:
 
 def drive_tracks(
     entrant: Entrant,
-    table: Table,
+    table: TrackTable,
     priors: Sequence[AbstractPrior] | None,
     key: PRNGKeyArray | None,
     throw: bool,

@@ -20,7 +20,7 @@ from ._arguments import Names, as_axes, derived
 Origin = ArrayLike | Callable[[Array, Array | None], ArrayLike] | None
 
 
-class Options(TypedDict, total=False):
+class SensorOptions(TypedDict, total=False):
     scale: Callable | None
     detection: ArrayLike | Function | None
 
@@ -121,7 +121,7 @@ class Range(AbstractSighting):
         names: Names,
         noise: AbstractNoise | ArrayLike,
         origin: Origin = None,
-        **options: Unpack[Options],
+        **options: Unpack[SensorOptions],
     ):
         axes = as_axes(names, self)
         sight = _Range(_as_origin(origin, len(axes), several=True))
@@ -145,7 +145,7 @@ class Bearing(AbstractSighting):
         names: Names,
         noise: AbstractNoise | ArrayLike,
         origin: Origin = None,
-        **options: Unpack[Options],
+        **options: Unpack[SensorOptions],
     ):
         axes = as_axes(names, self, 2)
         origin = _as_origin(origin, 2, several=True)
@@ -177,7 +177,7 @@ class RangeBearing(AbstractSighting):
         names: Names,
         noise: AbstractNoise | ArrayLike,
         origin: Origin = None,
-        **options: Unpack[Options],
+        **options: Unpack[SensorOptions],
     ):
         axes = as_axes(names, self, 2)
         sight = _RangeBearing(_as_origin(origin, 2, several=False))
@@ -205,7 +205,7 @@ class RangeRate(AbstractSighting):
         origin: Origin = None,
         *,
         velocity: Names | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[SensorOptions],
     ):
         axes = as_axes(names, self)
         reads = derived(axes, "v")

@@ -29,7 +29,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?\s*")
 
 
-class Layout(NamedTuple):
+class SheetLayout(NamedTuple):
     text: str
     delimiter: str
     header: list[str]
@@ -40,7 +40,7 @@ class NoSuchColumn(ValueError):
     pass
 
 
-def layout_of(file: Path, names: Sequence[str], encoding: str | None) -> Layout:
+def layout_of(file: Path, names: Sequence[str], encoding: str | None) -> SheetLayout:
     """The first under which some line holds all the names.
 
     In a file without a header, the columns are named "1", "2" and so on.
@@ -63,7 +63,7 @@ def layout_of(file: Path, names: Sequence[str], encoding: str | None) -> Layout:
             for line, row in rows:
                 shared = wanted & {*map(_plain, row)}
                 if shared == wanted and (line == 1 or not "".join(wanted).isdigit()):
-                    found.append(_fitted(Layout(text, mark, row, line), tables))
+                    found.append(_fitted(SheetLayout(text, mark, row, line), tables))
                 seen.append((len(shared), mark != " " and len(row), row))
         if found:  # A comment may mention the names too, but seldom fits the table.
             return next((x for x, fits in found if fits), found[0][0])
@@ -110,7 +110,9 @@ def _body(rows: list[Row], delimiter: str, after: int) -> list[Row]:
     ]
 
 
-def _fitted(layout: Layout, tables: dict[str, list[Row]]) -> tuple[Layout, bool]:
+def _fitted(
+    layout: SheetLayout, tables: dict[str, list[Row]]
+) -> tuple[SheetLayout, bool]:
     """With as many names as the table has columns, if that can be, and whether it is.
 
     A header behind a # is a comment, which need not have the table's delimiter.
@@ -126,7 +128,7 @@ def _fitted(layout: Layout, tables: dict[str, list[Row]]) -> tuple[Layout, bool]
     return layout._replace(header=bare), layout.delimiter != " "
 
 
-def _numbered(text: str, tables: dict[str, list[Row]]) -> Layout | None:
+def _numbered(text: str, tables: dict[str, list[Row]]) -> SheetLayout | None:
     """That of a table with no header, if the file may be one."""
     for mark in "\t;|, ":  # Commas and spaces may also stand within a cell.
         rows = [x for x in tables[mark] if len(x[1]) > 1 and not is_comment(x[1], mark)]
@@ -140,7 +142,7 @@ def _numbered(text: str, tables: dict[str, list[Row]]) -> Layout | None:
             ]
             if line != body[0][0] or cells in counting:
                 return None
-            return Layout(text, mark, names, line - 1)
+            return SheetLayout(text, mark, names, line - 1)
     return None
 
 

@@ -38,7 +38,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
-class Batch:
+class DeferredStores:
     """Stores that were put off, so that one kernel makes them all. Each loop adds an axis."""
 
     stores: tuple[Store, ...] = dataclasses.field(metadata={"static": True})
@@ -82,7 +82,7 @@ class Evaluation:
             return jnp.zeros(buffer.size, _summed_as(buffer))
         return jnp.zeros((buffer.size, *self._shape(buffer)), buffer.dtype)
 
-    def region(self, region: ControlRegion) -> list[Batch]:
+    def region(self, region: ControlRegion) -> list[DeferredStores]:
         """Returns the stores that are still to be made."""
         batches = []
         waiting = []
@@ -152,7 +152,7 @@ class Evaluation:
         at = array.at[self._places(array, offset + np.arange(len(values))[:, None])]
         self.memory[buffer] = at.add(values) if store.adds else at.set(values)
 
-    def _batched(self, stores: Sequence[Store]) -> list[Batch]:
+    def _batched(self, stores: Sequence[Store]) -> list[DeferredStores]:
         kinds: dict[tuple, list[Store]] = {}
         for store in (x for x in stores if x.values):
             buffer = _target(store)
@@ -165,10 +165,10 @@ class Evaluation:
             if buffer.role == "sum":
                 values = self._counted(buffer, values).sum(-1)
             offsets = jnp.stack([self._value(store.offset) for store in alike])
-            batches.append(Batch(tuple(alike), offsets, values))
+            batches.append(DeferredStores(tuple(alike), offsets, values))
         return batches
 
-    def write(self, batches: Sequence[Batch]) -> None:
+    def write(self, batches: Sequence[DeferredStores]) -> None:
         for batch in batches:
             axis = batch.offsets.ndim - 1
             ends = list(itertools.accumulate(len(store.values) for store in batch.stores))
@@ -182,7 +182,7 @@ class Evaluation:
                 else:
                     self.memory[buffer] = at.set(values, unique_indices=True)
 
-    def _branch(self, branch: ControlRegion) -> list[Batch]:
+    def _branch(self, branch: ControlRegion) -> list[DeferredStores]:
         """What it adds to a sum is already zero on the paths that do not take it."""
         batches = self.region(branch)
         self._values |= {
@@ -199,7 +199,7 @@ class Evaluation:
             elif isinstance(item, Store) and (nothing_waits or not self._can_wait(item)):
                 yield _target(item)
 
-    def _loop(self, loop: ControlRegion) -> list[Batch]:
+    def _loop(self, loop: ControlRegion) -> list[DeferredStores]:
         carries = [x for x in loop.carries if x in self._live]
         following = [x.args[1] for x in carries]
         results = {x: y for x, y in loop.results.items() if y in self._live}
@@ -211,7 +211,9 @@ class Evaluation:
         condition = loop.condition
         assert condition is not None
 
-        def step(state: _LoopState, _: None = None) -> tuple[_LoopState, list[Batch]]:
+        def step(
+            state: _LoopState, _: None = None
+        ) -> tuple[_LoopState, list[DeferredStores]]:
             self._values |= zip(carries, state.carries, strict=True)
             self.memory = outside | dict(zip(buffers, state.buffers, strict=True))
             batches = self.region(loop)

@@ -42,7 +42,7 @@ class Surprise(NamedTuple):
     log_determinant: Float[Array, ""]  # Of S.
 
 
-class Analysis(NamedTuple):
+class Analysed(NamedTuple):
     shift: Float[Array, " d"]  # Of the mean.
     offsets: Offsets  # From the new mean.
     surprise: Surprise
@@ -54,7 +54,7 @@ def has_many_members(members: int, states: int, readings: int) -> bool:
 
 def turned_analysis(
     offsets: Offsets, scatter: Scatter, e: Array, inflation: Array, stream: Stream
-) -> Analysis:
+) -> Analysed:
     is_many = has_many_members(*offsets.shape, len(e))
     analyse = _among_states if is_many else _among_members
     return analyse(offsets, scatter, e, inflation, stream)
@@ -62,7 +62,7 @@ def turned_analysis(
 
 def _among_states(
     offsets: Offsets, scatter: Scatter, e: Array, inflation: Array, stream: Stream
-) -> Analysis:
+) -> Analysed:
     """A Kalman update of the ensemble's covariance, and new anomalies that have it."""
     count, d = offsets.shape
     m = len(e)
@@ -73,7 +73,7 @@ def _among_states(
     whitened = solve_unit_lower(joint.columns[:m, :m], e)
     variances = joint.weights[:m]
     spread = joint.columns[m:, m:] * safe_sqrt(joint.weights[m:])[None]
-    return Analysis(
+    return Analysed(
         joint.columns[m:, :m] @ whitened / inflation,
         _frame(count, d, stream, e.dtype) @ (root * spread.T),
         Surprise(jnp.sum(whitened**2 / variances), jnp.sum(jnp.log(variances))),
@@ -82,7 +82,7 @@ def _among_states(
 
 def _among_members(
     offsets: Offsets, scatter: Scatter, e: Array, inflation: Array, stream: Stream
-) -> Analysis:
+) -> Analysed:
     """All is folded into one matrix, so that the anomalies are multiplied once."""
     count = len(offsets)
     basis = _zero_sums(count, e.dtype)
@@ -91,7 +91,7 @@ def _among_members(
     inflating = _inflated(inflation, scatter, basis)
     transform = _rotation(count, stream, e.dtype) @ inverse_root @ inflating
     shift = weights @ basis @ offsets / math.sqrt(count - 1)
-    return Analysis(shift, transform @ offsets, surprise)
+    return Analysed(shift, transform @ offsets, surprise)
 
 
 def _inverted(

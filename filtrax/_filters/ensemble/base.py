@@ -24,7 +24,7 @@ from ..base import AbstractFilter, Notes, State
 from ..limiting import check_limiter
 from ..signs import sign_notes
 from ..weighting import check_density, function_moments
-from .analysis import Analysis
+from .analysis import Analysed
 
 _LARGEST_COVARIANCE = 256
 _CORRELATED = Caution(
@@ -73,7 +73,7 @@ class AbstractEnsemble(AbstractFilter):
     @abc.abstractmethod
     def _analysed(
         self, background: Background, ensemble: Ensemble, step: Step
-    ) -> tuple[Analysis, Cautions]: ...
+    ) -> tuple[Analysed, Cautions]: ...
 
     @property
     def is_linear_in_readings(self) -> bool:

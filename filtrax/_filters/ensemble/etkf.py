@@ -20,7 +20,7 @@ from ..._numerics.loops import anywhere
 from ..._numerics.random import Stream
 from . import symmetric
 from .analysis import (
-    Analysis,
+    Analysed,
     directions,
     has_many_members,
     projected,
@@ -102,7 +102,7 @@ class EnsembleKalman(AbstractEnsemble):
 
     def _analysed(
         self, background: Background, ensemble: Ensemble, step: Step
-    ) -> tuple[Analysis, Cautions]:
+    ) -> tuple[Analysed, Cautions]:
         _, before, scatter, e = background
         stream = Stream(ensemble.seed, jnp.asarray(self.members), step.index)
         cautions = {}
@@ -119,7 +119,7 @@ class EnsembleKalman(AbstractEnsemble):
             is_cut = jnp.any(self.localisation.weights(distances[:, -1]) > 1e-3)
             cautions[_CUT_SHORT] = is_cut & (distances.shape[1] < len(e))
         offsets = jnp.where(jnp.any(step.seen), offsets, before)
-        return Analysis(shift, offsets, surprise), cautions
+        return Analysed(shift, offsets, surprise), cautions
 
     def _symmetric(
         self, background: Background, nearest: Nearest | None

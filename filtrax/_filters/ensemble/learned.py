@@ -20,7 +20,7 @@ from ..._engine import leave_to_xla
 from ..._model.model import Model
 from ..._model.times import Step
 from ..._numerics.linalg import divide, safe_sqrt
-from .analysis import Analysis, solved, surprise_of
+from .analysis import Analysed, solved, surprise_of
 from .base import AbstractEnsemble, Background, Ensemble
 from .localisation import nearest_readings, taper
 from .network import Network
@@ -150,7 +150,7 @@ class LearnedEnsemble(AbstractEnsemble):
 
     def _analysed(
         self, background: Background, ensemble: Ensemble, step: Step
-    ) -> tuple[Analysis, Cautions]:
+    ) -> tuple[Analysed, Cautions]:
         mean, offsets, scatter, e = background
         reach = ensemble.layout
         root = math.sqrt(self.members - 1)
@@ -186,7 +186,7 @@ class LearnedEnsemble(AbstractEnsemble):
         heard = jnp.minimum(jnp.sum(reach.weights * seen, axis=1), 1)
         change = _centred(after * stretch + view.spread[:, None] * push)
         after = after + heard[:, None] * ((self.inflation - 1) * after + _GENTLY * change)
-        return Analysis(shift, after.T, surprise_of(scatter, e)), {}
+        return Analysed(shift, after.T, surprise_of(scatter, e)), {}
 
     def _view(self, mean: Field, anomalies: Anomalies, coverage: Field) -> "_View":
         unit = safe_sqrt(self.model.prior.variances)

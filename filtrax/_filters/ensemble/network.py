@@ -17,7 +17,7 @@ _TAPER_WIDTH = 16
 _UNIT = 0.06
 
 
-class Perceptron(eqx.Module):
+class MemberNetwork(eqx.Module):
     """Two hidden layers, and two outputs that start at zero."""
 
     own: Float[Array, "p h"] = eqx.field(metadata=STANDARD)
@@ -65,13 +65,13 @@ class Network(eqx.Module):
         after: Reshapes the anomalies that go on to the next row.
     """
 
-    taper: Perceptron
-    before: Perceptron
-    after: Perceptron
+    taper: MemberNetwork
+    before: MemberNetwork
+    after: MemberNetwork
 
     def __init__(self, neighbours: int, width: int, dtype: DTypeLike, key: PRNGKeyArray):
         keys = jax.random.split(key, 3)
         common = FIELDS * neighbours
-        self.taper = Perceptron(neighbours + 1, 1, _TAPER_WIDTH, dtype, keys[0])
-        self.before = Perceptron(neighbours, common, width, dtype, keys[1])
-        self.after = Perceptron(2 * neighbours, common, width, dtype, keys[2])
+        self.taper = MemberNetwork(neighbours + 1, 1, _TAPER_WIDTH, dtype, keys[0])
+        self.before = MemberNetwork(neighbours, common, width, dtype, keys[1])
+        self.after = MemberNetwork(2 * neighbours, common, width, dtype, keys[2])

@@ -27,7 +27,7 @@ from .one_move import Exact
 _T = TypeVar("_T")
 
 
-class Split(AbstractMotion):
+class SplitMotion(AbstractMotion):
     space: AbstractSpace
     rest: AbstractMotion
     exact: Exact  # Of only the linear members' states.
