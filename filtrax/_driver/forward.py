@@ -11,11 +11,10 @@ from .._checks.errors import Cautions, Result, merged
 from .._engine import leave_to_xla
 from .._filters.base import AbstractSmoother, Rows, State
 from .._filters.gaussian.updates.kalman import never_exact
-from .._model.sensors.additive import AbstractAdditive
 from .._model.sensors.several import Sensors, sizes_of
 from .._model.times import ForecastTimes, History, take
 from .estimate import Estimate
-from .expectation import expected_reading
+from .expectation import can_expect, expected_reading
 from .feedback import Entrant, Feedback, LoopTimes, as_seen_by, filter_of
 from .loop import Keep, World, WorldRow, over_rows
 from .setup import Data
@@ -162,7 +161,7 @@ def _fields(job: RunJob, row: WorldRow) -> dict:
     if isinstance(sensor, Sensors) and (shares := notes.nis_by_sensor) is not None:
         none = jnp.zeros_like(stepped.step.t)
         fields["_nis_by_sensor"] = jnp.stack([shares.get(k, none) for k in sensor.names])
-    if job.readings and isinstance(stepped.filter.model.sensor, AbstractAdditive):
+    if job.readings and can_expect(sensor):
         mean, cov = expected_reading(stepped.filter, predicted, stepped.step)
         fields |= {"reading_mean": mean, "reading_cov": cov}
     return fields

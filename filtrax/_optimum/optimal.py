@@ -20,6 +20,7 @@ from .._driver.setup import count_readings, model_and_times
 from .._engine import compiled
 from .._filters.weighting import check_density
 from .._model.model import Model
+from .._model.sensors.binding import innermost
 from .._model.sensors.clutter import Cluttered, chance_of_overflow
 from .._model.worlds import Worlds, checked_example
 from .._numerics.random import OPTIMUM_KEY
@@ -155,8 +156,9 @@ def optimal(
 
 def _check_slots(model: Model) -> None:
     """The likelihood of clutter is that of rows from which nothing was left out."""
-    sensor = model.sensor
-    if isinstance(sensor, Cluttered):
+    for sensor in innermost(model.sensor).values():
+        if not isinstance(sensor, Cluttered):
+            continue
         chance = chance_of_overflow(float(sensor.rate), sensor.slots)
         if chance > _RARELY_FULL:
             raise ValueError(

@@ -274,3 +274,26 @@ def test_particles_keep_a_residual_beside_a_count():
     np.testing.assert_allclose(
         found.innovation, [[np.nan, 0.5]], atol=4 * (0.5 / 4000) ** 0.5
     )
+
+
+@pytest.mark.slow
+def test_a_reading_is_expected_beside_a_count():
+    meter = fx.Sampled(1.0, Normal(0.7), reads="x")
+    filter = fx.AssumedDensity(model_of(clicks=fx.parts.Counts("y"), meter=meter))
+    expected = fx.Online(filter).expect(0.0)
+    np.testing.assert_allclose(expected.mean, [np.nan, 4])
+    np.testing.assert_allclose(expected.cov, [[np.nan, np.nan], [np.nan, 0.5 + 0.7**2]])
+
+
+@pytest.mark.slow
+def test_marginalised_particles_take_each_member_in_its_own_way():
+    """Only the state that is counted is sampled, so the other has its exact update."""
+    meter = fx.Sampled(1.0, Normal(0.5), reads="x")
+    model = model_of(clicks=fx.parts.Counts("y"), meter=meter)
+    found = fx.run(fx.RaoBlackwellised(model, 4000, ["y"]), [0.0], [[20, 5.5]], key=KEY)
+    y = np.linspace(0, 6, 2001)
+    weights = stats.norm.pdf(y, 3, 0.3**0.5) * stats.poisson.pmf(20, np.exp(y))
+    np.testing.assert_allclose(found.mean[0, 0], 4 + 1.5 * 0.5 / 0.75)
+    assert abs(found.mean[0, 1] - y @ weights / weights.sum()) < 4 * 0.25 / 1000**0.5
+    with pytest.raises(ValueError, match=r"sensor 'clicks'.*sampled=\['y'\]"):
+        fx.RaoBlackwellised(model, 10)

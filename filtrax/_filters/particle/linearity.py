@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._checks.precision import cast
 from ..._engine import compiled
-from ..._model.maps import apply, is_matrix
+from ..._model.maps import apply, is_matrix, with_fields
 from ..._model.model import Model
+from ..._model.sensors.several import Sensors, shares_of
 from ..._model.signals.gaussian import SDE, Discrete
 from ..._model.signals.motion import Vector
 from ..._model.signals.switching import Switching
@@ -86,10 +87,22 @@ def _parts(model: Model, y: Array, step: Step) -> list[_Part]:
 
     for signal in signals_of(model):
         add_signal(signal.at(step))
+    return parts + _sensor_parts(model, y, step)
+
+
+def _sensor_parts(model: Model, y: Array, step: Step) -> list[_Part]:
     sensor = model.sensor
+    if isinstance(sensor, Sensors):
+        return [
+            part._replace(fault=f"for the sensor {own.name!r}, {part.fault}")
+            for own in shares_of(sensor)
+            for alone in [with_fields(model, sensor=own.sensor)]
+            for part in _sensor_parts(alone, own.sample(y, step), own.step(step))
+        ]
     if not is_marginalisable(model):
         fault = "the readings are not Gaussian given any draw, and depend on"
-        return [*parts, _Part(fault, lambda x: model.log_likelihood(x, y, step), True)]
+        return [_Part(fault, lambda x: model.log_likelihood(x, y, step), True)]
+    parts = []
     if not is_matrix(sensor.function):
         fault = "the sensor's function is not linear in"
         parts.append(_Part(fault, lambda x: sensor.read(x, step), False, sensor.angles))

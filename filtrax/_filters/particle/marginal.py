@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._model.maps import with_fields
 from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
+from ..._model.sensors.several import Sensors, Share, of_silence, only_if, shares_of
 from ..._model.signals.motion import Piece, Vector
 from ..._model.times import Step
 from ..._numerics.conditioning import condition
 from ..._numerics.factor import AbstractFactor, Diagonal, Factor
 from ..._numerics.linalg import matmul, matvec, safe_sqrt, solve_unit_lower
-from ..._numerics.random import KICK_FOLD, Stream
+from ..._numerics.random import KICK_FOLD, SENSOR_FOLD, Stream
 from ...noise import AbstractNoise
 from ...noise._hidden import hypotheses, is_hidden_gaussian
 from ...noise._normal import normal_log_density
@@ -151,6 +153,8 @@ class Split(NamedTuple):
         """
         model = self.model
         x = own.mean
+        if isinstance(model.sensor, Sensors):
+            return self._by_sensor(own, y, step, stream, uniforms)
         if not is_marginalisable(model):
             return own, model.log_likelihood(x, y, step)
         sensor = model.additive("RaoBlackwellised")
@@ -180,6 +184,33 @@ class Split(NamedTuple):
             log_likelihood += sensor.log_likelihood(x, value, step) - read
         mean = model.space.plus(x, self.restored(matvec(after.gain, whitened)))
         return Marginal(mean, self.spent(after.factor), own.log_weight), log_likelihood
+
+    def _by_sensor(
+        self, own: Marginal, y: Array, step: Step, stream: Stream, uniforms: Array
+    ) -> tuple[Marginal, Float[Array, ""]]:
+        """Each member is linear given the draws, so one after another is exact."""
+
+        def after(share: Share, own: Marginal, i: int) -> tuple[Marginal, Array]:
+            alone = self._replace(model=with_fields(self.model, sensor=share.sensor))
+
+            def heard() -> tuple[Marginal, Array]:
+                row = (share.sample(y, step), share.step(step))
+                draws = (stream.apart(SENSOR_FOLD, i), share.of(uniforms))
+                updated, log = alone.updated(own, *row, *draws)
+                return updated, log - jnp.sum(share.log_stretch(step), dtype=y.dtype)
+
+            return only_if(
+                share.is_heard(step),
+                heard,
+                lambda: (own, of_silence(share, own.mean, step)),
+            )
+
+        total = jnp.zeros((), y.dtype)
+        shares = sorted(shares_of(self.model.sensor), key=lambda share: share.name)
+        for i, share in enumerate(shares):
+            own, log = after(share, own, i)
+            total += log
+        return own, total
 
 
 def _rows(array: Array, order: np.ndarray) -> Array:

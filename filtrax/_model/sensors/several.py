@@ -348,6 +348,18 @@ def from_shares(shares: Sequence[Share]) -> Sensors:
     return with_fields(sensors, _sizes=tuple(len(own.columns) for own in shares))
 
 
+def additive_among(shares: Sequence[Share]) -> list[Share]:
+    """Those that can be joined into one additive sensor of the row's own kind."""
+    return [
+        x for x in shares if isinstance(x.sensor, AbstractAdditive) and not x.converts
+    ]
+
+
+def as_one(shares: Sequence[Share]) -> Share:
+    """Its name is empty, and so is no member's."""
+    return Share("", from_shares(shares), [i for own in shares for i in own.columns])
+
+
 def leaves_gaps(sensor: AbstractSensor) -> bool:
     """Whether a simulated row may hold NaN."""
     return not isinstance(sensor, AbstractAdditive) or sensor.detection is not None
@@ -381,7 +393,7 @@ def _least_size(sensor: AbstractSensor) -> int:
 
 
 def _check_members(unnamed: tuple[object, ...], members: dict[str, object]) -> None:
-    if unnamed or not members:
+    if unnamed or not members or "" in members:
         raise (TypeError if unnamed else ValueError)(
             "Sensors takes one or more sensors by name, as in Sensors(gps=..., gyro=...)."
         )

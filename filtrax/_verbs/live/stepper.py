@@ -16,7 +16,7 @@ from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_inputs, as_numbers
 from ..._data.times import SAME_TIME, in_seconds
 from ..._driver.columns import Columns, columns_of
-from ..._driver.expectation import expected_reading
+from ..._driver.expectation import can_expect, expected_reading
 from ..._driver.feedback import (
     Entrant,
     Feedback,
@@ -34,7 +34,6 @@ from ..._filters.gaussian.kalman import needs_period
 from ..._model.discretisation import periods_in, prepare
 from ..._model.maps import stack_lengths
 from ..._model.model import Model
-from ..._model.sensors.additive import AbstractAdditive
 from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times, by_period
 from ..._numerics.factor import Factor
 from ..._numerics.totals import Total
@@ -299,6 +298,8 @@ class Stepper(eqx.Module):
         """The `mean` (m,) and `cov` (m, m) of a reading after dt (), with its noise.
 
         By default the input stays as it is. In clutter, this is the target's own reading.
+        It is NaN for a member of `Sensors` that is a `Likelihood`, and for a
+        `Continuous` one among others.
         """
         u = None if u is None else self._as_input(u)
         return self._expect(state, _as_step(dt, state), u, None)
@@ -308,11 +309,10 @@ class Stepper(eqx.Module):
         self, state: AnyState, dt: Array, u: Array | None, clock: Array | None
     ) -> State:
         """`clock` holds the time and its rounding, if they are known."""
-        if not isinstance(self.filter.model.uncluttered.sensor, AbstractAdditive):
+        if not can_expect(self.filter.model.uncluttered.sensor):
             raise TypeError(
-                "expect needs readings that are all samples, or all increments, of a "
-                "function plus noise. For others, step without a reading, and use the mean "
-                "and cov of the state."
+                "expect needs readings that are a function of the state plus noise. For "
+                "others, step without a reading, and use the mean and cov of the state."
             )
         u = self._hidden(state).u if u is None else u
         gaps = jnp.full(self.readings, jnp.nan, dt.dtype)

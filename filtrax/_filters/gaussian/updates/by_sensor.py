@@ -25,7 +25,8 @@ from ...._model.sensors.several import (
     MixedSensors,
     Sensors,
     Share,
-    from_shares,
+    additive_among,
+    as_one,
     of_silence,
     only_if,
     shares_of,
@@ -40,8 +41,6 @@ from .. import rts
 from .base import AbstractUpdate, Change, Prediction
 from .kalman import read_back, with_likelihood
 from .pda import Association
-
-_TOGETHER = ""  # In place of a name, for the members that go as one.
 
 
 def for_sensor(update: AbstractUpdate, model: Model) -> AbstractUpdate:
@@ -79,7 +78,7 @@ class BySensor(AbstractUpdate):
     def prepare(self, model: Model) -> dict[str, PyTree]:
         shares = shares_of(model.sensor)
         if len(tied := self._tied(shares)) > 1:
-            shares.append(_as_one(tied))
+            shares.append(as_one(tied))
         return {
             own.name: self._for(model, own).prepare(with_fields(model, sensor=own.sensor))
             for own in shares
@@ -93,7 +92,7 @@ class BySensor(AbstractUpdate):
             varies = sensor.scale_takes_state or not is_matrix(sensor.function)
             return varies and (is_plain or self.update.is_linear_in_readings)
 
-        return [own for own in _additive(shares) if is_tied(own.sensor)]  # type: ignore[arg-type]
+        return [own for own in additive_among(shares) if is_tied(own.sensor)]  # type: ignore[arg-type]
 
     def noise(self, prediction: Prediction) -> AbstractFactor:
         prediction.model.additive(type(self.update).__name__)
@@ -126,7 +125,7 @@ class BySensor(AbstractUpdate):
             return [_Turn(own, own.is_heard(step), [own]) for own in tied] + last
         several = jnp.sum(jnp.stack(heard), dtype=jnp.int32) > 1
         alone = [_Turn(x, y & ~several, [x]) for x, y in zip(tied, heard, strict=True)]
-        return [_Turn(_as_one(tied), several, tied), *alone, *last]
+        return [_Turn(as_one(tied), several, tied), *alone, *last]
 
     def correct(self, prediction: Prediction, y: Float[Array, " m"]) -> Change:
         fits = MemberFits.of(prediction)
@@ -197,10 +196,10 @@ class MemberFits(NamedTuple):
 
     @classmethod
     def of(cls, prediction: Prediction) -> "MemberFits":
-        additive = _additive(shares_of(prediction.model.sensor))
+        additive = additive_among(shares_of(prediction.model.sensor))
         if isinstance(prediction.law, Jacobian) or not additive:
             return cls(prediction, None, ())
-        together = _as_one(additive)
+        together = as_one(additive)
         whole = prediction.fit or _fitted(prediction, together).fit
         return cls(prediction, whole, together.columns)
 
@@ -236,12 +235,6 @@ def _fitted(prediction: Prediction, own: Share) -> Prediction:
     return alone.with_sensor(alone.model, alone.step)
 
 
-def _additive(shares: Sequence[Share]) -> list[Share]:
-    return [
-        x for x in shares if isinstance(x.sensor, AbstractAdditive) and not x.converts
-    ]
-
-
 def _is_normal(own: Share) -> bool:
     return isinstance(own.sensor, AbstractAdditive) and isinstance(
         own.sensor.noise, Normal
@@ -250,11 +243,6 @@ def _is_normal(own: Share) -> bool:
 
 def _has_varying_noise(own: Share) -> bool:
     return isinstance(own.sensor, AbstractAdditive) and own.sensor.scale_takes_state
-
-
-def _as_one(shares: Sequence[Share]) -> Share:
-    columns = [i for own in shares for i in own.columns]
-    return Share(_TOGETHER, from_shares(shares), columns)
 
 
 def _triangular_product(lower: Float[Array, "d d"], factor: Factor) -> Factor:
