@@ -1,4 +1,7 @@
-"""Bootstrap particle filters, with systematic resampling below half the sample size."""
+"""Bootstrap particle filters, with systematic resampling below half the sample size.
+
+In `marginalised` the answer is the mean-square error, so the two are timed at equal error.
+"""
 
 from functools import partial
 
@@ -74,6 +77,85 @@ def _cuthbert(name, paths, particles, block):
     return partial(call, ys, jax.random.split(KEY, paths))
 
 
+def _manoeuvres(paths):
+    problem = fx.problems.get("manoeuvring-target")
+    drawn = fx.simulate(problem.model, problem.ts, key=KEY, paths=paths)
+
+    def error(means):
+        return (jnp.mean((means[..., :4] - drawn.xs) ** 2 @ problem.weights),)
+
+    return problem, drawn.ys, error
+
+
+def _marginalised(paths, particles):
+    problem, ys, error = _manoeuvres(paths)
+    filter = fx.RaoBlackwellised(problem.model, particles)
+    error = jax.jit(error)
+    return lambda: error(fx.run(filter, problem.ts, ys, key=KEY).mean)
+
+
+def _cuthbert_on_modes(paths, particles, block):
+    """The mode is a fifth state."""
+    import cuthbert
+    from cuthbert.smc import particle_filter
+    from cuthbertlib.resampling import adaptive, systematic
+    from scipy.linalg import expm
+
+    problem, ys, error = _manoeuvres(paths)
+    model = problem.model
+    rates = np.asarray(model.signal.rates)
+    edges = jnp.cumsum(expm(rates - np.diag(rates.sum(axis=1))), axis=1)[:, :-1]
+    transitions = []
+    roots = []
+    for mode in model.signal.signals:  # Van Loan's exact step, over one second.
+        a = np.asarray(mode.drift)
+        block_exp = expm(np.block([[-a, np.diag(mode.diffusion) ** 2], [0 * a, a.T]]))
+        transitions.append(block_exp[4:, 4:].T)
+        roots.append(np.linalg.cholesky(transitions[-1] @ block_exp[:4, 4:]))
+    transitions = jnp.array(transitions)
+    roots = jnp.array(roots)
+
+    def start(key):
+        draw = jnp.sqrt(model.prior.variances) * jax.random.normal(key, (4,))
+        return jnp.append(model.prior.mean + draw, 0)
+
+    def move(key, x, row):
+        for_mode, for_noise = jax.random.split(key)
+        mode = jnp.sum(jax.random.uniform(for_mode) > edges[x[4].astype(int)])
+        moved = transitions[mode] @ x[:4] + roots[mode] @ jax.random.normal(
+            for_noise, (4,)
+        )
+        return jnp.where(row[0] == 0, x, jnp.append(moved, mode))
+
+    filter = particle_filter.build_filter(
+        start,
+        move,
+        lambda _, x, row: jnp.sum(model.sensor.log_prob(row[0], x[:4], None, row[1])),
+        particles,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+
+    def one(both):
+        first, rest = jax.random.split(both[1])
+        rows = (jnp.asarray(problem.ts), both[0])
+        out = cuthbert.filter(filter, rows, filter.init_prepare(key=first), key=rest)
+        return jnp.einsum("tp,tpn->tn", jax.nn.softmax(out.log_weights), out.particles)[
+            1:
+        ]
+
+    call = jax.jit(lambda *both: error(jax.lax.map(one, both, batch_size=block)))
+    return partial(call, ys, jax.random.split(KEY, paths))
+
+
+def _at_equal_error(paths, ours, theirs):
+    contenders = {
+        "filtrax": partial(_marginalised, paths, ours),
+        "cuthbert/vmap": partial(_cuthbert_on_modes, paths, theirs, paths),
+        "cuthbert/loop": partial(_cuthbert_on_modes, paths, theirs, None),
+    }
+    return Workload(True, paths * 40, 0.03, contenders)
+
+
 def _workload(problem, rows, paths, particles):
     case = (problem, paths, particles)
     contenders = {
@@ -91,4 +173,5 @@ WORKLOADS = {
     "particle": _workload("growth", 50, 32, 2000),
     "long-particle": _workload("growth", 50, 1, 50_000),
     "particle-5": _workload("coordinated-turn", 60, 32, 2000),
+    "marginalised": _at_equal_error(64, 50, 4000),
 }

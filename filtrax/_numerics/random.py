@@ -37,6 +37,8 @@ SENSOR_FOLD = 2**30 + 20  # Each member of `Sensors` that misses, or draws by a 
 
 WORLD_STEP = 2**32 - 1  # No row has this number. Its key draws the path's model.
 
+_STRATA = 17  # A prime, so that every stride visits them all.
+
 # Folded into a user's key. Path k folds in k, so these lie at the far end of that range.
 _FILTER_KEY = 2**31 - 1  # A filter's own draws.
 OPTIMUM_KEY = 2**31 - 2  # The paths on which the optimum is bracketed.
@@ -111,6 +113,25 @@ class Stream(NamedTuple):
         path, step = (jnp.asarray(x).astype(jnp.uint32) for x in (self.path, self.step))
         words = threefry((self.seed[0], self.seed[1] - 1), path, step)
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def stratified(
+        self, count: int, dtype: DTypeLike, fold: Array | int = 0
+    ) -> Float[Array, " count"]:
+        """As `uniform`, but each block of neighbouring paths covers the range evenly.
+
+        A block is a Latin hypercube (McKay, Beckman and Conover, 1979). Its order changes
+        with the entry, the fold and the step, or the paths would move in lockstep.
+        """
+        path = jnp.asarray(self.path).astype(jnp.uint32)
+        block = self._replace(path=path // _STRATA)
+        shifts, orders = block.uniform(2 * count, dtype, fold=fold).reshape(2, count)
+        strides = 1 + jnp.floor((orders + 1) / 2 * (_STRATA - 1))
+        places = (
+            jnp.minimum(strides, _STRATA - 1) * (path % _STRATA).astype(dtype) / _STRATA
+        )
+        points = shifts + 2 * (places - jnp.floor(places))
+        edge = 1 - float(jnp.finfo(dtype).epsneg)
+        return jnp.clip(jnp.where(points < 1, points, points - 2), -edge, edge)
 
     def apart(self, fold: int, number: Array | int = 0) -> "Stream":
         """An independent stream for each number, for a use that needs many folds."""

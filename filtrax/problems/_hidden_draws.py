@@ -88,24 +88,31 @@ _HILLS = np.array(
 )
 
 
+_BEAMS = np.array([[-70.0, 190.0], [70.0, -190.0]])  # Where each meets the ground.
+
+
 def _ground(t: Array, x: Array, u: None) -> Array:
-    """The height of the ground below, as the two altimeters together give it."""
+    """The height of the ground under each beam, plus that beam's bias."""
     heights, lengths, bearings, phases = _HILLS.T
     waves = math.tau / lengths * np.stack([np.cos(bearings), np.sin(bearings)])
+    phases = phases[None] + _BEAMS @ waves
     heights, waves, phases = (jnp.asarray(a, x.dtype) for a in (heights, waves, phases))
-    return heights @ jnp.sin(x[0] * waves[0] + x[1] * waves[1] + phases) + x[4]
+    return jnp.sin((x[0] * waves[0] + x[1] * waves[1])[None] + phases) @ heights + x[4:]
 
 
-def terrain(spread: float = 100.0) -> Problem:
-    """An aircraft finds itself on a map from the height of the ground, with a biased gauge."""
-    cov = np.diag([9.0, 9.0, 1e-3, 1e-3, 1e-3])
+def terrain(spread: float = 40.0) -> Problem:
+    """An aircraft finds itself on a map, from two radar beams whose biases are unknown."""
     model = Model(
-        Discrete(np.eye(5) + np.pad(_COASTING, (0, 1)), cov),
-        Sampled(_ground, Normal(3.0)),
-        Gaussian(np.array([0, 0, 80, 30, 0]), np.array([spread, spread, 2, 2, 20]) ** 2),
-        names=(*_NAMES, "bias"),
+        Discrete(
+            np.eye(6) + np.pad(_COASTING, (0, 2)), np.array([100, 100, *[1e-3] * 4])
+        ),
+        Sampled(_ground, Normal(7.0)),
+        Gaussian(
+            np.array([0, 0, 80, 30, 0, 0]), np.array([spread, spread, 6, 6, 50, 50]) ** 2
+        ),
+        names=(*_NAMES, "left bias", "right bias"),
     )
-    weights = np.append(_POSITION, 0)
+    weights = np.pad(_POSITION, (0, 2))
     filters = {"extended": ExtendedKalman(model), "unscented": UnscentedKalman(model)}
     return Problem(
         model,

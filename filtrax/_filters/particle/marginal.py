@@ -22,7 +22,7 @@ from ..._model.times import Step
 from ..._numerics.conditioning import condition
 from ..._numerics.factor import AbstractFactor, Diagonal, Factor
 from ..._numerics.linalg import matmul, matvec, safe_sqrt, solve_unit_lower
-from ..._numerics.random import KICK_FOLD, SENSOR_FOLD, Stream
+from ..._numerics.random import KICK_FOLD, SENSOR_FOLD, Stream, to_normal
 from ...noise import AbstractNoise
 from ...noise._hidden import hypotheses, is_hidden_gaussian
 from ...noise._normal import normal_log_density
@@ -89,7 +89,8 @@ class Split(NamedTuple):
     ) -> Marginal:
         """From a Gaussian with a triangular factor, once the sampled states are drawn."""
         if k := len(self.sampled):
-            sizes = safe_sqrt(factor.weights[:k]) * stream.normal(k, mean.dtype, fold)
+            normals = to_normal(stream.stratified(k, mean.dtype, fold))
+            sizes = safe_sqrt(factor.weights[:k]) * normals
             shift = self.restored(matvec(factor.columns[:, :k], sizes))
             mean = self.model.space.plus(mean, shift)
         return Marginal(mean, self.spent(factor), log_weight)
@@ -128,7 +129,7 @@ class Split(NamedTuple):
         self, carry: Marginal, noise: AbstractNoise, through: Array | None, stream: Stream
     ) -> Marginal:
         x = carry.mean
-        uniforms = (stream.apart(KICK_FOLD, 1).uniform(len(x), x.dtype) + 1) / 2
+        uniforms = (stream.apart(KICK_FOLD, 1).stratified(len(x), x.dtype) + 1) / 2
         log_weights, shift, variances = hypotheses(noise, x, stream).chosen(0.0, uniforms)
         added = noise.cov_factor(variances)
         if through is not None:
@@ -144,12 +145,12 @@ class Split(NamedTuple):
         return self.through(lambda x: (self.model.read(x, step), None), own)[:2]
 
     def updated(
-        self, own: Marginal, y: Array, step: Step, stream: Stream, uniforms: Array
+        self, own: Marginal, y: Array, step: Step, stream: Stream
     ) -> tuple[Marginal, Float[Array, ""]]:
         """After the readings y (m,), with its old weight; and their log-likelihood.
 
         The hidden draw of each reading's noise is chosen by how well it explains that
-        reading, with one of the `uniforms` (m,).
+        reading.
         """
         model = self.model
         x = own.mean
@@ -172,6 +173,7 @@ class Split(NamedTuple):
             (miss / stretch)[:, None] - options.centres,
             doubt[:, None] + options.variances,
         )
+        uniforms = (stream.stratified(len(y), x.dtype) + 1) / 2
         log_weights, centres, variances = options.chosen(fits, uniforms)
         stretch = jnp.where(seen, stretch, 0)
         after = condition(factor, spread, noise.cov_factor(variances).scaled(stretch))

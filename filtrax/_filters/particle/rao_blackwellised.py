@@ -40,7 +40,7 @@ from ..._model.times import Step, Times
 from ..._numerics.factor import Factor
 from ..._numerics.linalg import safe_log, symmetrise
 from ..._numerics.loops import anywhere
-from ..._numerics.random import HIDDEN_FOLD, PRIOR_FOLD, Stream, own_seed, to_uniform
+from ..._numerics.random import HIDDEN_FOLD, PRIOR_FOLD, Stream, own_seed
 from ..._numerics.resampling import sample_size, systematic
 from ...spaces._flat import Wrapped
 from ..base import AbstractFilter, Notes, State
@@ -316,12 +316,10 @@ class RaoBlackwellised(AbstractFilter):
         model = self.model
         cloud: _Branched = state.memory
         count = sum(self._sizes)
-        shared = Stream(cloud.seed, jnp.asarray(count), cloud.readings)
-        shift = shared.uniform(len(y), y.dtype, fold=HIDDEN_FOLD)
 
         def take_in(own: Marginal, i: Array) -> tuple[Marginal, Array]:
             stream = Stream(cloud.seed, i, cloud.readings).apart(HIDDEN_FOLD)
-            after, log = self._split.updated(own, y, step, stream, _lattice(i, shift))
+            after, log = self._split.updated(own, y, step, stream)
             return select(jnp.isnan(log), own, after), log
 
         particles, logs = map_rows(
@@ -368,21 +366,6 @@ class RaoBlackwellised(AbstractFilter):
         covs = jnp.where(is_defined[:, None, None], covs, 0)
         mean, between = Wrapped(self.model.sensor.angles).moments(values, weights)
         return mean, between + jnp.tensordot(weights, covs, 1)
-
-
-def _lattice(i: Int[Array, ""], shift: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Point i of a shifted Kronecker sequence in (0, 1]ᵐ.
-
-    Each is uniform, and together they are more even than independent numbers. Neighbouring
-    particles are alike, so that lessens the noise of their choices.
-    """
-    m = len(shift)
-    golden = 2.0
-    for _ in range(64):  # The root of x^(m + 1) = x + 1.
-        golden = (1 + golden) ** (1 / (m + 1))
-    strides = (2**32 * golden ** -np.arange(1.0, m + 1)).astype(np.uint32)
-    point = (to_uniform(i.astype(jnp.uint32) * strides, shift.dtype) + shift) / 2
-    return jnp.where(point <= 0, point + 1, point)
 
 
 def _numbers_of(states: str | int | Sequence[str | int], model: Model) -> tuple[int, ...]:
