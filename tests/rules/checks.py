@@ -442,6 +442,27 @@ def a_variance_may_fade_through_subnormal_numbers(case):
     case.assert_same(Answer(means, None), case.run(data, setting).at(1))
 
 
+def _keeps_remainders(case):
+    is_plain = case.filter_name in (
+        "Kalman",
+        "ExtendedKalman",
+        "UnscentedKalman",
+        "TwoStep",
+    )
+    return is_plain and not case.is_wide and case.kind_name in ("inputs", "heavy tails")
+
+
+@check(when=_keeps_remainders)
+def steps_too_small_for_float32_add_up(case):
+    data = case.data(LONGEST)
+    inputs = None if data.inputs is None else np.ones_like(data.inputs)
+    data = data._replace(ts=2e-8 * data.ts, ys=np.nan * data.ys, inputs=inputs)
+    found = case.run(data).mean
+    at_once = case.run(data._replace(ts=np.sign(data.ts) * data.ts[-1])).mean
+    assert np.abs(at_once[:, -1] - at_once[:, 0]).max() > 5e-7
+    np.testing.assert_allclose(found[:, -1], at_once[:, -1], 0, 1e-7)
+
+
 # 4. Order does not matter.
 
 
