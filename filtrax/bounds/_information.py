@@ -140,7 +140,9 @@ def _recursion(
                 mean, noise = piece(x)
                 moved = mean + draw(noise, Stream(seed, path, index), j)
                 slope = jax.jacfwd(lambda x: piece(x)[0])(x)
-                if not model.motion.is_one_piece():
+                if not (
+                    model.motion.is_one_piece() or isinstance(model.signal, Discrete)
+                ):
                     # Within a piece, the drift turns some of the noise in other directions.
                     turned = (slope @ noise.columns - noise.columns) / math.sqrt(12)
                     noise = noise.plus(noise.with_columns(turned))

@@ -91,6 +91,36 @@ def test_a_study_takes_filters_with_other_periods():
     assert study["ensemble"].mean_mse == pytest.approx(study["right"].mean_mse, rel=0.05)
 
 
+@pytest.mark.slow
+def test_the_information_bound_is_that_with_a_row_for_every_tick():
+    def bent(t, x, u):
+        return F @ x + 1e-9 * jnp.sin(x)
+
+    found = fx.bounds.information(model(bent), TS, paths=8)
+    close(found, fx.run(fx.Kalman(model()), TS, 0 * TS).cov, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_smoothed_particles_do_not_merge():
+    ts = 0.05 * np.arange(400)
+    ys = fx.simulate(model(), ts, key=KEY).ys
+    exact = fx.smooth(fx.Kalman(model()), ts, ys)
+    found = fx.smooth(fx.Particle(model(), 500), ts, ys, key=KEY)
+    assert np.sqrt(np.mean(((found.mean - exact.mean) / exact.std) ** 2)) < 0.25
+
+
+@pytest.mark.slow
+def test_other_noise_is_drawn_at_every_tick():
+    signal = fx.Discrete(F, Q, noise=fx.noise.Laplace(0.3), period=0.1)
+    kicked = fx.Model(signal, model().sensor, model().prior)
+    xs = np.asarray(fx.simulate(kicked, TS, key=KEY, paths=4000).xs)
+    cov = np.eye(2)
+    for _ in range(TICKS[-1]):
+        cov = F @ cov @ F.T + Q + 2 * 0.3**2 * np.eye(2)
+    assert np.array_equal(xs[:, 0], xs[:, 2])
+    assert xs[:, -1].var(axis=0) == pytest.approx(np.diag(cov), rel=0.1)
+
+
 @pytest.mark.usefixtures("float32")
 def test_no_tick_is_lost_in_a_long_float32_run():
     counter = fx.Model(

@@ -14,6 +14,8 @@ from jaxtyping import Array
 from ..._checks.errors import Caution
 from ..._checks.memory import check_draws_fit
 from ..._model.model import Model
+from ..._model.signals.motion import AbstractMotion
+from ..._model.signals.periodic import Periodic
 from ..._model.times import Step
 from ..._numerics.factor import Factor
 from ..._numerics.random import BACKWARD_FOLD, Stream
@@ -70,9 +72,15 @@ def _walked(
         points = clouds.points[k]
         later = clouds.points[k + 1][chosen]
         chosen = clouds.ancestors[k + 1][chosen]
-        if model.motion.is_one_piece():
+        motion = model.motion
+        has_density = step.dt != 0
+        if isinstance(motion, Periodic):  # Only a single tick has one.
+            has_density &= step.ticks[motion.period].count == 1
+            step = motion.tick(step, jnp.zeros((), jnp.int32))
+            motion = motion.once
+        if motion.is_one_piece():
             floor = 1e-8 * jnp.diag(states.cov[k + 1])  # type: ignore[index]
-            density = jax.vmap(lambda x, y: _log_density(model, x, y, step, floor))
+            density = jax.vmap(lambda x, y: _log_density(motion, x, y, step, floor))
 
             def attempt(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
                 uniforms = (
@@ -80,7 +88,7 @@ def _walked(
                 ) / 2
                 others = multinomial(jnp.exp(clouds.log_weights[k]), uniforms[:count])
                 logs = density(points[others], later)
-                accept = (jnp.log(uniforms[count:]) < logs - both[1]) & (step.dt != 0)
+                accept = (jnp.log(uniforms[count:]) < logs - both[1]) & has_density
                 return jnp.where(accept, others, both[0]), jnp.where(
                     accept, logs, both[1]
                 )
@@ -96,10 +104,12 @@ def _walked(
     return kept, Notes(cautions={_MERGED: jnp.any(sizes < fewest)})
 
 
-def _log_density(model: Model, x: Array, later: Array, step: Step, floor: Array) -> Array:
+def _log_density(
+    motion: AbstractMotion, x: Array, later: Array, step: Step, floor: Array
+) -> Array:
     """`floor` stands in for no noise at all, where only the true ancestor fits."""
-    noise = model.motion.noise(x, step).triangular(Factor.of(floor))
-    misfit = noise.mahalanobis(model.space.minus(later, model.motion.mean(x, step)))
+    noise = motion.noise(x, step).triangular(Factor.of(floor))
+    misfit = noise.mahalanobis(motion.space.minus(later, motion.mean(x, step)))
     return (
         -(misfit + jnp.sum(jnp.log(jnp.where(noise.weights > 0, noise.weights, 1)))) / 2
     )
