@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._checks.arguments import check_type
 from .._checks.constraints import Constraint, constraint_at
@@ -111,6 +111,30 @@ class Parameters(eqx.Module, Generic[_E]):
         return self.replaced(
             tuple(_moved(x, theta, kind, mask) for x, theta, (_, kind), mask in parts)
         )
+
+    def split(self, flat: Array | np.ndarray) -> Coordinates:
+        """One long vector, as arrays in the shapes of those chosen."""
+        arrays = self.picked(self.start)
+        ends = np.cumsum([x.size for x in arrays])
+        return tuple(
+            flat[end - x.size : end].reshape(x.shape).astype(x.dtype)
+            for x, end in zip(arrays, ends, strict=True)
+        )  # type: ignore[return-value]
+
+    def diagonals(self) -> Int[np.ndarray, " size"]:
+        """For a coordinate below a whole covariance's diagonal, that of its row, or else -1."""
+        found = []
+        first = 0
+        parts = zip(self.picked(self.start), self.chosen, self.masks, strict=True)
+        for x, (_, kind), mask in parts:
+            own = np.full(x.shape, -1)
+            if kind is Constraint.COVARIANCE and x.ndim >= 2 and mask is None:
+                numbers = first + np.arange(x.size).reshape(x.shape)
+                rows = np.diagonal(numbers, 0, -2, -1)[..., None]
+                own = np.where(np.tri(x.shape[-1], k=-1, dtype=bool), rows, -1)
+            found.append(own.ravel())
+            first += x.size
+        return np.concatenate(found)
 
     def centred(self, coordinates: Coordinates) -> "Parameters":
         """With their origin, and their units, at this point."""

@@ -121,7 +121,9 @@ def _forget_digest(stored: Stored) -> None:
 def _add_step_units(stored: Stored) -> None:
     """The default descent once measured all its steps in the units that it began with."""
     if stored.kind == "checkpoint":
-        stored.add(".footing")
+        stored.move(".footing", ".scaling")
+        stored.move(".optimizer_state.climbing", ".optimizer_state.warming_up")
+        stored.add(".scaling")
 
 
 def _add_remainder(stored: Stored) -> None:

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import filtrax as fx
-from filtrax._learning import tune as tuning
+from filtrax._learning.tune import tune as tuning
 from filtrax._storage import archive
 from tests.helpers import KEY
 
@@ -63,13 +63,29 @@ def test_a_gain_and_a_threshold_of_which_only_the_product_counts():
     assert tuned.after == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
+def test_noises_that_are_all_far_too_large_with_a_correlation():
+    sensor = fx.Sampled(H, fx.noise.Normal(cov=1.0))
+    cov = 0.1 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    signals = [fx.Discrete([[1, 1], [0, 1]], x) for x in (cov, 100 * np.eye(2))]
+    world, guess = (fx.Model(x, sensor, fx.Gaussian([0, 0], 1.0)) for x in signals)
+
+    def where(f):
+        return f.model.signal.cov, f.model.sensor.noise
+
+    tuned = fx.tune(fx.Kalman(guess), world, TS, where=where, key=KEY)
+    filters = {"tuned": tuned.filter, "best": fx.Kalman(world)}
+    study = fx.monte_carlo(world, filters, TS, paths=4000, key=KEY)
+    assert study.compare("tuned", "best").excess < 0.01
+
+
 def test_running_out_of_steps_is_warned_of(monkeypatch):
     monkeypatch.setattr(tuning, "_MOST_STEPS", 10)
     with pytest.warns(fx.FilterWarning, match="did not converge"):
         tune_gain((0.2, 0.2))
 
 
-def test_a_checkpoint_resumes_with_its_footing_or_without(tmp_path):
+def test_a_checkpoint_resumes_with_its_scaling_or_without(tmp_path):
     file = tmp_path / "run.npz"
     first = tune_gain((1e-3, 1e-3), checkpoint=file)
     assert np.all(
@@ -77,7 +93,7 @@ def test_a_checkpoint_resumes_with_its_footing_or_without(tmp_path):
     )
     header, arrays = archive.read(file)
     header |= {"version": 2, "structure": {}}
-    arrays = {k: x for k, x in arrays.items() if not k.startswith(".footing")}
+    arrays = {k: x for k, x in arrays.items() if not k.startswith(".scaling")}
     archive.write(file, header.pop("kind"), header, arrays)
     assert np.all(
         tune_gain((1e-3, 1e-3), checkpoint=file).filter.gain == first.filter.gain

@@ -5,7 +5,9 @@ import pytest
 import scipy.optimize
 
 import filtrax as fx
-from tests.helpers import close
+from filtrax._learning.fit.noisy import noisy_peak
+from tests.helpers import KEY, close
+from tests.models import walk
 
 RNG = np.random.default_rng(0)
 TS, YS = np.arange(100.0), np.cumsum(RNG.normal(size=100)) + 3 * RNG.normal(size=100)
@@ -140,3 +142,33 @@ def test_a_covariance_beside_variances_at_zero_is_as_unsure_as_they_are():
     fitted = fx.fit(start, TS, ys, where=lambda f: f.model.signal.cov)
     assert np.abs(fitted.filter.model.signal.cov).max() < 1e-6
     assert fitted.stderr[0, 1] > fitted.stderr.diagonal().min() / 3 > 1e-4
+
+
+@pytest.mark.slow
+def test_a_particle_filter_ends_at_the_peak_of_the_exact_likelihood():
+    ts = np.arange(80.0)
+    ys = fx.simulate(walk(decay=0.8, cov=1.0), ts, key=KEY).ys
+    start = walk(decay=0.3, cov=3.0)
+
+    def where(f):
+        return f.model.signal.transition, f.model.signal.cov
+
+    exact = fx.fit(fx.Kalman(start), ts, ys, where=where)
+    rough = fx.fit(fx.Particle(start, 300), ts, ys, where=where, key=KEY)
+    reached = fx.log_likelihood(fx.Kalman(rough.filter.model), ts, ys)
+    assert rough.converged and exact.log_likelihood - reached < 0.2
+    np.testing.assert_allclose(np.hstack(rough.stderr), np.hstack(exact.stderr), 0.3)
+
+
+@pytest.mark.parametrize(
+    ("noise", "is_found"), [(0.0, True), (1.0, True), (100.0, False)]
+)
+def test_a_noisy_peak_in_a_narrow_valley_is_found_or_not_claimed(noise, is_found):
+    draws = np.random.default_rng(1)
+
+    def loss(x):
+        return 3000 * (x[0] - x[1] - 0.2) ** 2 + 5 * (x[0] + x[1] - 3) ** 2
+
+    peak = noisy_peak(lambda x: loss(x) + noise * draws.normal(), np.zeros(2, bool), 30)
+    assert peak.converged == is_found
+    assert not is_found or loss(peak.point) < 0.1

@@ -27,7 +27,7 @@ from ..._verbs.tracks import pooled
 from ..listing import Listing
 from ..parameters import Parameters
 from .likelihood import Surface
-from .maximise import climb
+from .maximise import Peak, maximise
 from .uncertainty import standard_errors
 
 if TYPE_CHECKING:
@@ -45,12 +45,13 @@ class Fitted(Generic[_F]):
         log_likelihood: Its log-likelihood, (), summed over a batch.
         history: The log-likelihood at each step, (steps,).
         converged: Whether this is a maximum: no Newton step, and no other size of any one
-            scale, gains 0.001.
+            scale, gains 0.001. For a filter that draws random numbers, a quadratic through
+            its values under many keys promises under about 0.1.
         stderr: The standard errors, in the form that `where` picks. They come from the
             likelihood's curvature. Where that misleads, as when a variance may be zero,
             they are widened until 1.96 of them span the 95% profile-likelihood interval.
-            They are infinite for what the data cannot tell. With more than 200 parameters
-            this is `None`.
+            They are infinite for what the data cannot tell. With more than 200 parameters,
+            or 12 for a filter that draws random numbers, this is `None`.
         parameters: How many numbers were free, with each state of infinite variance.
     """
 
@@ -142,8 +143,10 @@ def fit(
                 "The log-likelihood has no finite gradient at the start. Look for a square "
                 "root or a norm that the model takes at zero, or start elsewhere."
             )
-        summit = climb(surface, steps)
-        errors = standard_errors(surface, summit.hessian, summit.converged)
+        peak = maximise(surface, steps)
+        errors = standard_errors(
+            surface, peak.hessian, peak.converged and not peak.is_noisy
+        )
         count = int(np.linalg.matrix_rank(_balanced(surface.slopes))) + len(
             filter.model.prior.diffuse or ()
         )
@@ -166,25 +169,32 @@ def fit(
         found = jax.tree.map(
             lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, found
         )
-    if not summit.converged:
-        advice = (
-            "more steps"
-            if len(summit.history) > steps
-            else "another start, or a filter that draws no random numbers"
-        )
+    if not peak.converged:
         warn(
-            f"fit stopped after {len(summit.history) - 1} steps, short of a maximum. Try {advice}."
+            f"fit stopped after {len(peak.history) - 1} steps, short of a maximum. "
+            f"Try {_advice(peak, steps)}."
         )
-    history = -np.asarray(summit.history[1:] or summit.history)
+    history = -np.asarray(peak.history[1:] or peak.history)
     return Fitted(
         cast(found, dtype),
-        -summit.value,
+        -peak.history[-1],
         history,
-        summit.converged,
+        peak.converged,
         errors,
         count,
         listing,
     )
+
+
+def _advice(peak: Peak, steps: int) -> str:
+    if len(peak.history) > steps:
+        return "more steps"
+    if peak.is_noisy:
+        return (
+            "more particles or members, or at most 12 parameters, as this filter's "
+            "likelihood is only an estimate"
+        )
+    return "another start"
 
 
 def _balanced(slopes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Minus the log-likelihood, as a function of one flat vector for SciPy."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,9 +14,11 @@ from ..._checks.host import to_host
 from ..._driver.forward import RunJob, tables
 from ..._driver.setup import Data
 from ..._engine import compiled, sum_and_gradient, sum_over_paths
+from ..._numerics.random import fold_in
 from ..._verbs.sample import path_likelihood
 from ..._verbs.tracks import counted
 from ..parameters import Coordinates, Parameters, is_logarithmic
+from ..search import Margin, Search
 
 _LONG = 50_000
 
@@ -24,7 +27,7 @@ def _loss(
     shared: tuple[Array, tuple[Parameters, RunJob]], path: Array, own: tuple
 ) -> tuple[Array, dict[str, Array]]:
     flat, (parameters, job) = shared
-    data = job.data._replace(filter=parameters.at(_split(parameters, flat)))
+    data = job.data._replace(filter=parameters.at(parameters.split(flat)))
     value, cautions = path_likelihood(job._replace(data=data), path, own)
     return -value, cautions
 
@@ -36,7 +39,7 @@ def _tables(shared: tuple[Array, tuple[Parameters, RunJob]], own: tuple) -> tupl
 
 @compiled
 def _entries(flat: Array | np.ndarray, parameters: Parameters) -> Array:
-    moved = parameters.picked(parameters.at(_split(parameters, flat)))
+    moved = parameters.picked(parameters.at(parameters.split(flat)))
     return jnp.concatenate([jnp.ravel(x) for x in moved])
 
 
@@ -44,15 +47,6 @@ def _entries(flat: Array | np.ndarray, parameters: Parameters) -> Array:
 def _slopes(parameters: Parameters) -> Array:
     zero = jnp.zeros(sum(x.size for x in parameters.origin))
     return jax.jacfwd(_entries)(zero, parameters)
-
-
-def _split(parameters: Parameters, flat: Array | np.ndarray) -> Coordinates:
-    arrays = parameters.picked(parameters.start)
-    ends = np.cumsum([x.size for x in arrays])
-    return tuple(
-        flat[end - x.size : end].reshape(x.shape)
-        for x, end in zip(arrays, ends, strict=True)
-    )  # type: ignore
 
 
 _centred = compiled(Parameters.centred)
@@ -67,7 +61,8 @@ class Surface:
         self.parameters = parameters
         self._batches = batches
         self._key = key
-        # Another kernel, for the value alone, pays only on many rows.
+        self._draws = itertools.count()
+        # Another kernel, for the value alone, pays only on many rows or particles.
         self._is_long = sum(math.prod(data.ys.shape[:2]) for data in batches) > _LONG
         self._live = self.slopes_of_all.any(axis=0)
         arrays = zip(parameters.origin, parameters.chosen, strict=True)
@@ -89,19 +84,21 @@ class Surface:
         return np.asarray(_entries(self._flat(theta), self.parameters))
 
     def as_arrays(self, flat: np.ndarray) -> Coordinates:
-        return _split(self.parameters, flat)
+        return self.parameters.split(flat)
 
     def _flat(self, theta: np.ndarray) -> np.ndarray:
         flat = np.zeros(len(self._live))  # type: ignore
         flat[self._live] = theta
         return flat
 
-    def _sums(self, engine: Callable, theta: np.ndarray) -> list[Any]:
+    def _sums(
+        self, engine: Callable, theta: np.ndarray, key: PRNGKeyArray | None = None
+    ) -> list[Any]:
         """What the engine gives for each batch."""
 
         def of(data: Data) -> Any:
             shared, own = data.apart()
-            job = RunJob(shared._replace(filter=None), self._key)
+            job = RunJob(shared._replace(filter=None), self._key if key is None else key)
             shared = self._flat(theta), (self.parameters, job)
             return to_host(engine(_loss, shared, data.paths, own, by_row=_tables))
 
@@ -114,9 +111,11 @@ class Surface:
 
     def value(self, theta: np.ndarray) -> float:
         """It is infinite where the run fails."""
-        if not self._is_long:
-            return self(theta)[0]
-        value = sum(float(own) for own, _ in self._sums(sum_over_paths, theta))
+        is_worth_a_kernel = self._is_long or self.has_key
+        return self._value(theta, None) if is_worth_a_kernel else self(theta)[0]
+
+    def _value(self, theta: np.ndarray, key: PRNGKeyArray | None) -> float:
+        value = sum(float(own) for own, _ in self._sums(sum_over_paths, theta, key))
         return value if np.isfinite(value) else np.inf
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -128,13 +127,28 @@ class Surface:
             return np.inf, np.zeros(self.size)
         return float(value), grad
 
-    def hessian(self, theta: np.ndarray) -> np.ndarray:
-        """By central differences of the gradient."""
-        rows = [
-            (self(theta + h)[1] - self(theta - h)[1]) / 2e-5
-            for h in 1e-5 * np.eye(self.size)
-        ]
-        return (np.array(rows) + np.array(rows).T) / 2
+    @property
+    def has_key(self) -> bool:
+        return self._key is not None
+
+    def under_a_fresh_key(self, theta: np.ndarray) -> float:
+        """The value, with other random numbers at each call."""
+        assert self._key is not None
+        return self._value(theta, fold_in(self._key, next(self._draws)))
+
+    def rescaled(self, worth: Margin, uphill: Margin) -> tuple[np.ndarray, float]:
+        """The best that other sizes of each entry and each array give, and its value."""
+
+        def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            value, grad = self(flat[self._live])
+            return value, self._flat(grad)
+
+        search = Search(
+            self.parameters, loss, uphill, lambda x: self.value(x[self._live])
+        )
+        lines = [x for x in search.lines() if x[self._live].any()]
+        flat, value = search.rescaled(np.zeros(len(self._live)), lines, worth)
+        return flat[self._live], value
 
     def move(self, theta: np.ndarray) -> None:
         self.parameters = _centred(self.parameters, self.as_arrays(self._flat(theta)))

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._checks.constraints import Constraint
+from ..minimise import Point, lbfgs
 from .likelihood import Surface
-
-Point = Float[np.ndarray, " size"]
 
 _Z = 1.96  # Standard errors in half a 95% interval.
 _SKEW = 2.0  # How many times further the profile may reach before it overrules.
@@ -100,8 +99,6 @@ class _Profile:
 
     def inside(self, at: float, near: Point | None = None) -> Point | None:
         """A point within the interval that has this coordinate `at`, if one is found."""
-        import scipy.optimize
-
         own = np.arange(self.surface.size) == self.index
         starts = [at * self.ridge, np.where(own, at, 0 if near is None else near)]
         value, start = min(
@@ -118,10 +115,7 @@ class _Profile:
                 excess = max(min(found, 2 * value - self.limit) - self.limit, -1) + 3
                 return np.log(excess), units * grad / excess
 
-            options = {"maxfun": 30, "ftol": 1e-3, "gtol": 1e-3}
-            z = scipy.optimize.minimize(
-                others, 0 * start, jac=True, method="L-BFGS-B", options=options
-            ).x
+            z = lbfgs(others, np.full(len(own), np.inf), 15, 1e-3).point
             value = self.surface.value(start + units * z)
             start = start + units * z
         return start if value <= self.limit else None

@@ -3,7 +3,7 @@
 Validation paths are the same at every check, so even a small change in their loss is
 real. The rate rises while that loss falls briskly, and halves when it stalls. After a
 clear rise the run goes back to its best point. At the start, now and then, and before
-it stops, a survey looks for a better point that small steps would not reach.
+it stops, a search looks for a better point that small steps would not reach.
 """
 
 import math
@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from ..._checks.errors import warn
+from ..minimise import Point
 from ..parameters import Coordinates
-from ..search import Survey, flat
-from .checkpoint import Checkpoint, Footing, Progress
+from ..search import Margin, Search, flat
+from .checkpoint import Checkpoint, Progress, Scaling
 from .descent import CHECK_EVERY, AbstractDescent
 from .objective import WHOLE, Objective
 from .splits import AbstractSplits
@@ -40,7 +41,7 @@ _FAIR_SHARE = 0.5  # Of the best window's gain. A longer one is less biased, so 
 _CLIP = 2.0  # Times the typical size. A longer gradient comes from one wild path.
 _FORGETTING = 0.2  # The typical size is that of about the last five gradients.
 _PROBE_DRAW = 2**20  # Numbers of draws that no training step reaches.
-_SURVEY_DRAW = 2**21
+_SEARCH_DRAW = 2**21
 
 # Changes in the validation loss, as shares of it.
 _BRISK = 0.01  # A gain in one check that calls for a higher rate.
@@ -54,7 +55,7 @@ _UNSETTLED = 0.01  # A late gain which shows that as much may be left.
 _PATIENCE = 2  # Checks that may gain little before the next one halves the rate.
 _HALVINGS = 5  # Without a gain worth having, before the run stops.
 _HALVINGS_IF_TOLD = 2  # With a set number of steps, it must keep moving.
-_SURVEYS = (30, 100, 300, 600)  # Steps. They thin out, as each costs many gradients.
+_SEARCHES = (30, 100, 300, 600)  # Steps. They thin out, as each costs many gradients.
 _LEAP = 0.02  # A smaller gain is left to Adam, until it stalls.
 
 
@@ -66,13 +67,13 @@ class _RateTrial(NamedTuple):
 
 
 class _Pace(NamedTuple):
-    adam: Any
-    rate: Any = 0.0  # None has been found yet.
-    window: Any = 0.0
-    typical: Any = 0.0  # Size of a gradient.
-    stalls: Any = 0.0  # Checks in a row that gained little.
-    halvings: Any = 0.0
-    climbing: Any = 1.0  # Whether the rate is still on its way up.
+    adam: "optax.OptState"
+    rate: float = 0.0  # None has been found yet.
+    window: float = 0.0
+    typical: float = 0.0  # Size of a gradient.
+    stalls: float = 0.0  # Checks in a row that gained little.
+    halvings: float = 0.0
+    warming_up: float = 1.0  # Whether the rate is still on its way up.
 
 
 def _adam() -> "optax.GradientTransformation":
@@ -86,20 +87,20 @@ def _direction(grad: Coordinates, adam: Any) -> tuple[Any, Any]:
     return _adam().update(grad, adam)
 
 
-def _footing(now: Progress) -> Footing:
-    assert now.footing is not None
-    return now.footing
+def _scaling(now: Progress) -> Scaling:
+    assert now.scaling is not None
+    return now.scaling
 
 
 def _moved(now: Progress, direction: Coordinates, rate: float) -> Coordinates:
     return tuple(
         np.asarray(np.asarray(x) - rate * np.asarray(unit) * np.asarray(d), x.dtype)
-        for x, d, unit in zip(now.at, direction, _footing(now).units, strict=True)
+        for x, d, unit in zip(now.at, direction, _scaling(now).units, strict=True)
     )  # type: ignore
 
 
 def _in_units(now: Progress, grad: Coordinates) -> np.ndarray:
-    return flat(grad) * flat(_footing(now).units)
+    return flat(grad) * flat(_scaling(now).units)
 
 
 class AdaptiveDescent(AbstractDescent):
@@ -118,8 +119,8 @@ class AdaptiveDescent(AbstractDescent):
     def first_state(self, at: Coordinates) -> _Pace:
         return _Pace(_adam().init(at))
 
-    def first_footing(self, at: Coordinates) -> Footing:
-        return Footing(tuple(np.ones(x.shape, x.dtype) for x in at))  # type: ignore
+    def first_scaling(self, at: Coordinates) -> Scaling:
+        return Scaling(tuple(np.ones(x.shape, x.dtype) for x in at))  # type: ignore
 
     def _gradient(
         self, at: Coordinates, step: int, window: float
@@ -169,31 +170,36 @@ class AdaptiveDescent(AbstractDescent):
                 return back._replace(optimizer_state=pace)
         return now
 
-    def _surveyed(self, now: Progress, thorough: bool) -> Progress:
-        """Begin afresh, in new units, if a survey finds a point that validates better."""
+    def _searched(self, now: Progress, thorough: bool) -> Progress:
+        """Begin afresh, in new units, if a search finds a point that validates better."""
         window = now.optimizer_state.window or self.window or WHOLE
-        draw = _SURVEY_DRAW + int(now.counts[0])
-        survey = Survey(
-            self.objective.parameters, lambda at: self._gradient(at, draw, window)
-        )
+        draw = _SEARCH_DRAW + int(now.counts[0])
+        split = self.objective.parameters.split
+
+        def loss_at(point: Point) -> tuple[float, Point]:
+            with np.errstate(over="ignore"):
+                value, grad = self._gradient(split(point), draw, window)
+            return value, flat(grad)
+
+        search = Search(self.objective.parameters, loss_at, Margin(_HARMFUL))
         here = flat(now.best)
         least = now.least
         worth = _WORTHWHILE if thorough else _LEAP
-        point = survey.leap(here, worth, thorough)
+        point = search.leap(here, Margin(worth), thorough)
         if point is here and not thorough:
             return now
-        found = [point, survey.slide(point, survey.units(point))] if thorough else [point]
+        found = [point, search.slide(point, search.units(point))] if thorough else [point]
         loss, point = min(
-            ((self.validate(survey.coordinates(x)), x) for x in found), key=lambda x: x[0]
+            ((self.validate(split(x)), x) for x in found), key=lambda x: x[0]
         )
         if not (np.isfinite(loss) and least - loss > worth * abs(loss)):
             return now
-        at = survey.coordinates(point)
+        at = split(point)
         if now.counts[0]:  # This check's point is now the new one. The start stays.
             now.validation[np.searchsorted(self.checks, now.counts[0])] = loss
-        footing = Footing(survey.coordinates(survey.units(point)), loss)
+        scaling = Scaling(split(search.units(point)), loss)
         return now._replace(
-            at=at, best=at, optimizer_state=self.first_state(at), footing=footing
+            at=at, best=at, optimizer_state=self.first_state(at), scaling=scaling
         )
 
     def _shorter(self, window: float) -> list[float]:
@@ -202,9 +208,9 @@ class AdaptiveDescent(AbstractDescent):
 
     def step(self, now: Progress, unit: float) -> tuple[Progress, float, bool]:
         step = int(now.counts[0])
-        now = now if step else self._surveyed(now, thorough=False)
+        now = now if step else self._searched(now, thorough=False)
         pace = now.optimizer_state if now.optimizer_state.rate else self._begun(now)
-        unit = abs(_footing(now).loss) or unit
+        unit = abs(_scaling(now).loss) or unit
         value, grad = self._gradient(now.at, step, pace.window)
         if not np.isfinite(value) and np.isfinite(now.least):
             now, pace = self._back(now, pace)
@@ -220,7 +226,7 @@ class AdaptiveDescent(AbstractDescent):
         # One wild path must not throw Adam's sense of scale for a hundred steps.
         kept = min(size, _CLIP * pace.typical or size)
         scale = kept / (size or 1) / unit
-        pairs = zip(grad, _footing(now).units, strict=True)
+        pairs = zip(grad, _scaling(now).units, strict=True)
         direction, adam = _direction(
             tuple(np.asarray(x) * x.dtype.type(scale) * np.asarray(u) for x, u in pairs),
             pace.adam,
@@ -242,7 +248,7 @@ class AdaptiveDescent(AbstractDescent):
             rate=pace.rate / 2,
             halvings=pace.halvings + 1,
             stalls=0.0,
-            climbing=0.0,
+            warming_up=0.0,
         )
         return now._replace(at=now.best), slower
 
@@ -252,13 +258,13 @@ class AdaptiveDescent(AbstractDescent):
         if now.optimizer_state.halvings >= _HALVINGS > earlier:
             now = self._renewed(now)
         stalled = now.optimizer_state.halvings >= _HALVINGS
-        if self.stops and (stalled or now.counts[0] in _SURVEYS):
-            return self._surveyed(now, thorough=stalled)
+        if self.stops and (stalled or now.counts[0] in _SEARCHES):
+            return self._searched(now, thorough=stalled)
         return now
 
     def _paced(self, now: Progress, scores: np.ndarray) -> Progress:
         pace = now.optimizer_state
-        best = min(scores[:-1].min(), _footing(now).loss or np.inf)
+        best = min(scores[:-1].min(), _scaling(now).loss or np.inf)
         if not np.isfinite(best):
             return now
         with np.errstate(over="ignore"):
@@ -268,7 +274,7 @@ class AdaptiveDescent(AbstractDescent):
         if gain < -max(_HARMFUL, min(_GIVEN_BACK * won, 1)):
             now, pace = self._back(now, pace)
         elif gain > max(_WORTHWHILE * stake, _NEGLIGIBLE):
-            brisk = pace.climbing and gain > _BRISK * stake
+            brisk = pace.warming_up and gain > _BRISK * stake
             rate = min(pace.rate * _SPEED_UP, _HIGHEST_RATE) if brisk else pace.rate
             pace = pace._replace(
                 rate=rate, stalls=0.0, halvings=max(pace.halvings - 1, 0.0)
@@ -279,11 +285,11 @@ class AdaptiveDescent(AbstractDescent):
                 rate=pace.rate / 2 if halves else pace.rate,
                 stalls=0.0,
                 halvings=pace.halvings + 1,
-                climbing=0.0,
+                warming_up=0.0,
             )
         else:
             pace = pace._replace(
-                stalls=pace.stalls + 1, climbing=pace.climbing * float(gain > 0)
+                stalls=pace.stalls + 1, warming_up=pace.warming_up * float(gain > 0)
             )
         return now._replace(optimizer_state=pace)
 
@@ -298,7 +304,7 @@ class AdaptiveDescent(AbstractDescent):
             return end
         # Out of steps. The falling rate would hide that, so it is put to the test.
         late = end.validation[self.checks <= (1 - _LAST_SHARE) * self.checks[-1]].min()
-        end = self._surveyed(end, thorough=True)
+        end = self._searched(end, thorough=True)
         if not late - end.least <= _UNSETTLED * abs(end.least):
             warn(
                 f"tune did not converge in {self.checks[-1]:,} steps: late in the run the "

@@ -15,7 +15,7 @@ from ..._storage.trees import arrays_of, describe, filled, shapes_of
 from ..parameters import Coordinates
 
 
-class Footing(NamedTuple):
+class Scaling(NamedTuple):
     """What the default descent measures its steps by, since it last leapt."""
 
     units: Coordinates  # Of each coordinate.
@@ -29,12 +29,12 @@ class Progress(NamedTuple):
     history: np.ndarray  # The training loss at each step.
     validation: np.ndarray  # The validation loss at each check, starting before step 0.
     counts: np.ndarray  # Steps taken, and steps skipped.
-    footing: Footing | None = None
+    scaling: Scaling | None = None
 
     @property
     def least(self) -> float:
         """The validation loss at `best`. A leap before the first step is at no check."""
-        leapt = self.footing.loss if self.footing else 0
+        leapt = self.scaling.loss if self.scaling else 0
         return float(min(self.validation.min(), leapt or np.inf))
 
 

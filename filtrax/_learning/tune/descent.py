@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._display.progress import progress
 from ..parameters import Coordinates
-from .checkpoint import Checkpoint, Footing, Progress
+from .checkpoint import Checkpoint, Progress, Scaling
 from .objective import Objective
 from .splits import AbstractSplits
 
@@ -24,7 +24,7 @@ class AbstractDescent(abc.ABC):
     @abc.abstractmethod
     def first_state(self, at: Coordinates) -> object: ...
 
-    def first_footing(self, at: Coordinates) -> Footing | None:
+    def first_scaling(self, at: Coordinates) -> Scaling | None:
         return None
 
     @abc.abstractmethod
@@ -59,7 +59,7 @@ class AbstractDescent(abc.ABC):
             history,
             validation,
             np.zeros(2, int),
-            self.first_footing(origin),
+            self.first_scaling(origin),
         )
 
     def run(self, file: Checkpoint | None) -> Progress:
