@@ -19,6 +19,8 @@ from .._filters.gaussian.conventional import Conventional
 from .._filters.gaussian.kalman import ExtendedKalman, Kalman
 from .._filters.gaussian.settling import Settling, can_settle
 from .._model.model import Model, has_history
+from .._model.sensors.clutter import Cluttered
+from .._model.sensors.several import Sensors
 from .._model.signals.one_move import Euler, Exact, Jump
 from .._model.times import Step, Times
 from .._numerics.loops import anywhere
@@ -38,7 +40,7 @@ def quicker_form(filter: AbstractFilter, times: Times) -> AbstractFilter | None:
         or filter.limiter is not None
         or filter.gate is not None
         or model.space.angles is None
-        or model.uncluttered is not model
+        or isinstance(model.sensor, Cluttered | Sensors)  # Each has its own update.
         or not isinstance(model.motion, Jump | Euler | Exact)
         or has_history(model)
         or model.prior.diffuse is not None

@@ -297,3 +297,15 @@ def test_marginalised_particles_take_each_member_in_its_own_way():
     assert abs(found.mean[0, 1] - y @ weights / weights.sum()) < 4 * 0.25 / 1000**0.5
     with pytest.raises(ValueError, match=r"sensor 'clicks'.*sampled=\['y'\]"):
         fx.RaoBlackwellised(model, 10)
+
+
+@pytest.mark.exhaustive
+def test_members_suit_a_state_that_is_too_large_for_the_kernel():
+    signal = fx.parts.Season(52, 0.1)
+    prior = fx.Gaussian(np.zeros(51), 1.0)
+    members = {k: fx.Sampled(1.0, Normal(1.0), reads=k) for k in ("season", "season_1")}
+    joined, whole = (
+        fx.run(fx.Kalman(model_of(sensor, prior, signal)), TS, readings()[:, :2])
+        for sensor in (fx.Sensors(**members), fx.Sampled(np.eye(2, 51), Normal(1.0)))
+    )
+    assert_same(joined, whole)

@@ -23,6 +23,7 @@ from ..._driver.setup import can_miss, warn_of_rounded_time
 from ..._engine import Repeated, one_call
 from ..._filters.base import State
 from ..._model.discretisation import periods_in
+from ..._model.sensors.several import MixedSensors
 from .arguments import PartialRow, ReadingLike, as_input, as_reading
 from .backlog import Backlog, Entry, Reading
 from .belief import as_belief, starting_from
@@ -266,7 +267,9 @@ class Online:
         clock = np.array([now, self._rounding(t, now)], dtype)
         state = engine.step.unpack(self._state)
         expected = expected_at(engine.stepper, state, np.array(dt, dtype), u, clock)
-        if not np.isfinite(expected.mean).all():
+        is_finite = np.isfinite(expected.mean)
+        is_mixed = isinstance(self.filter.model.uncluttered.sensor, MixedSensors)
+        if not (is_finite.any() if is_mixed else is_finite.all()):
             raise NumericalError(f"expect failed at t = {t}: {Result.NON_FINITE.advice}")
         return expected
 
