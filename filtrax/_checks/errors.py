@@ -68,6 +68,7 @@ class Result(enum.IntEnum):
     POLICY_FAILED = 6
     PAST_FAILED = 7
     CONE_TOO_WIDE = 8
+    INFEASIBLE = 9
     NOT_LINEAR = 10
 
     @property
@@ -162,6 +163,11 @@ _ADVICE = {
         "the cone is too wide for a finite bound, so its gain has overflowed. Narrow it, "
         "or check that the readings see every unstable state and have noise, and that the "
         "cone's factors are positive."
+    ),
+    Result.INFEASIBLE: (
+        "the constraints cannot be met. They may contradict each other, an exact reading, or "
+        "a state that has no noise to move it. A curved one may also need more iterations, "
+        "or a prior at which it has a slope."
     ),
     Result.POLICY_FAILED: (
         "the policy returned NaN for a finite estimate. Look in it for a square root, a "

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.errors import Cautions, Result, merged
 from .._engine import leave_to_xla
-from .._filters.base import AbstractSmoother, Rows, State
+from .._filters.base import AbstractSmoother, Notes, Rows, State
 from .._filters.gaussian.updates.kalman import never_exact
 from .._model.sensors.several import Sensors, sizes_of
 from .._model.times import ForecastTimes, History, take
@@ -125,7 +125,8 @@ def _smoothed(
     rows = Rows(times, kept.y, fields["seen"])
     if draws is None:
         found = smoother.retrace(kept.state, rows)
-        states = State(found.mean, found.cov)
+        codes = None if found.notes is None else found.notes.code
+        states = State(found.mean, found.cov, notes=Notes(code=codes))
         if fields["extras"] and found.notes is not None:
             # Such as a bank's probabilities.
             fields = fields | {"extras": fields["extras"] | found.notes.extras}
@@ -182,6 +183,8 @@ def _judged(states: State, forward: Verdict) -> tuple[Verdict, dict]:
 
     def row(verdict: Verdict, numbered: tuple[State, Array]) -> tuple[Verdict, dict]:
         state, index = numbered
+        if state.notes is not None and state.notes.code is not None:
+            verdict = verdict.after(state.notes.code, index)
         verdict = verdict.after(Result.NON_FINITE.when(~is_finite(state)), index)
         has_failed = (verdict.result != 0) & (index >= verdict.failed_at)
         return verdict, _shown(without_mean(state, has_failed))

@@ -189,6 +189,7 @@ class AbstractSmoother(AbstractFilter):
 
         Every array in `states`, those of `memory` too, has a first axis of T rows. Return
         `State(means, covs)`, with the shapes (T, n) and (T, d, d), or with no covs.
+        Its `notes` may hold cautions, and a `code` (T,) that fails a row.
         """
 
     def draw_paths(

@@ -27,6 +27,8 @@ from ...spaces import AbstractSpace
 from ...spaces._flat import Wrapped
 from ..base import Notes
 from . import rts
+from .constraints import Breach, LimitedStep, Limits, limited_step
+from .interior_point import Chain
 from .updates.base import AbstractUpdate, Prediction
 from .updates.by_sensor import for_sensor
 
@@ -37,6 +39,7 @@ _NO_NOISE = 1e-9
 _STEP_SLACK = 1e-3
 _READING_SLACK = 1e-7
 _SETTLED = 0.5**2  # In squared standard deviations.
+_MENDED = 0.01  # Of a breach.
 _OFFSETS = Wrapped()
 Path = Float[Array, "rows n"]
 
@@ -79,6 +82,7 @@ class Improved(NamedTuple):
     filtered: Factor
     notes: Notes
     unsettled: Bool[Array, " rows"]
+    breached: Bool[Array, " rows"] | None  # Where the new path breaks a limit.
 
 
 def row_of(tree: PyTree, k: Array | int) -> PyTree:
@@ -100,6 +104,7 @@ class LeastSquares(NamedTuple):
     constants: PyTree  # What the update prepared.
     arrival: Belief
     row: Callable[[Array], tuple[Float[Array, " m"], Step]]
+    limits: Limits | None = None
 
     @property
     def _is_quadratic(self) -> bool:
@@ -130,11 +135,18 @@ class LeastSquares(NamedTuple):
         )
         return jax.vmap(jax.vmap(self.model.space.plus), (None, 0))(path, changes)
 
-    def improved(self, path: Path) -> Improved:
+    def improved(self, path: Path, only_limits: Array | bool = False) -> Improved:
+        """With `only_limits`, the step is the shortest that meets them, and fits no better."""
         space = self.model.space
         numbers = jnp.arange(len(path), dtype=jnp.int32)
         start, found = self._forward(path)
         smoothed = rts.smoothed(_OFFSETS, found.filtered, found.backward)
+        limited = None
+        if self.limits is not None:
+            free = Belief(jnp.where(only_limits, 0, smoothed.mean), smoothed.factor)
+            chain = Chain(found.filtered.factor, found.backward)
+            limited = limited_step(self.limits, space, path, free, chain)
+            smoothed = Belief(limited.offsets, smoothed.factor)
 
         rounded = rts.rounding_of(space, jnp.max(jnp.abs(path), axis=0))
 
@@ -181,9 +193,24 @@ class LeastSquares(NamedTuple):
         misfits = jnp.nan_to_num(misfits, nan=jnp.inf)
         # Where only rounding tells them apart, the whole step is taken.
         best = jnp.argmin(misfits * (1 - rounding * strides))
+        breached = None
+        if limited is not None:
+
+            def breach(stride: Array) -> Breach:
+                values = jax.lax.map(lambda k: self.limits(toward(k, stride), k), numbers)  # type: ignore[misc]
+                return limited.breach(values)
+
+            breaches = jax.lax.stop_gradient(jax.lax.map(breach, strides))
+            merits = misfits * (1 - rounding * strides)
+            best = jnp.where(only_limits, 0, _best_within(limited, merits, breaches))
+            breached = take(breaches.rows, best)
         # The linear model promised this misfit. A long step that kept the promise is final.
         promised = jnp.sum(jnp.asarray(found.notes.nis)) if self._is_quadratic else 0
+        if limited is not None and self._is_quadratic:
+            promised += limited.cost
         broken = jnp.abs(misfits[best] - promised) > _SETTLED + rounding * promised
+        if breached is not None:  # That is a failure, which needs no warning besides.
+            broken &= ~jnp.any(breached)
         variances = jax.vmap(lambda factor: factor.variances)(smoothed.factor)
         wanted = jax.vmap(resolved)(smoothed.mean)
         long = jnp.any((wanted**2 > _SETTLED * variances) & (variances > 0), axis=1)
@@ -196,6 +223,7 @@ class LeastSquares(NamedTuple):
             found.filtered.factor,
             found.notes,
             broken & long,
+            breached,
         )
 
     def _filter(self, path: Path, belief: Belief, k: Array) -> tuple[Belief, _Pass]:
@@ -275,6 +303,14 @@ class LeastSquares(NamedTuple):
             y = sensor.read(about, step)
         miss = sensor.residual(y, sensor.read(x, step) + sensor.bias(x, step), step)
         return _Residuals(jnp.where(moves, drift, 0), miss)
+
+
+def _best_within(limited: LimitedStep, misfits: Array, breaches: Breach) -> Array:
+    """Which stride to take, given what each leaves of the misfit and of the breach."""
+    merits = jnp.nan_to_num(misfits + limited.price * breaches.total, nan=jnp.inf)
+    # A whole step that mends the limits is always taken. Linear ones then hold for good.
+    mends = breaches.total[0] < _MENDED * limited.breach(limited.values).total
+    return jnp.where(mends & jnp.isfinite(misfits[0]), 0, jnp.argmin(merits))
 
 
 def _slackened(noise: Factor, is_noisy: Array, slack: Array) -> Factor:

@@ -200,6 +200,11 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         return self._state(members, after, _troubles(members).then(own))
 
     def retrace(self, states: State, rows: Rows) -> State:
+        if any(isinstance(x, IteratedKalman) and x.constraints for x in self.filters):
+            raise ValueError(
+                "A bank's smoother would break its filters' constraints. Smooth with one "
+                "IteratedKalman alone."
+            )
         space = self.model.space
         last = count_rows(rows.times) - 1
 

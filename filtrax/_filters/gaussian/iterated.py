@@ -2,18 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..._checks.arguments import as_count
-from ..._checks.errors import Caution
+from ..._checks.arguments import as_count, check_type
+from ..._checks.errors import Caution, Result
+from ..._model.maps import Function
 from ..._model.model import Model
-from ..._model.times import Step, Times
+from ..._model.shapes import output_size
+from ..._model.times import Step, Times, take
 from ..._numerics.factor import Factor
+from ..._numerics.jumps import is_affine
 from ...laws import Belief, Jacobian
 from ...limiters import AbstractLimiter
 from ..base import Notes, Rows, State, belief_of
@@ -31,6 +36,8 @@ _UNSETTLED = Caution(
     "the iterations had not settled when they ran out, so the estimate may be further off "
     "than its covariance says. Raise iterations=, or start from a better prior.",
 )
+# A curved limit is met by a few more steps of Newton's method on it alone.
+_RESTORING = 5
 
 
 class _Window(NamedTuple):
@@ -39,6 +46,7 @@ class _Window(NamedTuple):
     path: Path
     constants: PyTree  # What the update prepared.
     rejections: Int[Array, " m"] | None  # Kept only for a gate.
+    is_filled: Bool[Array, " kept"] | None  # Which rows are real. Kept only for limits.
 
 
 class _Iteration(NamedTuple):
@@ -49,6 +57,7 @@ class _Iteration(NamedTuple):
     filtered: Factor
     notes: Notes
     unsettled: Array
+    breached: Array | None
     oldest_about: Float[Array, " n"]
     oldest_predicted: Belief
 
@@ -65,10 +74,17 @@ class IteratedKalman(AbstractGatedFilter):
     false alarms afresh. In a bank of `InteractingModels`, mixing replaces the past with one
     Gaussian, so only the last step is revised, unless no other model leads to this one.
 
+    With `constraints` it is a moving-horizon estimator, whose arrival cost is the filter's
+    own prediction of the window's first row. An estimate may sit on its bound. The
+    covariance and the likelihood are those of the linear model about that path, without the
+    limits. A row whose limits cannot be met fails with `Result.INFEASIBLE`.
+
     Args:
         model: Any model whose functions JAX can differentiate.
         iterations: How many at each row. `smooth` takes four times as many.
         window: How many rows are revised. With 1 this is the iterated EKF.
+        constraints: A function g(t, x, u) that returns () or (c,). Every row of the path
+            keeps to g <= 0, with or without a reading.
         limiter: Bends the innovation, as in `Kalman`.
         gate: A chance such as 0.999, to leave out far readings as `Kalman` does.
     """
@@ -76,6 +92,7 @@ class IteratedKalman(AbstractGatedFilter):
     iterations: int = eqx.field(static=True)
     window: int = eqx.field(static=True)
     limiter: AbstractLimiter | None
+    constraints: Function | None
 
     def __init__(
         self,
@@ -83,6 +100,7 @@ class IteratedKalman(AbstractGatedFilter):
         iterations: int = 5,
         window: int = 32,
         *,
+        constraints: Function | None = None,
         limiter: AbstractLimiter | None = None,
         gate: float | None = None,
     ):
@@ -90,6 +108,10 @@ class IteratedKalman(AbstractGatedFilter):
         self.iterations = as_count(iterations, "iterations")
         self.window = as_count(window, "window")
         self.limiter = limiter
+        if constraints is not None:
+            example = "a function of (t, x, u), such as lambda t, x, u: -x"
+            check_type(constraints, Callable, "constraints", example)
+        self.constraints = constraints
         self.gate = as_gate(gate)
 
     def __check_init__(self) -> None:
@@ -118,9 +140,14 @@ class IteratedKalman(AbstractGatedFilter):
             ((jnp.zeros(m, prior.mean.dtype), still), prior.mean),
         )
         arrival = Belief(prior.mean, prior.factor)
-        window = _Window(
-            arrival, rows, path, self._constants(), self._no_rejections(times)
-        )
+        is_filled = None
+        if self.constraints is not None:
+            output_size(
+                self.constraints, "constraints", prior.mean, still.u, "g(t, x, u)"
+            )
+            is_filled = jnp.zeros(self.window - 1, bool)
+        rejections = self._no_rejections(times)
+        window = _Window(arrival, rows, path, self._constants(), rejections, is_filled)
         return State(prior.mean, prior.factor, window)
 
     def restarted(self, state: State) -> State:
@@ -131,7 +158,12 @@ class IteratedKalman(AbstractGatedFilter):
             steps, dt=jnp.zeros_like(steps.dt), seen=jnp.zeros_like(steps.seen)
         )
         path = jnp.broadcast_to(state.mean, window.path.shape)
-        window = window._replace(arrival=belief_of(state), rows=(ys, still), path=path)
+        window = window._replace(
+            arrival=belief_of(state),
+            rows=(ys, still),
+            path=path,
+            is_filled=jax.tree.map(jnp.zeros_like, window.is_filled),
+        )
         return dataclasses.replace(state, memory=window)
 
     def predict(self, state: State, step: Step) -> State:
@@ -148,32 +180,42 @@ class IteratedKalman(AbstractGatedFilter):
             ((y, dataclasses.replace(step, looks=None)), state.mean),
         )
         arrival = belief_of(state) if self.window == 1 else window.arrival
-        problem = LeastSquares(
-            self.model, self.updater, window.constants, arrival, lambda k: row_of(rows, k)
+        is_filled = jax.tree.map(lambda x: jnp.append(x, True), window.is_filled)
+        problem = self._problem(
+            window.constants, arrival, lambda k: row_of(rows, k), is_filled
         )
         space = self.model.space
         oldest = min(1, self.window - 1)
 
-        def iterate(path: Path, _: None) -> tuple[Path, _Iteration]:
-            found = problem.improved(path)
+        def iterate(path: Path, only_limits: Array) -> tuple[Path, _Iteration]:
+            found = problem.improved(path, only_limits)
             newest = (path, found.moves, found.filtered, found.notes, found.unsettled)
+            breached = jax.tree.map(jnp.any, found.breached)
             return found.path, _Iteration(
-                *row_of(newest, self.window - 1), *row_of((path, found.predicted), oldest)
+                *row_of(newest, self.window - 1),
+                breached,
+                *row_of((path, found.predicted), oldest),
             )
 
-        path, iterations = jax.lax.scan(iterate, path, length=self.iterations)
-        last: _Iteration = row_of(iterations, self.iterations - 1)
+        schedule = self._schedule(self.iterations, step)
+        path, iterations = jax.lax.scan(iterate, path, schedule)
+        last: _Iteration = row_of(iterations, len(schedule) - 1)
         ahead = last.oldest_predicted
         window = window._replace(
             arrival=shifted(space, last.oldest_about, ahead.mean, ahead.factor),
             rows=jax.tree.map(lambda x: x[1:], rows),
             path=path[1:],
+            is_filled=jax.tree.map(lambda x: x[1:], is_filled),
         )
-        mean = jnp.where(jnp.any(step.seen), path[-1], state.mean)
+        mean = path[-1]
+        if self.constraints is None:
+            mean = jnp.where(jnp.any(step.seen), mean, state.mean)
         factor = shifted(space, last.about, last.move, last.filtered).factor
         # The first pass has not yet looked at this reading, so its likelihood is honest.
         first = row_of(iterations.notes, 0)
-        notes = Notes(cautions={_UNSETTLED: last.unsettled}).then(first)
+        unsettled = iterations.unsettled[self.iterations - 1]
+        code = jax.tree.map(Result.INFEASIBLE.when, last.breached)
+        notes = Notes(code=code, cautions={_UNSETTLED: unsettled}).then(first)
         notes = sign_notes(self.model, state.mean, y, step).then(notes)
         return State(mean, factor, window, notes)
 
@@ -185,27 +227,71 @@ class IteratedKalman(AbstractGatedFilter):
     def _constants(self) -> PyTree:
         return for_sensor(self.updater, self.model).prepare(self.model)
 
+    def _problem(
+        self,
+        constants: PyTree,
+        arrival: Belief,
+        row: Callable[[Array], tuple[Float[Array, " m"], Step]],
+        is_filled: Bool[Array, " rows"] | None = None,
+    ) -> LeastSquares:
+        def limits(x: Float[Array, " n"], k: Array) -> Float[Array, " c"]:
+            values = self._limits(x, row(k)[1])
+            if is_filled is None:
+                return values
+            return jnp.where(take(is_filled, k), values, -jnp.inf)
+
+        own = None if self.constraints is None else limits
+        return LeastSquares(self.model, self.updater, constants, arrival, row, own)
+
+    def _limits(self, x: Float[Array, " n"], step: Step) -> Float[Array, " c"]:
+        assert self.constraints is not None
+        values = jnp.asarray(self.constraints(step.t, x, step.u))
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            raise TypeError(
+                "constraints must return numbers that are at most 0 where the state is "
+                f"allowed, such as -x for x >= 0; got values of type {values.dtype}."
+            )
+        return jnp.atleast_1d(values).astype(x.dtype)
+
+    def _schedule(self, iterations: int, step: Step) -> Bool[np.ndarray, " steps"]:
+        """For each step to take, whether it serves only to meet the limits."""
+        x = self.model.prior.mean
+        is_curved = self.constraints is not None and not (
+            self.model.space.angles is not None
+            and is_affine(lambda x: self._limits(x, step), x)
+        )
+        return np.arange(iterations + _RESTORING * is_curved) >= iterations
+
     def _whole(self, rows: Rows) -> LeastSquares:
         prior = Belief(self.model.prior.mean, self.model.prior.factor)
-        return LeastSquares(
-            self.model, self.updater, self._constants(), prior, lambda k: rows[k]
-        )
+        return self._problem(self._constants(), prior, lambda k: rows[k])
 
     def draw_paths(
         self, states: State, rows: Rows, key: PRNGKeyArray, draws: int
     ) -> State:
+        if self.constraints is not None:
+            raise ValueError(
+                "sample draws Gaussian paths, which would break the constraints. Drop them, "
+                "and bound the state by a space such as fx.spaces.Positive."
+            )
         best = self.retrace(states, rows)
         return State(self._whole(rows).drawn(best.mean, key, draws), notes=best.notes)
 
     def retrace(self, states: State, rows: Rows) -> State:
         problem = self._whole(rows)
         space = self.model.space
-        path = jax.lax.fori_loop(
-            0, 4 * self.iterations, lambda _, x: problem.improved(x).path, states.mean
-        )
-        found = problem.improved(path)
+        schedule = self._schedule(4 * self.iterations + 1, rows[jnp.int32(0)][1])
+
+        def iterate(path: Path, only_limits: Array) -> tuple[Path, Array]:
+            found = problem.improved(path, only_limits)
+            return found.path, jnp.any(found.unsettled)
+
+        path, flags = jax.lax.scan(iterate, states.mean, schedule[:-1])
+        found = problem.improved(path, bool(schedule[-1]))
+        unsettled = jnp.append(flags, jnp.any(found.unsettled))[4 * self.iterations]
         factor = jax.vmap(functools.partial(rts.carried, space))(
             path, found.moves, found.smoothed
         )
-        notes = Notes(cautions={_UNSETTLED: jnp.any(found.unsettled)})
+        code = jax.tree.map(Result.INFEASIBLE.when, found.breached)
+        notes = Notes(code=code, cautions={_UNSETTLED: unsettled})
         return State(found.path, factor, notes=notes)

@@ -1,0 +1,92 @@
+"""Limits g(x) ≤ 0 on a path, for one step of Gauss-Newton: sequential quadratic programming.
+
+The limits are made linear about the path, as the model is, and the step solves that
+programme. Everything is judged in standard deviations of g, so units do not matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.linalg import matmul, matvec, safe_sqrt
+from ...laws import Belief
+from ...spaces import AbstractSpace
+from . import rts
+from .interior_point import Chain, Programme, Table
+
+# g of a state (n,) at a row (). It is minus infinity where no limit applies.
+Limits = Callable[[Float[Array, " n"], Array], Float[Array, " c"]]
+_TOLERATED = (
+    1 / 3
+)  # As a power of eps: the breach, in deviations, that still meets a limit.
+_ROUNDINGS = (
+    16  # And the same in units of g's rounding, for a state that is known exactly.
+)
+
+
+class Breach(NamedTuple):
+    """By how much a path breaks its limits."""
+
+    total: Float[Array, ""]  # In standard deviations.
+    rows: Bool[Array, " rows"]  # Where that is more than the solver leaves.
+
+
+class LimitedStep(NamedTuple):
+    """The step that keeps to the limits, and how to judge any part of it."""
+
+    offsets: Float[Array, "rows d"]
+    cost: Float[Array, ""]  # What the limits add to the linear model's sum of squares.
+    price: Float[Array, ""]  # Of a unit of breach. It is high enough that none pays.
+    widths: Table
+    rounding: Table
+    values: Table  # Before the step.
+
+    def breach(self, values: Table) -> Breach:
+        excess = jnp.maximum(values - _ROUNDINGS * self.rounding, 0)
+        allowed = float(jnp.finfo(values.dtype).eps) ** _TOLERATED * self.widths
+        has_width = self.widths > 0
+        scaled = jnp.where(has_width, excess, 0) / jnp.where(has_width, self.widths, 1)
+        return Breach(jnp.sum(scaled), jnp.any(excess > allowed, axis=1))
+
+
+def limited_step(
+    limits: Limits,
+    space: AbstractSpace,
+    path: Float[Array, "rows n"],
+    smoothed: Belief,
+    chain: Chain,
+) -> LimitedStep:
+    """From the smoother's step, whose means are offsets from the path."""
+
+    def linearised(row: tuple[Array, Array, Belief]) -> tuple[Array, ...]:
+        x, k, belief = row
+        zero = jnp.zeros_like(belief.mean)
+        slope = jax.jacfwd(lambda v: limits(space.plus(x, v), k))(zero)
+        value = limits(x, k)
+        slope = jnp.where(jnp.isneginf(value)[:, None], 0, slope)
+        spread = belief.factor.with_columns(matmul(slope, belief.factor.columns))
+        eps = float(jnp.finfo(x.dtype).eps)
+        sizes = rts.rounding_of(space, x) + 4 * eps * jnp.abs(belief.mean)
+        return value, slope, safe_sqrt(spread.variances), matvec(jnp.abs(slope), sizes)
+
+    numbers = jnp.arange(len(path), dtype=jnp.int32)
+    values, slopes, widths, rounding = jax.lax.map(linearised, (path, numbers, smoothed))
+    widths, rounding = jax.lax.stop_gradient((widths, rounding))
+    # No step can change what is known exactly, so such a limit is only checked.
+    counts = widths > 0
+    units = jnp.where(counts, widths, 1)
+    reached = jnp.where(counts, values, 0) + jax.vmap(matvec)(slopes, smoothed.mean)
+    programme = Programme(chain, reached / units, slopes / units[..., None], counts)
+    found = programme.solved(rounding / units)
+    is_defined = ~jnp.any(jnp.isnan(values) | jnp.isnan(widths))
+    return LimitedStep(
+        jnp.where(is_defined, smoothed.mean + found.shifts, jnp.nan),
+        found.cost,
+        4 * jnp.max(found.multipliers) + 1,
+        widths,
+        rounding,
+        values,
+    )
