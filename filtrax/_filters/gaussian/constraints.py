@@ -27,6 +27,16 @@ _ROUNDINGS = (
 )
 
 
+class Aim(NamedTuple):
+    """What a step is for, if not the best fit within the limits."""
+
+    # To stop short of the bounds. A nonlinear model often has a poor minimum on one, as a
+    # reaction has no slope at a concentration of zero. From inside, that is left behind.
+    inside: Bool[Array, ""] | bool = False
+    # To meet the limits by the shortest way, as curved ones need at the end.
+    only_limits: Bool[Array, ""] | bool = False
+
+
 class Breach(NamedTuple):
     """By how much a path breaks its limits."""
 
@@ -38,11 +48,11 @@ class LimitedStep(NamedTuple):
     """The step that keeps to the limits, and how to judge any part of it."""
 
     offsets: Float[Array, "rows d"]
-    cost: Float[Array, ""]  # What the limits add to the linear model's sum of squares.
     price: Float[Array, ""]  # Of a unit of breach. It is high enough that none pays.
     widths: Table
     rounding: Table
     values: Table  # Before the step.
+    is_whole: Bool[Array, ""]  # Whether it must be taken, however the path then fits.
 
     def breach(self, values: Table) -> Breach:
         excess = jnp.maximum(values - _ROUNDINGS * self.rounding, 0)
@@ -58,8 +68,10 @@ def limited_step(
     path: Float[Array, "rows n"],
     smoothed: Belief,
     chain: Chain,
+    aim: Aim,
 ) -> LimitedStep:
     """From the smoother's step, whose means are offsets from the path."""
+    smoothed = Belief(jnp.where(aim.only_limits, 0, smoothed.mean), smoothed.factor)
 
     def linearised(row: tuple[Array, Array, Belief]) -> tuple[Array, ...]:
         x, k, belief = row
@@ -80,13 +92,13 @@ def limited_step(
     units = jnp.where(counts, widths, 1)
     reached = jnp.where(counts, values, 0) + jax.vmap(matvec)(slopes, smoothed.mean)
     programme = Programme(chain, reached / units, slopes / units[..., None], counts)
-    found = programme.solved(rounding / units)
+    found = programme.solved(rounding / units, aim.inside)
     is_defined = ~jnp.any(jnp.isnan(values) | jnp.isnan(widths))
     return LimitedStep(
         jnp.where(is_defined, smoothed.mean + found.shifts, jnp.nan),
-        found.cost,
         4 * jnp.max(found.multipliers) + 1,
         widths,
         rounding,
         values,
+        aim.only_limits | (aim.inside & jnp.any(found.multipliers > 0)),
     )

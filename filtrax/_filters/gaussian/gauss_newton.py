@@ -4,8 +4,9 @@ The pass filters each row's offset from the path, so on a curved space every cov
 is held at the path's own points.
 
 The pass takes in each row by the filter's own update. With a limiter or in clutter, that
-minimises no fixed sum of squares. The line search then asks only where the linear model can
-be trusted: it measures each residual from the value that the linear model promised for it.
+minimises no fixed sum of squares, and under limits the sum may have to rise. The line search
+then asks only where the linear model can be trusted: it measures each residual from the value
+that the linear model promised for it.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from ...spaces import AbstractSpace
 from ...spaces._flat import Wrapped
 from ..base import Notes
 from . import rts
-from .constraints import Breach, LimitedStep, Limits, limited_step
+from .constraints import Aim, Breach, LimitedStep, Limits, limited_step
 from .interior_point import Chain
 from .updates.base import AbstractUpdate, Prediction
 from .updates.by_sensor import for_sensor
@@ -108,7 +109,8 @@ class LeastSquares(NamedTuple):
 
     @property
     def _is_quadratic(self) -> bool:
-        return self.update.is_linear_in_readings and self.model.uncluttered is self.model
+        is_plain = self.limits is None and self.model.uncluttered is self.model
+        return is_plain and self.update.is_linear_in_readings
 
     def _forward(self, path: Path) -> tuple[Belief, _Pass]:
         """The first row's prior, and the filter's pass, as offsets from the path."""
@@ -135,17 +137,15 @@ class LeastSquares(NamedTuple):
         )
         return jax.vmap(jax.vmap(self.model.space.plus), (None, 0))(path, changes)
 
-    def improved(self, path: Path, only_limits: Array | bool = False) -> Improved:
-        """With `only_limits`, the step is the shortest that meets them, and fits no better."""
+    def improved(self, path: Path, aim: Aim) -> Improved:
         space = self.model.space
         numbers = jnp.arange(len(path), dtype=jnp.int32)
         start, found = self._forward(path)
         smoothed = rts.smoothed(_OFFSETS, found.filtered, found.backward)
         limited = None
         if self.limits is not None:
-            free = Belief(jnp.where(only_limits, 0, smoothed.mean), smoothed.factor)
             chain = Chain(found.filtered.factor, found.backward)
-            limited = limited_step(self.limits, space, path, free, chain)
+            limited = limited_step(self.limits, space, path, smoothed, chain, aim)
             smoothed = Belief(limited.offsets, smoothed.factor)
 
         rounded = rts.rounding_of(space, jnp.max(jnp.abs(path), axis=0))
@@ -202,12 +202,10 @@ class LeastSquares(NamedTuple):
 
             breaches = jax.lax.stop_gradient(jax.lax.map(breach, strides))
             merits = misfits * (1 - rounding * strides)
-            best = jnp.where(only_limits, 0, _best_within(limited, merits, breaches))
+            best = _best_within(limited, merits, breaches)
             breached = take(breaches.rows, best)
         # The linear model promised this misfit. A long step that kept the promise is final.
         promised = jnp.sum(jnp.asarray(found.notes.nis)) if self._is_quadratic else 0
-        if limited is not None and self._is_quadratic:
-            promised += limited.cost
         broken = jnp.abs(misfits[best] - promised) > _SETTLED + rounding * promised
         if breached is not None:  # That is a failure, which needs no warning besides.
             broken &= ~jnp.any(breached)
@@ -243,6 +241,10 @@ class LeastSquares(NamedTuple):
             moved = Transition(offset, matmul(slope, belief.factor.columns), noise, slope)
             ahead, backward = rts.predicted(belief.factor, moved, True)
             noise = noise.triangular()
+            if self.limits is not None:
+                # Limits force long moves. Measured by a small process noise, the bend of
+                # the signal would cut each of them to a crawl.
+                return ahead, backward, ahead.factor
             scale = ahead.factor.weights
             return (
                 ahead,
@@ -310,7 +312,9 @@ def _best_within(limited: LimitedStep, misfits: Array, breaches: Breach) -> Arra
     merits = jnp.nan_to_num(misfits + limited.price * breaches.total, nan=jnp.inf)
     # A whole step that mends the limits is always taken. Linear ones then hold for good.
     mends = breaches.total[0] < _MENDED * limited.breach(limited.values).total
-    return jnp.where(mends & jnp.isfinite(misfits[0]), 0, jnp.argmin(merits))
+    return jnp.where(
+        (mends | limited.is_whole) & jnp.isfinite(misfits[0]), 0, jnp.argmin(merits)
+    )
 
 
 def _slackened(noise: Factor, is_noisy: Array, slack: Array) -> Factor:

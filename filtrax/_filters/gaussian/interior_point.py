@@ -86,7 +86,6 @@ class Chain(NamedTuple):
 class Solution(NamedTuple):
     shifts: Float[Array, "rows d"]  # From the most probable path without limits.
     multipliers: Table
-    cost: Float[Array, ""]  # What the limits add to the sum of squares.
 
 
 class _Iterate(NamedTuple):
@@ -104,8 +103,11 @@ class Programme(NamedTuple):
     slopes: Float[Array, "rows c d"]
     counts: Bool[Array, "rows c"]
 
-    def solved(self, margins: Table) -> Solution:
-        """Limits that bind are met with these margins to spare. It never reports failure."""
+    def solved(self, margins: Table, stays_inside: Array | bool) -> Solution:
+        """Limits that bind are met with these margins to spare. It never reports failure.
+
+        With `stays_inside` it stops about one standard deviation short of them in all.
+        """
         is_needed = jnp.any(self.counts & (self.values > 0))
         counts = self.counts & is_needed
         own = Programme(
@@ -114,11 +116,12 @@ class Programme(NamedTuple):
             jnp.where(counts[..., None], self.slopes, 0),
             counts,
         )
-        at = jax.lax.stop_gradient(own)._centred(is_needed)  # noqa: SLF001
+        gap = stays_inside / jnp.maximum(jnp.sum(counts, dtype=margins.dtype), 1)
+        at = jax.lax.stop_gradient(own)._centred(is_needed, gap)  # noqa: SLF001
         inside = own._replace(values=own.values + jnp.where(counts, margins, 0))
-        shifts, multipliers = inside._newton(at, 0.0)  # noqa: SLF001
+        shifts, multipliers = inside._newton(at, gap)  # noqa: SLF001
         multipliers = jnp.where(counts, jnp.maximum(multipliers, 0), 0)
-        return Solution(shifts, multipliers, jnp.sum(multipliers * own.values))
+        return Solution(shifts, multipliers)
 
     def _newton(self, at: _Iterate, gap: Array | float) -> tuple[Array, Table]:
         """The errors and the multipliers after a whole step towards s λ = `gap`."""
@@ -130,16 +133,17 @@ class Programme(NamedTuple):
         reached = self.values + jax.vmap(matvec)(self.slopes, shifts)
         return shifts, (reached - aims) / variances
 
-    def _centred(self, is_needed: Bool[Array, ""]) -> _Iterate:
-        """A point far along the central path."""
+    def _centred(self, is_needed: Bool[Array, ""], goal: Array) -> _Iterate:
+        """A point on the central path, with s λ near the goal if the precision allows."""
         size = jnp.maximum(jnp.max(self.values), 1)
-        enough = float(jnp.finfo(size.dtype).eps) ** _GAP * size
+        least = float(jnp.finfo(size.dtype).eps) ** _GAP * size
+        enough = jnp.maximum(least, 1.5 * goal)
 
         def gap_of(at: _Iterate) -> Array:
             return jnp.mean(at.slacks * at.multipliers)
 
         def is_unfinished(at: _Iterate) -> Array:
-            return is_needed & ((gap_of(at) > enough) | (at.left * size > enough**0.5))
+            return is_needed & ((gap_of(at) > enough) | (at.left * size > least**0.5))
 
         def advance(at: _Iterate) -> _Iterate:
             # After a short step, the next aims nearer the middle, where there is room.

@@ -25,6 +25,7 @@ from ..base import Notes, Rows, State, belief_of
 from ..signs import sign_notes
 from . import rts
 from .base import transition
+from .constraints import Aim
 from .gate import AbstractGatedFilter, as_gate
 from .gauss_newton import LeastSquares, Path, row_of, shifted
 from .updates.base import Prediction
@@ -187,8 +188,8 @@ class IteratedKalman(AbstractGatedFilter):
         space = self.model.space
         oldest = min(1, self.window - 1)
 
-        def iterate(path: Path, only_limits: Array) -> tuple[Path, _Iteration]:
-            found = problem.improved(path, only_limits)
+        def iterate(path: Path, aim: Aim) -> tuple[Path, _Iteration]:
+            found = problem.improved(path, aim)
             newest = (path, found.moves, found.filtered, found.notes, found.unsettled)
             breached = jax.tree.map(jnp.any, found.breached)
             return found.path, _Iteration(
@@ -197,9 +198,9 @@ class IteratedKalman(AbstractGatedFilter):
                 *row_of((path, found.predicted), oldest),
             )
 
-        schedule = self._schedule(self.iterations, step)
+        schedule, final = self._schedule(self.iterations, step)
         path, iterations = jax.lax.scan(iterate, path, schedule)
-        last: _Iteration = row_of(iterations, len(schedule) - 1)
+        last: _Iteration = jax.tree.map(lambda x: x[-1], iterations)
         ahead = last.oldest_predicted
         window = window._replace(
             arrival=shifted(space, last.oldest_about, ahead.mean, ahead.factor),
@@ -213,7 +214,7 @@ class IteratedKalman(AbstractGatedFilter):
         factor = shifted(space, last.about, last.move, last.filtered).factor
         # The first pass has not yet looked at this reading, so its likelihood is honest.
         first = row_of(iterations.notes, 0)
-        unsettled = iterations.unsettled[self.iterations - 1]
+        unsettled = iterations.unsettled[final]
         code = jax.tree.map(Result.INFEASIBLE.when, last.breached)
         notes = Notes(code=code, cautions={_UNSETTLED: unsettled}).then(first)
         notes = sign_notes(self.model, state.mean, y, step).then(notes)
@@ -253,14 +254,19 @@ class IteratedKalman(AbstractGatedFilter):
             )
         return jnp.atleast_1d(values).astype(x.dtype)
 
-    def _schedule(self, iterations: int, step: Step) -> Bool[np.ndarray, " steps"]:
-        """For each step to take, whether it serves only to meet the limits."""
-        x = self.model.prior.mean
-        is_curved = self.constraints is not None and not (
-            self.model.space.angles is not None
-            and is_affine(lambda x: self._limits(x, step), x)
-        )
-        return np.arange(iterations + _RESTORING * is_curved) >= iterations
+    def _schedule(self, iterations: int, step: Step) -> tuple[Aim, int]:
+        """The aim of each step to take, and the number of the last one that fits."""
+        model = self.model
+        starts_inside = False
+        is_curved = False
+        if self.constraints is not None:
+            starts_inside = not model.uncluttered.is_linear(step.u)
+            is_curved = model.space.angles is None or not is_affine(
+                lambda x: self._limits(x, step), model.prior.mean
+            )
+        fitting = starts_inside + iterations
+        numbers = np.arange(fitting + _RESTORING * is_curved)
+        return Aim(numbers < starts_inside, numbers >= fitting), fitting - 1  # type: ignore[arg-type]
 
     def _whole(self, rows: Rows) -> LeastSquares:
         prior = Belief(self.model.prior.mean, self.model.prior.factor)
@@ -280,15 +286,16 @@ class IteratedKalman(AbstractGatedFilter):
     def retrace(self, states: State, rows: Rows) -> State:
         problem = self._whole(rows)
         space = self.model.space
-        schedule = self._schedule(4 * self.iterations + 1, rows[jnp.int32(0)][1])
+        schedule, final = self._schedule(4 * self.iterations + 1, rows[jnp.int32(0)][1])
 
-        def iterate(path: Path, only_limits: Array) -> tuple[Path, Array]:
-            found = problem.improved(path, only_limits)
+        def iterate(path: Path, aim: Aim) -> tuple[Path, Array]:
+            found = problem.improved(path, aim)
             return found.path, jnp.any(found.unsettled)
 
-        path, flags = jax.lax.scan(iterate, states.mean, schedule[:-1])
-        found = problem.improved(path, bool(schedule[-1]))
-        unsettled = jnp.append(flags, jnp.any(found.unsettled))[4 * self.iterations]
+        earlier = jax.tree.map(lambda x: x[:-1], schedule)
+        path, flags = jax.lax.scan(iterate, states.mean, earlier)
+        found = problem.improved(path, jax.tree.map(lambda x: bool(x[-1]), schedule))
+        unsettled = jnp.append(flags, jnp.any(found.unsettled))[final]
         factor = jax.vmap(functools.partial(rts.carried, space))(
             path, found.moves, found.smoothed
         )
