@@ -40,7 +40,7 @@ class Aim(NamedTuple):
 class Breach(NamedTuple):
     """By how much a path breaks its limits."""
 
-    total: Float[Array, ""]  # In standard deviations.
+    total: Float[Array, ""]  # What that adds to the sum of squares.
     rows: Bool[Array, " rows"]  # Where that is more than the solver leaves.
 
 
@@ -48,7 +48,7 @@ class LimitedStep(NamedTuple):
     """The step that keeps to the limits, and how to judge any part of it."""
 
     offsets: Float[Array, "rows d"]
-    price: Float[Array, ""]  # Of a unit of breach. It is high enough that none pays.
+    prices: Table  # Of a standard deviation of breach, in units of the sum of squares.
     widths: Table
     rounding: Table
     values: Table  # Before the step.
@@ -59,7 +59,7 @@ class LimitedStep(NamedTuple):
         allowed = float(jnp.finfo(values.dtype).eps) ** _TOLERATED * self.widths
         has_width = self.widths > 0
         scaled = jnp.where(has_width, excess, 0) / jnp.where(has_width, self.widths, 1)
-        return Breach(jnp.sum(scaled), jnp.any(excess > allowed, axis=1))
+        return Breach(jnp.sum(self.prices * scaled), jnp.any(excess > allowed, axis=1))
 
 
 def limited_step(
@@ -96,7 +96,8 @@ def limited_step(
     is_defined = ~jnp.any(jnp.isnan(values) | jnp.isnan(widths))
     return LimitedStep(
         jnp.where(is_defined, smoothed.mean + found.shifts, jnp.nan),
-        4 * jnp.max(found.multipliers) + 1,
+        # The Lagrangian's own price, and something for a limit that does not bind yet.
+        2 * found.multipliers + 1,
         widths,
         rounding,
         values,

@@ -309,7 +309,7 @@ class LeastSquares(NamedTuple):
 
 def _best_within(limited: LimitedStep, misfits: Array, breaches: Breach) -> Array:
     """Which stride to take, given what each leaves of the misfit and of the breach."""
-    merits = jnp.nan_to_num(misfits + limited.price * breaches.total, nan=jnp.inf)
+    merits = jnp.nan_to_num(misfits + breaches.total, nan=jnp.inf)
     # A whole step that mends the limits is always taken. Linear ones then hold for good.
     mends = breaches.total[0] < _MENDED * limited.breach(limited.values).total
     return jnp.where(
