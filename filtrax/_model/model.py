@@ -133,7 +133,11 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         named = "" if self.names is None else f": {', '.join(self.names)}"
-        size = getattr(getattr(self.prior, "mean", None), "shape", None) or ("?",)
+        size = ("?",)
+        with contextlib.suppress(
+            AttributeError, TypeError
+        ):  # Its arrays may be filtered out.
+            size = self.prior.mean.shape or size
         parts = {"signal": self.signal, "sensor": self.sensor, "prior": self.prior}
         parts |= {"space": self._curved, "angles": self.angles or None}
         parts |= {"cross_cov": self.cross_cov, "past": self.past}

@@ -155,7 +155,7 @@ class Split(NamedTuple):
         model = self.model
         x = own.mean
         if isinstance(model.sensor, Sensors):
-            return self._by_sensor(own, y, step, stream, uniforms)
+            return self._by_sensor(own, y, step, stream)
         if not is_marginalisable(model):
             return own, model.log_likelihood(x, y, step)
         sensor = model.additive("RaoBlackwellised")
@@ -188,7 +188,7 @@ class Split(NamedTuple):
         return Marginal(mean, self.spent(after.factor), own.log_weight), log_likelihood
 
     def _by_sensor(
-        self, own: Marginal, y: Array, step: Step, stream: Stream, uniforms: Array
+        self, own: Marginal, y: Array, step: Step, stream: Stream
     ) -> tuple[Marginal, Float[Array, ""]]:
         """Each member is linear given the draws, so one after another is exact."""
 
@@ -197,8 +197,7 @@ class Split(NamedTuple):
 
             def heard() -> tuple[Marginal, Array]:
                 row = (share.sample(y, step), share.step(step))
-                draws = (stream.apart(SENSOR_FOLD, i), share.of(uniforms))
-                updated, log = alone.updated(own, *row, *draws)
+                updated, log = alone.updated(own, *row, stream.apart(SENSOR_FOLD, i))
                 return updated, log - jnp.sum(share.log_stretch(step), dtype=y.dtype)
 
             return only_if(
