@@ -61,8 +61,10 @@ print(fx.monte_carlo(model, filters, long, paths=experiment.size(2000, 20), **op
 figure, axes = experiment.figure(1, 2)
 for name, curve in errors.items():
     axes[0].plot(ts, curve, label=name)
-axes[0].fill_between(ts, best.lower, best.upper, color="0.7", label="optimum")
+axes[0].fill_between(
+    ts, best.lower, best.upper, color="0.7", label="bracket on the optimum"
+)
 axes[0].set(xlabel="t", ylabel="mean-square error of the position", ylim=0)
-axes[0].legend()
+axes[0].legend(loc=(0.55, 0.55))
 fx.plot.learning(tuned, ax=axes[1])
 experiment.save(figure, "learned-memory")

@@ -163,34 +163,29 @@ class Recurrent(AbstractFilter):
             usual = select(is_read, _averaged(usual, move), usual)
             size = safe_sqrt(usual.mean_square)
             scales = _MoveScales(size, size, jnp.zeros_like(size))
-        surprise = jnp.zeros((), move.dtype)
-        if notes.nis is not None:
-            surprise = jnp.log1p(
-                jnp.where(is_read, notes.nis, 0)
-                / jnp.maximum(jnp.sum(used), 1).astype(move.dtype)
-            )
-        # Both grow as a logarithm, so that an outlier does not saturate every unit.
-        standard = divide(move, scales.unit)
-        inputs = [
-            jnp.arcsinh(standard),
-            jnp.log1p(standard**2),
-            scales.share,
-            surprise[None],
-        ]
-        if self.features is not None:
-            inputs.append(jnp.ravel(jnp.asarray(self.features(state.mean), move.dtype)))
-        hidden, outputs = self.network(memory.hidden, jnp.concatenate(inputs))
+        inputs = self._inputs(state.mean, divide(move, scales.unit), scales, notes, used)
+        hidden, outputs = self.network(memory.hidden, inputs)
         stretch, shift = jnp.split(outputs, 2)
-        squashed = jnp.tanh(stretch)
-        change = (
-            3 * squashed / (2 - squashed) * jnp.where(scales.unit > 0, move, 0)
-            + scales.reach * shift
-        )
+        # g - 1, written so that it is exactly zero at the start.
+        excess = 3 * jnp.tanh(stretch) / (2 - jnp.tanh(stretch))
+        change = excess * jnp.where(scales.unit > 0, move, 0) + scales.reach * shift
         mean = jnp.where(is_read, space.plus(after.mean, change), after.mean)
         hidden = jnp.where(is_read, hidden, memory.hidden)
         return State(
             mean, after.cov, _RecurrentMemory(after.memory, hidden, usual), after.notes
         )
+
+    def _inputs(
+        self, x: Array, move: Vector, scales: "_MoveScales", notes: Notes, used: Array
+    ) -> Float[Array, " features"]:
+        """Each grows as a logarithm, so that an outlier does not saturate every unit."""
+        surprise = jnp.zeros(1, move.dtype)
+        if notes.nis is not None:
+            surprise += jnp.log1p(divide(notes.nis, jnp.sum(used, dtype=move.dtype)))
+        inputs = [jnp.arcsinh(move), jnp.log1p(move**2), scales.share, surprise]
+        if self.features is not None:
+            inputs.append(jnp.ravel(jnp.asarray(self.features(x), move.dtype)))
+        return jnp.concatenate(inputs)
 
     def expected_function(self, state: State, step: Step) -> tuple[Array, Array | None]:
         return self.filter.expected_function(_unwrapped(state), step)

@@ -1,7 +1,7 @@
 """Learn what one of a model's functions lacks."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -96,36 +96,27 @@ class Corrected(eqx.Module):
         features = features[np.isfinite(features).all(axis=1)]
         origin = features.mean(axis=0)
         output = self._output_units(model, part, xs, us)
-        self._scales = _Scales(
-            *(
-                jnp.asarray(x, dtype)
-                for x in (origin, _whitening(features - origin), output)
-            )
-        )
+        scales = (origin, _whitening(features - origin), output)
+        self._scales = _Scales(*(jnp.asarray(x, dtype) for x in scales))
         k = len(output)
         count = len(origin)
         self.linear = jnp.zeros((k, count), dtype)
         self.offset = jnp.zeros(k, dtype)
-        self.inner = jax.random.normal(hidden, (width, count), dtype) * (
-            0.6 / math.sqrt(count)
-        )
+        # The hidden units start where tanh bends, but is not yet flat.
+        spread = 0.6 / math.sqrt(count)
+        self.inner = spread * jax.random.normal(hidden, (width, count), dtype)
         self.thresholds = 0.6 * jax.random.normal(shifted, (width,), dtype)
         self.outer = jnp.zeros((k, width), dtype)
 
-    def _features(self, x: Any, u: Array | None) -> Array:
-        turning = x[np.array(self._angles, int)]
-        parts = (
-            [
-                jnp.delete(x, np.array(self._angles, int)),
-                jnp.sin(turning),
-                jnp.cos(turning),
-            ]
-            if self._angles
-            else [x]
-        )
-        return jnp.concatenate(
-            [*parts, *([jnp.asarray(u, x.dtype).ravel()] if self._sees_inputs else [])]
-        )
+    def _features(self, x: Array, u: Array | None) -> Array:
+        parts = [x]
+        if self._angles:
+            # An angle enters by its sine and cosine, so that the correction is periodic.
+            places = np.array(self._angles)
+            parts = [jnp.delete(x, places), jnp.sin(x[places]), jnp.cos(x[places])]
+        if self._sees_inputs:
+            parts.append(jnp.asarray(u, x.dtype).ravel())
+        return jnp.concatenate(parts)
 
     def _output_units(
         self, model: Model, part: str, xs: np.ndarray, us: np.ndarray | None
@@ -140,24 +131,14 @@ class Corrected(eqx.Module):
         if part == "sensor":
             noise = np.asarray(model.additive("Corrected").noise.finest(), float)
         else:
-            noise = np.sqrt(
-                model.signal.noise_factor(
-                    t, model.prior.mean, u, model.dimension
-                ).variances
-            )
-            noise = (
-                noise * math.sqrt(_rate(model, u))
-                if isinstance(model.signal, SDE)
-                else noise
-            )
-        noise = (
-            np.broadcast_to(noise, spread.shape)
-            if noise.size in (1, len(spread))
-            else 0 * spread
-        )
-        units = np.maximum(
-            np.sqrt(noise * np.maximum(0.01 * spread, noise)), 1e-3 * spread
-        )
+            factor = model.signal.noise_factor(t, model.prior.mean, u, model.dimension)
+            noise = np.sqrt(factor.variances)
+            if isinstance(model.signal, SDE):
+                noise = noise * math.sqrt(_rate(model, u))
+        if noise.size not in (1, len(spread)):
+            noise = np.zeros_like(spread)
+        between = np.sqrt(noise * np.maximum(0.01 * spread, noise))
+        units = np.maximum(between, 1e-3 * spread)
         return np.where(units > 0, units, units.max() or 1)
 
     @full_precision
@@ -181,9 +162,8 @@ class Corrected(eqx.Module):
 def _rate(model: Model, u: Array | None) -> float:
     """How fast an SDE moves near its start, or 1 if its drift does not tell."""
     x = model.prior.mean
-    slope = np.asarray(
-        jax.jacfwd(lambda x: apply(model.signal.function, 0 * x[0], x, u))(x)
-    )
+    slope = jax.jacfwd(lambda x: apply(model.signal.function, 0 * x[0], x, u))(x)
+    slope = np.asarray(slope)
     square = slope.shape[0] == slope.shape[1] and np.isfinite(slope).all()
     return (float(np.abs(np.linalg.eigvals(slope)).max()) if square else 0) or 1.0
 
@@ -197,11 +177,9 @@ def _visited(
 ) -> np.ndarray:
     if states is None:
         if ts is None:
-            step = (
-                0.3 / _rate(model, None if inputs is None else inputs[0])
-                if isinstance(model.signal, SDE)
-                else 1
-            )
+            step = 1.0
+            if isinstance(model.signal, SDE):
+                step = 0.3 / _rate(model, None if inputs is None else inputs[0])
             ts = step * np.arange(_ROWS if inputs is None else len(inputs))
         states = simulate(model, ts, key=key, paths=_PATHS, inputs=inputs, throw=False).xs
     xs = np.asarray(as_numbers(states, "states"), float)
@@ -221,7 +199,6 @@ def _whitening(offsets: np.ndarray) -> np.ndarray:
     """Decorrelated features train far faster. One that barely varies is not blown up."""
     spread = offsets.std(axis=0)
     spread = np.where(spread > 0, spread, 1)
-    values, vectors = np.linalg.eigh(
-        (offsets / spread).T @ (offsets / spread) / len(offsets)
-    )
+    standard = offsets / spread
+    values, vectors = np.linalg.eigh(standard.T @ standard / len(offsets))
     return vectors / np.sqrt(np.maximum(values, 0.05)) @ vectors.T / spread

@@ -124,5 +124,5 @@ def test_tuned_it_closes_most_of_the_gap_to_the_optimum(float32):
     tuned = fx.tune(
         start, problem.model, problem.ts, where=lambda f: f.network, steps=60, **options
     )
-    # The optimum is above 2.3, by bounds.optimal.
-    assert tuned.after < tuned.before / 3 + 2.3 * 2 / 3
+    # The optimum is above 2.25, by bounds.optimal.
+    assert tuned.after < tuned.before / 3 + 2.25 * 2 / 3

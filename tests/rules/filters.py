@@ -71,9 +71,11 @@ def _gain(model, s):
 
 def _bound_optimal(model, s):
     if s.n > 1:
+        # A cone has no gradient, so it stays as it is while the model is nudged.
+        s = s.but(coupling=round(s.coupling))
         drift = s.states @ s.drift @ inv(s.states) / s.time_unit
         sensor = s.readings @ s.sight @ inv(s.states) / s.time_unit
-        limits = (np.sort([x, 1.15 * x], axis=0) for x in (drift, sensor))
+        limits = (np.sort([x, 1.2 * x], axis=0) for x in (drift, sensor))
         return fx.BoundOptimal(model, fx.Cone(*limits))
     slopes = np.array([1, 1.15]) / s.time_unit
     drift = s.drift[0, 0] * slopes[::-1]
