@@ -75,7 +75,8 @@ from ._study.sweep import Sweep
 from ._sweep import sweep
 from ._verbs.forecast import forecast
 from ._verbs.live.online import Online
-from ._verbs.live.stepper import FeedbackState, Stepper, StepperState
+from ._verbs.live.states import FeedbackState, StepperState
+from ._verbs.live.stepper import Stepper
 from ._verbs.replay import replay
 from ._verbs.run import run, smooth
 from ._verbs.sample import log_likelihood, sample

@@ -6,28 +6,34 @@ of any length loses no tick and gains none.
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.times import MOST_TICKS
 
+_Numbers: TypeAlias = Array | np.ndarray
 ON_TICK = 1e-6  # Of a period. A time so little before a tick is taken to be on it.
 
 
 def ticks_between(
-    xp: ModuleType, first: Array, before: Array, after: Array, periods: Sequence[float]
+    xp: ModuleType,
+    first: _Numbers,
+    before: _Numbers,
+    after: _Numbers,
+    periods: Sequence[float],
 ) -> Float[Array, "*T P 2"]:
     """For each period: how many ticks follow `before` up to `after`, and the one before."""
     is_rounded = xp.issubdtype(after.dtype, xp.floating)
 
-    def passed(ts: Array, period: float) -> Array:
+    def passed(ts: _Numbers, period: float) -> _Numbers:
         size = xp.maximum(abs(ts), abs(first))
         rounding = 2 * xp.finfo(ts.dtype).eps * size if is_rounded else 0.0
         elapsed = ts.astype(float) - first if is_rounded else ts - first
         return xp.floor(elapsed / period + xp.minimum(ON_TICK + rounding / period, 0.25))
 
-    def of(period: float) -> Array:
+    def of(period: float) -> _Numbers:
         earlier = passed(before, period)
         count = passed(after, period) - earlier
         if xp is np and (most := count.max()) > MOST_TICKS:
@@ -42,7 +48,7 @@ def ticks_between(
 
 
 def ticks_of(
-    xp: ModuleType, ts: Array, periods: Sequence[float]
+    xp: ModuleType, ts: _Numbers, periods: Sequence[float]
 ) -> Float[Array, "*B T P 2"]:
     """`ticks_between` each row and the one before."""
     first = ts[..., :1]

@@ -13,7 +13,7 @@ from .._model.times import Times, one_row
 
 
 class Columns(NamedTuple):
-    count: int  # m.
+    readings: int  # m.
     named: dict[str, slice]  # Of the members of `Sensors`, in order.
     increments: tuple[str, ...]  # The members that read increments.
 
@@ -52,7 +52,7 @@ def order_of(streams: dict[str, slice], columns: Columns) -> Int[np.ndarray, " m
                 f"The sensor {name!r} has {at.stop - at.start} readings, and its stream "
                 f"{given}."
             )
-    every = np.arange(columns.count)
+    every = np.arange(columns.readings)
     return np.concatenate([every[streams[name]] for name in columns.named])
 
 

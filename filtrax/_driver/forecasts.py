@@ -93,20 +93,20 @@ def _times_from(before: Int[np.ndarray, " T"], rows: Interleaving, data: Data) -
     is_long = (dts > LONG_GAP * times.period) & data.filter.model.sensor.reads_increments
     is_long[rows.real] = False if times.long is None else times.long
     return Times(
-        ts=ends.astype(dtype),
-        dts=dts,
+        ts=ends.astype(dtype),  # type: ignore[arg-type]
+        dts=dts,  # type: ignore[arg-type]
         inputs=None if times.inputs is None else _rows_of(times.inputs, rows.latest),
         period=times.period,
         regular=False,
         long=is_long if is_long.any() else None,
-        looked=rows.looked,
+        looked=rows.looked,  # type: ignore[arg-type]
         periods=times.periods,
         ticks=None if ticks is None else ticks.astype(dtype),
     )
 
 
 @numpy_if_known
-def _rows_of(xp: ModuleType, table: Array, numbers: Array) -> Array:
+def _rows_of(xp: ModuleType, table: Array, numbers: np.ndarray) -> Array:
     return xp.asarray(table)[numbers]
 
 
@@ -127,7 +127,7 @@ def branched(data: Data, rows: Interleaving) -> Data:
     return data._replace(times=ForecastTimes(**shared, **own), ys=ys)
 
 
-def _check_reach(data: Data, dts: Float[np.ndarray, " F"]) -> None:
+def _check_reach(data: Data, dts: Float[Array, " F"]) -> None:
     longest = np.max(data.times.dts)
     if moves_by_rows(data.filter.model) and 0 < 1.5 * longest < dts.max():
         warn(
@@ -167,13 +167,13 @@ def interleaved(real: Estimate, every: Estimate, rows: Interleaving) -> Estimate
 
 
 @numpy_if_known
-def _row_of(xp: ModuleType, number: Array, real: Array) -> Array:
+def _row_of(xp: ModuleType, number: Array, real: np.ndarray) -> Array:
     return xp.where(number < 0, number, xp.asarray(real)[number])
 
 
 @numpy_if_known
 def _interleaved(
-    xp: ModuleType, real: dict, every: dict, latest: Array, forecasts: Array
+    xp: ModuleType, real: dict, every: dict, latest: np.ndarray, forecasts: np.ndarray
 ) -> dict:
     def mixed(own: Array, other: Array) -> Array:
         is_other = forecasts.reshape(-1, *[1] * (other.ndim - 1))

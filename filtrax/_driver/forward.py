@@ -52,7 +52,7 @@ def tables(job: RunJob, own: tuple) -> tuple:
 def one_path(job: RunJob, path: Array, own: tuple) -> Outcome:
     """`job.data` and `own` are the two parts that `Data.apart` gives."""
     data = job.data.of_path(own)
-    path = path if data.start is None else data.start.number
+    path = path if data.start is None else jnp.asarray(data.start.number)
     key = job.key
     if data.is_batch and key is not None:
         key = jax.random.fold_in(key, path)

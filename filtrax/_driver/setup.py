@@ -253,7 +253,7 @@ def _under_sensors(
     if order is not None:
         ys = ys[..., order]
         looked = looked[..., order]
-    if looked.shape[-1] == columns.count:
+    if looked.shape[-1] == columns.readings:
         check_whole_steps(looked, model, columns)
     return ys, looked
 
@@ -278,5 +278,6 @@ def as_loop_log(data: Data, first: Array) -> Data:
         own["inputs"] = as_applied(first, own["inputs"], 1)
         applied = own["inputs"][0]
     else:
+        assert data.times.inputs is not None
         applied = as_applied(first, data.times.inputs, 0)
     return data._replace(times=LoopTimes.of(data.times, applied), own=own)

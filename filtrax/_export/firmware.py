@@ -15,7 +15,8 @@ from .._driver.feedback import Feedback, filter_of
 from .._learning.parameters import Parameters
 from .._numerics.factor import Factor
 from .._numerics.linalg import safe_sqrt
-from .._verbs.live.stepper import AnyState, Stepper, restarted
+from .._verbs.live.states import AnyState
+from .._verbs.live.stepper import Stepper, restarted
 from .tunables import Tunable, tunables_of, with_values
 
 _ROUNDING = 1e-3  # Of a correlation, in a covariance that was stored or typed in.

@@ -11,7 +11,8 @@ from .._checks.errors import Result, numbers_of
 from .._engine import CBody, as_c, from_shapes
 from .._model.sensors.several import Sensors
 from .._model.times import with_past
-from .._verbs.live.stepper import AnyState, Stepper
+from .._verbs.live.states import AnyState
+from .._verbs.live.stepper import Stepper
 from .firmware import Firmware, Row
 from .names import identifiers
 from .rehearsal import Rehearsal, rehearse

@@ -15,7 +15,7 @@ from .._checks.errors import Result, warn
 from .._engine import compiled
 from .._model.discretisation import periods_in
 from .._model.times import with_past
-from .._verbs.live.stepper import AnyState
+from .._verbs.live.states import AnyState
 from .firmware import Firmware, Row
 
 _STEPS = 8

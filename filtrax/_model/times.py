@@ -22,7 +22,7 @@ MOST_TICKS = 2**20  # In one step. More are likely to come from a wrong unit.
 class Ticks(NamedTuple):
     """Of a clock that ticks once a period, from the first time on."""
 
-    count: Int[Array, ""]  # How many the step passes.
+    moves: Int[Array, ""]  # How many the step passes.
     start: Float[Array, ""]  # The time of the last one before those.
 
 
@@ -64,7 +64,7 @@ class Step(eqx.Module):
         long: Whether the step is far longer than usual, (), or `None` if none ever is.
         looks: Which sensors were asked for a reading, (m,), so that their gaps are misses.
             It is `None` if all always are.
-        ticks: For the period of each `Discrete` signal, the `count` () of periods that
+        ticks: For the period of each `Discrete` signal, the number () of `moves` that
             end in this step, and the time () at which the first of them has its `start`.
         resumes: Whether this is the rest of a step that was cut at a time of `at=`, (), or
             `None` if none is. What happens once in a row has then already happened.

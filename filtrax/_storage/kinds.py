@@ -21,7 +21,8 @@ from .._study.sweep import SettingResult, Sweep
 from .._verbs.live.arguments import PartialRow
 from .._verbs.live.backlog import Reading
 from .._verbs.live.online import Online, Origin, tabled
-from .._verbs.live.stepper import Stepper, completed
+from .._verbs.live.states import completed
+from .._verbs.live.stepper import Stepper
 from .archive import damaged
 from .migrations import with_clocks
 from .trees import arrays_of, describe, filled, restore
@@ -88,7 +89,7 @@ def _to_state(like: Entrant, header: Header, arrays: Arrays, file: Path) -> Onli
     # The end of the carry depends on the precision, and `Online` makes up the difference.
     count = sum(path.startswith("['state'].carry[") for path in arrays)
     carry = tuple(arrays[f"['state'].carry[{i}]"] for i in range(count))
-    pairs = zip(completed(carry, template.carry), template.carry, strict=True)
+    pairs = zip(completed(carry, template.carry), template.carry, strict=True)  # type: ignore[arg-type]
     if any(a.shape != b.shape for a, b in pairs):
         raise damaged(file)
     if "['state'].probabilities" not in arrays:  # `Online` works them out.

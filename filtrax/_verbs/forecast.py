@@ -126,14 +126,14 @@ def _of_tracks(
         map(np.ndim, future)
     )
     is_own = is_nested or isinstance(future, Mapping)
-    futures = for_each(ids, future, "future") if is_own else [future] * len(ids)
+    futures = for_each(ids, future, "future") if is_own else [future] * len(ids)  # type: ignore[arg-type]
     if inputs is not None and table.inputs is None:
         raise ValueError("These tracks have no inputs. Give them their past ones too.")
     wholes = {}
     aheads = {}
     for id, times, us in zip(ids, futures, for_each(ids, inputs, "inputs"), strict=True):
         past = table.log(table.numbers[id])
-        times = times if np.ndim(times) else [times]
+        times = times if np.ndim(times) else [times]  # type: ignore[arg-type]
         gaps = np.full((len(times), past.ys.shape[1]), np.nan, np.float32)
         aheads[id] = checked(id, times, gaps, None)
         both = [as_instants(past.ts), as_instants(times)]

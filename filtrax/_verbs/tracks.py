@@ -39,7 +39,7 @@ def counted(cautions: Sequence[Cautions]) -> Cautions:
         for caution, flags in own.items():
             if (known := concrete(flags)) is not None:
                 counts[caution] += known.sum()
-    return dict(counts)
+    return dict(counts)  # type: ignore[arg-type]
 
 
 def drive_tracks(

@@ -219,7 +219,7 @@ def _lost_after(
 
     moves = step.dt != 0
     if isinstance(signal, Discrete) and signal.period is not None:
-        moves &= step.ticks[signal.period].count > 0
+        moves &= step.ticks[signal.period].moves > 0
     if not move.is_kept:
         once = jax.jit(increment)  # Traced once, for both calls.
         taken, rounded_off = once(x)

@@ -75,7 +75,7 @@ def _walked(
         motion = model.motion
         has_density = step.dt != 0
         if isinstance(motion, Periodic):  # Only a single tick has one.
-            has_density &= step.ticks[motion.period].count == 1
+            has_density &= step.ticks[motion.period].moves == 1
             step = motion.tick(step, jnp.zeros((), jnp.int32))
             motion = motion.once
         if motion.is_one_piece():

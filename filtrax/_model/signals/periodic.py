@@ -42,7 +42,7 @@ class Periodic(AbstractMotion):
 
     def for_each_tick(self, one: Callable[[Array, _T], _T], carry: _T, step: Step) -> _T:
         """Too many give NaN."""
-        count = step.ticks[self.period].count
+        count = step.ticks[self.period].moves
         possible = count <= MOST_TICKS
         _, carry = bounded_while(
             lambda numbered: possible & (numbered[0] < count),
@@ -99,13 +99,13 @@ class Periodic(AbstractMotion):
 
     def count(self, step: Step) -> Array:
         """A step that passes no tick has one piece, which moves nothing."""
-        return jnp.maximum(step.ticks[self.period].count, 1)
+        return jnp.maximum(step.ticks[self.period].moves, 1)
 
     def piece(
         self, x: Vector, step: Step, j: Array, count: Array
     ) -> tuple[Vector, AbstractFactor]:
         mean, noise = self._piece(x, step, j)
-        moves = step.ticks[self.period].count > 0
+        moves = step.ticks[self.period].moves > 0
         weights = jnp.where(moves, noise.weights, 0)
         return jnp.where(moves, mean, x), dataclasses.replace(noise, weights=weights)
 

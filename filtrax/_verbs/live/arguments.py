@@ -25,14 +25,14 @@ def by_name(named: Mapping[str, NumbersLike], columns: Columns) -> PartialRow:
     if not columns.named:
         raise TypeError(
             "Readings by name need a model whose sensor is fx.Sensors(name=...). Pass this "
-            f"model's row as an array of shape ({columns.count},)."
+            f"model's row as an array of shape ({columns.readings},)."
         )
     if unknown := [name for name in named if name not in columns.named]:
         raise ValueError(
             f"There is no sensor {unknown[0]!r}, only {list(columns.named)}."
         )
     pieces = []
-    looks = np.zeros(columns.count, bool)
+    looks = np.zeros(columns.readings, bool)
     for name, place in columns.named.items():
         size = place.stop - place.start
         if named.get(name) is None:

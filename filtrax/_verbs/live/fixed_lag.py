@@ -12,7 +12,8 @@ from ..._driver.setup import as_data
 from ..._filters.base import AbstractFilter, AbstractSmoother, State
 from ..run import drive
 from .belief import starting_from
-from .stepper import AnyState, Stepper, carry_of
+from .states import AnyState
+from .stepper import Stepper, carry_of
 
 
 def check_can_smooth(filter: AbstractFilter) -> None:

@@ -28,12 +28,11 @@ from .arguments import PartialRow, ReadingLike, as_input, as_reading
 from .backlog import Backlog, Entry, Reading
 from .belief import as_belief, starting_from
 from .fixed_lag import check_can_smooth, smoothed_from
+from .states import AnyState, completed
 from .stepper import (
-    AnyState,
     Stepper,
     check_live,
     columns_in,
-    completed,
     expected_at,
     held_input,
     reads_the_clock,

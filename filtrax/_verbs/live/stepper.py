@@ -2,14 +2,13 @@
 
 import dataclasses
 import datetime
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._checks.arguments import as_key, as_positive
 from ..._checks.precision import cast, working_dtype
@@ -34,87 +33,12 @@ from ..._filters.gaussian.kalman import needs_period
 from ..._model.discretisation import periods_in, prepare
 from ..._model.maps import stack_lengths
 from ..._model.model import Model
-from ..._model.times import FIRST_STEPS, LONG_GAP, History, Step, Times, by_period
-from ..._numerics.factor import Factor
+from ..._model.times import FIRST_STEPS, LONG_GAP, Step, Times, by_period
 from ..._numerics.totals import Total
 from .arguments import ReadingLike, by_name
 from .belief import as_belief, starting_from
 from .phase import Phase
-
-
-class StepperState(NamedTuple):
-    """All that a `Stepper` knows after a row. What the filter does not compute is `None`.
-
-    Attributes:
-        mean: The estimate, (n,).
-        cov: Its covariance (d, d). It is only for reading: the filter keeps a factor.
-        t: The time of the last row, ().
-        result: A `Result`, (). After a failure it stays, and the mean is NaN.
-        rows: How many steps have been taken, ().
-        log_likelihood: Of all the readings so far, ().
-        innovation: Of the last reading, (m,).
-        nis: Of the last reading, ().
-        carry: The rest, as a flat tuple of arrays.
-        rejected: Which of the last readings a gate left out, (m,).
-        probabilities: Of each model of a bank, or each mode of a `Switching` signal, (K,).
-    """
-
-    mean: Float[Array, " n"]
-    cov: Float[Array, "d d"] | None
-    t: Float[Array, ""]
-    result: Int[Array, ""]
-    rows: Int[Array, ""]
-    log_likelihood: Float[Array, ""] | None
-    innovation: Float[Array, " m"] | None
-    nis: Float[Array, ""] | None
-    carry: tuple[Array, ...]
-    rejected: Bool[Array, " m"] | None = None
-    probabilities: Float[Array, " K"] | None = None
-
-
-class FeedbackState(NamedTuple):
-    """The fields of a `StepperState`, with a mean (n,), and the input that the policy chose.
-
-    Attributes:
-        u: The input to apply until the next row. If another was applied, as when an
-            actuator saturates, put that here with `state._replace(u=)`.
-    """
-
-    mean: Float[Array, " n"]
-    cov: Float[Array, "d d"] | None
-    t: Float[Array, ""]
-    result: Int[Array, ""]
-    rows: Int[Array, ""]
-    log_likelihood: Float[Array, ""] | None
-    innovation: Float[Array, " m"] | None
-    nis: Float[Array, ""] | None
-    u: Array
-    carry: tuple[Array, ...]
-    rejected: Bool[Array, " m"] | None = None
-    probabilities: Float[Array, " K"] | None = None
-
-
-AnyState = StepperState | FeedbackState
-for _state in (StepperState, FeedbackState):
-    jax.export.register_namedtuple_serialization(
-        _state, serialized_name=f"filtrax.{_state.__name__}"
-    )
-
-
-class _Hidden(NamedTuple):
-    """What `StepperState.carry` holds. Files store it in this order."""
-
-    cov: Array | Factor | None
-    memory: PyTree
-    u: Array | None  # Of the last row.
-    first_steps: Array  # The time that they took, by which a long gap is known.
-    lost_time: Array  # What rounding took from the running totals.
-    lost_likelihood: Array
-    phase: Phase | None
-    # A state of float64 ends here, as one that was stored before a monitor existed may.
-    remainder: Array | None
-    monitors: tuple[PyTree, ...]
-    history: History | None
+from .states import AnyState, FeedbackState, Hidden, StepperState, flattened, unflattened
 
 
 class Stepper(eqx.Module):
@@ -189,12 +113,12 @@ class Stepper(eqx.Module):
         )
         return times if u is not None else as_seen_by(self.entrant, times)
 
-    def _first(self, t: Array, u: Array | None) -> tuple[Array, _Hidden]:
+    def _first(self, t: Array, u: Array | None) -> tuple[Array, Hidden]:
         times = self._times(t, u)
         zero = jnp.zeros_like(t)
         carry = start(prepare(self.entrant, times, known=False), times, self.key)
         state = carry.state
-        return state.mean, _Hidden(
+        return state.mean, Hidden(
             cov=state.cov,
             memory=state.memory,
             u=u,
@@ -242,7 +166,7 @@ class Stepper(eqx.Module):
             name: jax.tree.map(sound, getattr(old, name), getattr(new, name))
             for name in ("u", "first_steps", "lost_time", "phase", "history")
         }
-        fresh = fresh._replace(rows=state.rows, carry=_flat(new._replace(**kept)))
+        fresh = fresh._replace(rows=state.rows, carry=flattened(new._replace(**kept)))
         if isinstance(fresh, FeedbackState):
             fresh = fresh._replace(u=self.entrant.control(fresh.t, State(mean, cov)))  # type: ignore[union-attr]
         return fresh
@@ -252,7 +176,9 @@ class Stepper(eqx.Module):
         mean, carry = self._first(t0, self.u)
         zero = jnp.zeros((), jnp.int32)
         cov = State(mean, carry.cov).cov_matrix
-        state = StepperState(mean, cov, t0, zero, zero, 0 * t0, None, None, _flat(carry))
+        state = StepperState(
+            mean, cov, t0, zero, zero, 0 * t0, None, None, flattened(carry)
+        )
         if self.policy is not None:
             state = FeedbackState(**state._asdict(), u=self._times(t0, None).input(0))  # type: ignore[arg-type]
         y = jnp.zeros(self.readings, t0.dtype)
@@ -327,11 +253,11 @@ class Stepper(eqx.Module):
         step = dataclasses.replace(row.step, seen=jnp.ones(m, bool), looks=None)
         return State(*expected_reading(filter, row.predicted, step))
 
-    def _hidden(self, state: AnyState) -> _Hidden:
+    def _hidden(self, state: AnyState) -> Hidden:
         _, like = jax.eval_shape(self._first, state.t, self.u)
-        return _unflat(like, state.carry)
+        return unflattened(like, state.carry)
 
-    def _carry(self, state: AnyState, hidden: _Hidden) -> FilterCarry:
+    def _carry(self, state: AnyState, hidden: Hidden) -> FilterCarry:
         chosen = None
         if isinstance(state, FeedbackState):
             # The user may have put any number here, in place of the policy's.
@@ -395,7 +321,7 @@ class Stepper(eqx.Module):
 
     @compiled
     def _step(
-        self, state: AnyState, dt: Array, y: Array, u: Array | None, looks: Array
+        self, state: AnyState, dt: Array, y: Array, u: Array | None, looks: ArrayLike
     ) -> tuple[AnyState, dict[str, Array]]:
         m = self.readings
         if y.shape not in ((m,), ()) or dt.shape:
@@ -405,7 +331,9 @@ class Stepper(eqx.Module):
             )
         # One number can stand for several readings only as a gap.
         y = y if y.size == m else jnp.full(m, jnp.where(jnp.isnan(y), y, jnp.inf))
-        state, notes = self.noted_step(state, dt, y.reshape(m), u, looks=looks)
+        state, notes = self.noted_step(
+            state, dt, y.reshape(m), u, looks=jnp.asarray(looks)
+        )
         return state, dict(notes.cautions)
 
     def noted_step(
@@ -474,7 +402,7 @@ class Stepper(eqx.Module):
         likelihood = Total(state.log_likelihood, hidden.lost_likelihood)  # type: ignore[arg-type]
         if notes.log_likelihood is not None:
             likelihood = likelihood.plus(notes.log_likelihood)
-        hidden = _Hidden(
+        hidden = Hidden(
             cov=carry.state.cov,
             memory=carry.state.memory,
             u=u,
@@ -497,7 +425,7 @@ class Stepper(eqx.Module):
             nis=notes.nis,
             rejected=notes.rejected,
             probabilities=_probabilities(state, stepped),
-            carry=_flat(hidden),
+            carry=flattened(hidden),
         )
         if isinstance(following, FeedbackState):
             following = following._replace(u=carry.u)
@@ -568,45 +496,3 @@ def check_live(entrant: Entrant, period: float | None) -> None:
         raise ValueError(
             "A live filter cannot use matrices stacked over time. Pass each as an input."
         )
-
-
-def completed(carry: tuple[Array, ...], fresh: tuple[Array, ...]) -> tuple[Array, ...]:
-    """A stored carry, with fresh arrays for those that it lacks.
-
-    One of an earlier release ends sooner. One of float64 has none of the arrays that account
-    for float32's rounding, which stand together in the middle.
-    """
-
-    def precision(arrays: tuple[Array, ...]) -> np.dtype | None:
-        return next((x.dtype for x in arrays if x.dtype.kind == "f"), None)
-
-    if precision(carry) == precision(fresh):
-        return (*carry, *fresh[len(carry) :])[: len(fresh)]
-
-    def alike(ours: Iterable[Array], theirs: Iterable[Array]) -> int:
-        pairs = zip(ours, theirs, strict=False)
-        flags = [(a.dtype.kind, a.shape) == (b.dtype.kind, b.shape) for a, b in pairs]
-        return [*flags, False].index(False)
-
-    head = alike(carry, fresh)
-    tail = alike(reversed(carry[head:]), reversed(fresh[head:]))
-    return (*carry[:head], *fresh[head : len(fresh) - tail], *carry[len(carry) - tail :])
-
-
-def _is_key(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _flat(carry: _Hidden) -> tuple[Array, ...]:
-    return tuple(
-        jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(carry)
-    )
-
-
-def _unflat(like: _Hidden, arrays: tuple[Array, ...]) -> _Hidden:
-    leaves, structure = jax.tree.flatten(like)
-    pairs = zip(leaves, arrays, strict=True)
-    return structure.unflatten(
-        jax.random.wrap_key_data(x, impl="threefry2x32") if _is_key(own) else x
-        for own, x in pairs
-    )
