@@ -82,7 +82,7 @@ def test_a_curved_limit():
         tol=1e-12,
     )
     found = fx.smooth(fx.IteratedKalman(linear(), window=4, constraints=disc), TS, YS)
-    close(found.mean, expected.x.reshape(8, 2), 1e-3)
+    close(found.mean, expected.x.reshape(8, 2), 1e-5)
     assert np.sum(found.mean**2, axis=1).max() < 1 + 1e-9
 
 

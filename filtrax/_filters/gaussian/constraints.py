@@ -1,7 +1,8 @@
 """Limits g(x) ≤ 0 on a path, for one step of Gauss-Newton: sequential quadratic programming.
 
-The limits are made linear about the path, as the model is, and the step solves that
-programme. Everything is judged in standard deviations of g, so units do not matter.
+The limits are made linear about the path, as the model is, and their curvature joins the sum
+of squares. The step solves that programme.
+Everything is judged in standard deviations of g, so units do not matter.
 """
 
 from collections.abc import Callable
@@ -11,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.factor import Factor
+from ..._numerics.jumps import is_affine
 from ..._numerics.linalg import matmul, matvec, safe_sqrt
 from ...laws import Belief
 from ...spaces import AbstractSpace
 from . import rts
-from .interior_point import Chain, Programme, Table
+from .interior_point import Chain, Penalty, Programme, Solution, Table
 
 # g of a state (n,) at a row (). It is minus infinity where no limit applies.
 Limits = Callable[[Float[Array, " n"], Array], Float[Array, " c"]]
@@ -62,6 +65,13 @@ class LimitedStep(NamedTuple):
         return Breach(jnp.sum(self.prices * scaled), jnp.any(excess > allowed, axis=1))
 
 
+def is_curved(
+    limits: Callable[[Array], Array], space: AbstractSpace, x: Float[Array, " n"]
+) -> bool:
+    """Whether they are anything but linear in a change of a state like x."""
+    return space.angles is None or not is_affine(limits, x)
+
+
 def limited_step(
     limits: Limits,
     space: AbstractSpace,
@@ -92,7 +102,34 @@ def limited_step(
     units = jnp.where(counts, widths, 1)
     reached = jnp.where(counts, values, 0) + jax.vmap(matvec)(slopes, smoothed.mean)
     programme = Programme(chain, reached / units, slopes / units[..., None], counts)
-    found = programme.solved(rounding / units, aim.inside)
+
+    def bend(row: tuple[Array, Array, Array]) -> Float[Array, "d d"]:
+        """A root of the limits' part in the Lagrangian's Hessian, where that is positive."""
+        x, k, weights = row
+
+        def weighed(v: Array) -> Array:
+            return jnp.sum(
+                weights * jnp.where(weights > 0, limits(space.plus(x, v), k), 0)
+            )
+
+        hessian = jax.hessian(weighed)(jnp.zeros_like(smoothed.mean[0]))
+        factor = Factor.nearest(jnp.nan_to_num(hessian, posinf=0, neginf=0))
+        return safe_sqrt(factor.weights)[:, None] * factor.columns.T
+
+    def solved_again(last: Solution, _: None) -> tuple[Solution, None]:
+        rows = jax.lax.stop_gradient((path, numbers, last.multipliers / units))
+        roots = jax.lax.stop_gradient(jax.lax.map(bend, rows))
+        penalty = Penalty(jax.vmap(matvec)(roots, smoothed.mean), roots)
+        return programme._replace(penalty=penalty).solved(
+            rounding / units, aim.inside
+        ), None
+
+    if is_curved(lambda x: limits(x, numbers[0]), space, path[0]):
+        # The first solution gives the multipliers by which the second weighs the curvature.
+        start = Solution(jnp.zeros_like(smoothed.mean), jnp.zeros_like(values))
+        found = jax.lax.scan(solved_again, start, length=2)[0]
+    else:
+        found = programme.solved(rounding / units, aim.inside)
     is_defined = ~jnp.any(jnp.isnan(values) | jnp.isnan(widths))
     return LimitedStep(
         jnp.where(is_defined, smoothed.mean + found.shifts, jnp.nan),

@@ -309,12 +309,13 @@ class LeastSquares(NamedTuple):
 
 def _best_within(limited: LimitedStep, misfits: Array, breaches: Breach) -> Array:
     """Which stride to take, given what each leaves of the misfit and of the breach."""
-    merits = jnp.nan_to_num(misfits + breaches.total, nan=jnp.inf)
+    before = limited.breach(limited.values).total
+    # A step along a curved limit leaves it a little. Only more than that counts against it.
+    worse = jnp.maximum(breaches.total - before - 1, 0)
+    merits = jnp.nan_to_num(misfits + worse, nan=jnp.inf)
     # A whole step that mends the limits is always taken. Linear ones then hold for good.
-    mends = breaches.total[0] < _MENDED * limited.breach(limited.values).total
-    return jnp.where(
-        (mends | limited.is_whole) & jnp.isfinite(misfits[0]), 0, jnp.argmin(merits)
-    )
+    is_whole = limited.is_whole | (breaches.total[0] < _MENDED * before)
+    return jnp.where(is_whole & jnp.isfinite(misfits[0]), 0, jnp.argmin(merits))
 
 
 def _slackened(noise: Factor, is_noisy: Array, slack: Array) -> Factor:

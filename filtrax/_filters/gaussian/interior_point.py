@@ -95,6 +95,13 @@ class _Iterate(NamedTuple):
     left: Float[Array, ""]  # The share of the start's error in g + s = 0 that remains.
 
 
+class Penalty(NamedTuple):
+    """More terms |`values` + `slopes` e|² in the sum of squares of the chain's errors e."""
+
+    values: Float[Array, "rows d"]
+    slopes: Float[Array, "rows d d"]
+
+
 class Programme(NamedTuple):
     """The limits `values` + `slopes` e ≤ 0 on the chain's errors e, where they `count`."""
 
@@ -102,6 +109,7 @@ class Programme(NamedTuple):
     values: Table
     slopes: Float[Array, "rows c d"]
     counts: Bool[Array, "rows c"]
+    penalty: Penalty | None = None
 
     def solved(self, margins: Table, stays_inside: Array | bool) -> Solution:
         """Limits that bind are met with these margins to spare. It never reports failure.
@@ -115,6 +123,7 @@ class Programme(NamedTuple):
             jnp.where(counts, self.values, -1),
             jnp.where(counts[..., None], self.slopes, 0),
             counts,
+            self.penalty,
         )
         gap = stays_inside / jnp.maximum(jnp.sum(counts, dtype=margins.dtype), 1)
         at = jax.lax.stop_gradient(own)._centred(is_needed, gap)  # noqa: SLF001
@@ -129,7 +138,11 @@ class Programme(NamedTuple):
         least = float(jnp.finfo(self.values.dtype).eps) ** _SHARPEST
         variances = at.slacks / at.multipliers + least
         aims = -(at.slacks + gap / at.multipliers + least * at.multipliers)
-        shifts = self.chain.given(self.slopes, aims - self.values, variances)
+        readings = (self.slopes, aims - self.values, variances)
+        if (penalty := self.penalty) is not None:
+            more = (penalty.slopes, -penalty.values, jnp.ones_like(penalty.values))
+            readings = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), readings, more)
+        shifts = self.chain.given(*readings)
         reached = self.values + jax.vmap(matvec)(self.slopes, shifts)
         return shifts, (reached - aims) / variances
 

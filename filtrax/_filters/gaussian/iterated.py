@@ -18,14 +18,13 @@ from ..._model.model import Model
 from ..._model.shapes import output_size
 from ..._model.times import Step, Times, take
 from ..._numerics.factor import Factor
-from ..._numerics.jumps import is_affine
 from ...laws import Belief, Jacobian
 from ...limiters import AbstractLimiter
 from ..base import Notes, Rows, State, belief_of
 from ..signs import sign_notes
 from . import rts
 from .base import transition
-from .constraints import Aim
+from .constraints import Aim, is_curved
 from .gate import AbstractGatedFilter, as_gate
 from .gauss_newton import LeastSquares, Path, row_of, shifted
 from .updates.base import Prediction
@@ -38,7 +37,7 @@ _UNSETTLED = Caution(
     "than its covariance says. Raise iterations=, or start from a better prior.",
 )
 # A curved limit is met by a few more steps of Newton's method on it alone.
-_RESTORING = 5
+_RESTORING = 8
 
 
 class _Window(NamedTuple):
@@ -258,14 +257,13 @@ class IteratedKalman(AbstractGatedFilter):
         """The aim of each step to take, and the number of the last one that fits."""
         model = self.model
         starts_inside = False
-        is_curved = False
+        restoring = 0
         if self.constraints is not None:
             starts_inside = not model.uncluttered.is_linear(step.u)
-            is_curved = model.space.angles is None or not is_affine(
-                lambda x: self._limits(x, step), model.prior.mean
-            )
+            limits = functools.partial(self._limits, step=step)
+            restoring = _RESTORING * is_curved(limits, model.space, model.prior.mean)
         fitting = starts_inside + iterations
-        numbers = np.arange(fitting + _RESTORING * is_curved)
+        numbers = np.arange(fitting + restoring)
         return Aim(numbers < starts_inside, numbers >= fitting), fitting - 1  # type: ignore[arg-type]
 
     def _whole(self, rows: Rows) -> LeastSquares:
