@@ -5,12 +5,14 @@ import tempfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import filtrax as fx
 from filtrax._checks import capabilities
 from filtrax._checks.capabilities import Feature
+from filtrax._driver.setup import as_data
 from tests.helpers import KEY
 from tests.rules.cases import Case
 from tests.rules.filters import FILTERS, PAIRS, class_of, takes
@@ -28,6 +30,15 @@ def trace(filter_name, kind_name, verb=fx.run):
         return jax.eval_shape(
             lambda ys: verb(filter, ts, ys, inputs=inputs, key=KEY), np.zeros((3, m))
         )
+
+
+def _one_row(filter, ts, ys, inputs, key):
+    """Only the filter's own three methods, which trace in a fraction of a run's time."""
+    data = as_data(filter, ts, ys, inputs)
+    filter = data.prepared(data.times)
+    step = data.times.step(1, ~jnp.isnan(ys[1]))
+    state = filter.predict(filter.init(data.times, key), step)
+    return filter.update(state, filter.model.sensor.sample_of(ys[1], step), step).mean
 
 
 def test_the_table_and_the_rules_have_every_filter():
@@ -52,7 +63,7 @@ def test_the_table_and_the_rules_have_every_filter():
     ],
 )
 def test_what_the_table_allows_is_taken(filter, kind):
-    assert len(trace(filter, kind).mean) == 3
+    assert trace(filter, kind, _one_row).ndim == 1
 
 
 def _omitted():

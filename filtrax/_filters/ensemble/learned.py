@@ -154,7 +154,7 @@ class LearnedEnsemble(AbstractEnsemble):
         mean, offsets, scatter, e = background
         reach = ensemble.layout
         root = math.sqrt(self.members - 1)
-        seen = step.seen[reach.readings].astype(e.dtype)
+        seen = jnp.asarray(step.seen, e.dtype)[reach.readings]
         errors = e[reach.readings] * reach.sharpness
 
         def local(scatter: Float[Array, "N m"]) -> Float[Array, "n r N"]:
