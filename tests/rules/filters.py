@@ -38,7 +38,10 @@ def _on_the_model(cls, *arguments, **options):
 def _bank(model, s):
     """Of two filters that differ, though both suit the model."""
     laws = (fx.laws.Local(fx.quadrature.Cubature()), fx.laws.Jacobian())
-    filters = [fx.AssumedDensity(model, law) for law in laws]
+    try:
+        filters = [fx.TwoStep(model, law) for law in laws]
+    except (TypeError, ValueError):  # These take more models, but are slower to trace.
+        filters = [fx.AssumedDensity(model, law) for law in laws]
     return fx.InteractingModels(filters, [[0.9, 0.1], [0.3, 0.7]])
 
 
@@ -156,6 +159,9 @@ FILTERS = {
         is_right=False,
         refuses=(Feature.EXACT,),
         admits=(Feature.INFINITE_VARIANCE,),
+    ),
+    "ExtendedKalman gated": Recipe(
+        _on_the_model(fx.ExtendedKalman, gate=0.9999), refuses=(Feature.CLUTTER,)
     ),
     "ExtendedKalman limited": Recipe(
         _on_the_model(fx.ExtendedKalman, limiter=fx.limiters.Score()),

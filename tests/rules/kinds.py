@@ -118,6 +118,10 @@ def _pushed(matrix, x, u):
     return _bent(matrix, x, u).at[0].add(u[0])
 
 
+def _reminded(matrix, x, u):
+    return _stepped(matrix, x, u).at[0].add(-0.2 * u)
+
+
 def _aimed(matrix, x, u):
     """The last input serves the last reading alone, and is NaN where that is missing."""
     return _bent(matrix, x, u) * jnp.stack([1, 1 + 0.3 * jnp.sin(u[1])])
@@ -155,6 +159,10 @@ def ticking(s):
     """It moves twice for each row."""
     transition = converted(s, _stepped, STEP / 2 * s.drift, s.states)
     return fx.Discrete(transition, _step_cov(s) / 2, period=STEP / 2 * s.time_unit)
+
+
+def reminded_steps(s):
+    return fx.Discrete(converted(s, _reminded, STEP * s.drift, s.states), _step_cov(s))
 
 
 def linear_flow(s):
@@ -367,6 +375,30 @@ def diffuse(s):
     return {"prior": fx.Gaussian(s.states @ [0.3, -0.2], variances)}
 
 
+# What else a model may have, beside a Gaussian prior.
+
+
+def sharing_noise(s):
+    natural = s.noise * np.array([[0.12, 0.05], [0, 0]])
+    return gaussian(s) | {"cross_cov": s.states @ natural @ s.readings.T}
+
+
+class Latest(eqx.Module):
+    """Of the first natural reading, the last that was seen."""
+
+    weights: jax.Array
+
+    def __call__(self, t, p, y):
+        is_gap = jnp.any(jnp.isnan(y) & (self.weights != 0))
+        return jnp.where(is_gap, p, jnp.tanh(self.weights @ jnp.nan_to_num(y)))
+
+
+def remembering(s):
+    return gaussian(s) | {
+        "past": fx.Past(Latest(jax.device_put(inv(s.readings)[0])), 0.0)
+    }
+
+
 # A rotation beside a plain number, and a heading beside one. Neither has units.
 
 ROTATION = fx.spaces.Rotation()
@@ -466,5 +498,7 @@ KINDS = {
     "parts": Kind(joined_series, several_plain, STEPS, is_linear_gaussian=True),
     "side by side": Kind(joined_flows, several_bent, {*FLOW, F.NONLINEAR}),
     "mixed sensors": Kind(joined_series, several_kinds, {*STEPS, F.LIKELIHOOD}),
+    "shared noise": Kind(linear_steps, plain, {*STEPS, F.HISTORY}, sharing_noise),
+    "past": Kind(reminded_steps, plain, {*STEPS, F.NONLINEAR, F.HISTORY}, remembering),
     "own sensor": Kind(linear_steps, logistic, {*STEPS, F.LIKELIHOOD}),
 }

@@ -31,7 +31,9 @@ SLOW = {
     Case("AssumedDensity", "Cauchy", "float32"): {"XLA"},
     Case("IteratedKalman", "three states", "float64"): {"stepper"},
     Case("InteractingModels", "misses", "float32"): {"at"},
-    Case("EnsembleKalman", "linear", "float32"): {"forward mode"},
+    Case("EnsembleKalman", "linear", "float32"): {"forward mode", "C"},
+    Case("LearnedEnsemble", "inputs", "float32"): set(),
+    Case("ExtendedKalman gated", "past", "float32"): set(),
     Case("Particle", "misses", "float64"): {"live", "tracks"},
     Case("Particle guided", "linear", "float32"): set(),
     Case("Particle regularised", "linear", "float32"): set(),
@@ -53,10 +55,11 @@ def _sample():
     return sample
 
 
-def _tests():
+def _tests(exhaustive):
     slow = _sample()
-    for (filter, kind), precision in itertools.product(PAIRS, ("float32", "float64")):
-        case = Case(filter, kind, precision)
+    everything = itertools.product(PAIRS, ("float32", "float64"))
+    cases = (Case(*pair, precision) for pair, precision in everything)
+    for case in cases if exhaustive else DEFAULT | slow:
         for name, check in CHECKS.items():
             if not check.when(case):
                 continue
@@ -64,24 +67,27 @@ def _tests():
                 marks = ()
             elif case in slow and check.compiles in {"run", *slow[case]}:
                 marks = pytest.mark.slow
-            else:
+            elif exhaustive:
                 marks = pytest.mark.exhaustive
+            else:
+                continue
             yield pytest.param(case, check, id=f"{case}-{name}", marks=marks)
 
 
-TESTS = list(_tests())
+def pytest_generate_tests(metafunc):
+    if "check" in metafunc.fixturenames:
+        # There are tens of thousands, and merely to collect them takes seconds.
+        is_wanted = "not exhaustive" not in metafunc.config.getoption("markexpr")
+        metafunc.parametrize(("case", "check"), list(_tests(is_wanted)))
 
 
-@pytest.mark.parametrize(("case", "check"), TESTS)
 def test_rule(case, check):
     with jax.enable_x64(case.is_wide):
         check.function(case)
 
 
 def test_ci_has_every_filter_kind_and_check():
-    cases, checks = zip(
-        *(x.values for x in TESTS if pytest.mark.exhaustive not in x.marks), strict=True
-    )
+    cases, checks = zip(*(x.values for x in _tests(exhaustive=False)), strict=True)
     assert {case.filter_name for case in cases} == set(FILTERS)
     assert {case.kind_name for case in cases} == set(KINDS)
     assert set(checks) == set(CHECKS.values())

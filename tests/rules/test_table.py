@@ -110,6 +110,10 @@ VERBS = {
 }
 
 
+def test_every_feature_has_a_kind_or_a_verb():
+    assert set(VERBS).union(*(kind.features for kind in KINDS.values())) == set(Feature)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", VERBS, ids=lambda x: x.name.lower())
 @pytest.mark.parametrize("filter", capabilities.FILTERS)
