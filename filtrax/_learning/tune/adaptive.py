@@ -38,6 +38,7 @@ _WINDOWS = (64, 16, 4, 1)
 _DRAWS = 3  # Gradients compared, to see whether they agree.
 _AGREEMENT = 0.9  # Their directions are then within about 25 degrees of their mean.
 _FAIR_SHARE = 0.5  # Of the best window's gain. A longer one is less biased, so it wins.
+_UNFELT = 1e-5  # Beside the largest, a smaller gradient may be only rounding.
 _CLIP = 2.0  # Times the typical size. A longer gradient comes from one wild path.
 _FORGETTING = 0.2  # The typical size is that of about the last five gradients.
 _PROBE_DRAW = 2**20  # Numbers of draws that no training step reaches.
@@ -64,6 +65,7 @@ class _RateTrial(NamedTuple):
     rate: float
     gain: float
     agreement: float  # The length of the mean of the gradients' directions.
+    reach: int = 0  # How many of the arrays have a gradient.
 
 
 class _Pace(NamedTuple):
@@ -145,13 +147,19 @@ class AdaptiveDescent(AbstractDescent):
         losses = np.array([self.validate(_moved(now, signs, rate)) for rate in _RATES])
         # Half the best single step, since many follow it.
         rate = max(float(_RATES[np.argmin(losses)]) / 2, _LOWEST_FIRST_RATE)
-        return _RateTrial(window, rate, now.least - float(losses.min()), agreement)
+        gain = now.least - float(losses.min())
+        sizes = np.array([np.abs(x).max(initial=0) for x in grads[0]])
+        reach = int(np.sum(sizes > _UNFELT * sizes.max()))
+        return _RateTrial(window, rate, gain, agreement, reach)
 
     def _begun(self, now: Progress) -> _Pace:
         """The longest window whose gradient comes out alike on other paths, and helps."""
         tried = []
         for window in [self.window] if self.window else [WHOLE, *self._shorter(WHOLE)]:
-            tried.append(probe := self._probe(now, window))
+            probe = self._probe(now, window)
+            if window == 1 and tried and 0 < probe.reach < tried[-1].reach:
+                continue  # Some array acts only on later rows.
+            tried.append(probe)
             if probe.agreement > _AGREEMENT and probe.gain > 0:
                 break
         else:
