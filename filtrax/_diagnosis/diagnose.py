@@ -10,9 +10,11 @@ from jaxtyping import Float
 from .._checks.arguments import as_count
 from .._display.tables import Tabular, TextTable
 from .._driver.estimate import Estimate
+from .._driver.estimates import Estimates
 from . import checks
 from .checks import Check
 from .residuals import check_succeeded, residuals_of
+from .start import past_the_prior
 
 if TYPE_CHECKING:
     import pandas
@@ -29,7 +31,7 @@ class Diagnosis(Tabular):
             a reading. For a right filter it is the number of readings in such a row.
         autocorrelation: Of each reading's residuals at lags 1, 2, ..., (lags, m).
         checks: The tests of "size", "bias", "whiteness" and "tails". Each has a `p_value`,
-            a `finding` and its `advice`.
+            a `finding` and its `advice`. "prior" joins them if the first readings miss it.
         readings: How many were used.
     """
 
@@ -62,14 +64,14 @@ class Diagnosis(Tabular):
             ]
             for name, x in self.checks.items()
         ]
-        # A correlation has the most definite remedy, and often causes the other failures.
-        failed = sorted(self.failed, key=lambda name: name != "whiteness")
+        # These have the most definite remedies, and often cause the other failures.
+        failed = sorted(self.failed, key=lambda name: name not in ("prior", "whiteness"))
         advice = "\n".join(self.checks[name].advice for name in failed)
         fine = f"The residuals of {self.readings:,} readings show nothing wrong."
         return TextTable(["test", "", "p", "finding"], rows, advice or fine)
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """One row for each test, (4, 4)."""
+        """One row for each test, (tests, 4)."""
         import pandas
 
         rows = {
@@ -81,13 +83,15 @@ class Diagnosis(Tabular):
 
 
 def diagnose(
-    estimate: Estimate, *, lags: int = 10, names: Sequence[str] | None = None
+    estimate: Estimate | Estimates, *, lags: int = 10, names: Sequence[str] | None = None
 ) -> Diagnosis:
     """Test whether a filter's model fits its readings. It needs no truth.
 
     A residual, or innovation, is a reading minus the filter's prediction of it. If the
     model is right, residuals are as large as the filter expects, have mean zero, are
-    uncorrelated over time, and are normal. Gaps are passed over, and a batch is pooled.
+    uncorrelated over time, and are normal. Each reading is tested alone too, as far as
+    the noise of its own sensor allows. Gaps are passed over, and a batch or the tracks
+    of `Estimates` are pooled.
 
     Args:
         estimate: From `run` or `smooth`, with innovations (T, m) or (B, T, m).
@@ -100,14 +104,18 @@ def diagnose(
         raise ValueError(
             "This estimate used no reading, so there is nothing to diagnose."
         )
-    whiteness, correlations = checks.whiteness(residuals, as_count(lags, "lags"))
-    found = {
-        "size": checks.size(residuals, estimate.assumes_normal),
-        "bias": checks.bias(residuals),
+    later, prior = past_the_prior(residuals)
+    whiteness, correlations = checks.whiteness(later, as_count(lags, "lags"))
+    found = {} if prior is None else {"prior": prior}
+    found |= {
+        "size": checks.size(later),
+        "bias": checks.bias(later),
         "whiteness": whiteness,
-        "tails": checks.tails(residuals, estimate.assumes_normal),
+        "tails": checks.tails(later),
     }
     nis = residuals.nis
-    used = residuals.counts.any(axis=-1)
-    mean_nis = None if nis is None else float(nis[used].mean())
+    used = residuals.in_nis.any(axis=-1)
+    mean_nis = (
+        None if nis is None or not used.any() else float(nis[used].sum(axis=1).mean())
+    )
     return Diagnosis(mean_nis, correlations, found, int(residuals.counts.sum()))

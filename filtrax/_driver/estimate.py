@@ -17,17 +17,26 @@ from .._checks.host import numpy_if_known, to_host
 from .._checks.tracing import concrete
 from .._display.tables import TextTable
 from .._engine import compiled
+from .._filters.standardised import Standardised
 from .._model.maps import with_fields
 from .._model.names import distinct, or_numbered
 from .._numerics.blocks import in_turn
 from .._numerics.linalg import safe_sqrt
 from ..spaces import AbstractSpace
+from .assumptions import Assumption
 
 if TYPE_CHECKING:
     import pandas
 
 _SHOWN_STATES = 8
-_BY_READING = ("seen", "innovation", "_rejected", "reading_mean", "reading_cov")
+_BY_READING = (
+    "seen",
+    "innovation",
+    "_rejected",
+    "_standardised",
+    "reading_mean",
+    "reading_cov",
+)
 _OVER_TIME = (
     "mean",
     "cov",
@@ -37,6 +46,7 @@ _OVER_TIME = (
     "innovation",
     "nis",
     "_rejected",
+    "_standardised",
     "_nis_by_sensor",
     "extras",
     "reading_mean",
@@ -132,6 +142,8 @@ class Estimate(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     assumes_normal: bool = eqx.field(static=True, default=True)
     _rejected: Bool[Array, "*B T m"] | None = None
+    _standardised: Standardised | None = None
+    _assumptions: tuple[Assumption, ...] = eqx.field(static=True, default=())
     # The name of each of the K members of `Sensors`, and how many readings it has.
     _sensors: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
     _nis_by_sensor: Float[Array, "*B T K"] | None = None
@@ -152,7 +164,14 @@ class Estimate(eqx.Module):
         at = columns[name]
         number = list(columns).index(name)
         own = _of_sensor(fields, self.nis, self._nis_by_sensor, at.start, at.stop, number)
-        return with_fields(self, **own, _sensors=(), _nis_by_sensor=None)
+        assumptions = tuple(
+            x.within(at)
+            for x in self._assumptions
+            if at.start <= x.columns.start < at.stop
+        )
+        return with_fields(
+            self, **own, _assumptions=assumptions, _sensors=(), _nis_by_sensor=None
+        )
 
     @property
     def rejected(self) -> Bool[Array, "*B T m"] | Bool[np.ndarray, "*B T m"]:
@@ -248,6 +267,20 @@ class Estimate(eqx.Module):
 def over_time(estimate: Estimate) -> dict[str, Any]:
     """The fields that have an entry for each row."""
     return {name: getattr(estimate, name) for name in _OVER_TIME}
+
+
+def standardised_in(estimate: Estimate) -> Standardised | None:
+    """With arrays (*B, T, m), if the filter states the size of each residual."""
+    return estimate._standardised  # noqa: SLF001
+
+
+def nis_shares(estimate: Estimate) -> Float[Array, "*B T K"] | None:
+    """Of the members of `Sensors`, if the filter takes them one at a time."""
+    return estimate._nis_by_sensor  # noqa: SLF001
+
+
+def assumptions_in(estimate: Estimate) -> tuple[Assumption, ...]:
+    return estimate._assumptions  # noqa: SLF001
 
 
 def columns_of(

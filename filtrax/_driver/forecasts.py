@@ -26,7 +26,14 @@ from .estimate import Estimate, over_time
 from .feedback import LoopTimes
 from .setup import Data
 
-_OF_READINGS = ("seen", "innovation", "nis", "_rejected", "_nis_by_sensor")
+_OF_READINGS = (
+    "seen",
+    "innovation",
+    "nis",
+    "_rejected",
+    "_standardised",
+    "_nis_by_sensor",
+)
 
 
 class Interleaving(NamedTuple):

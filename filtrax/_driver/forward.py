@@ -156,6 +156,7 @@ def _fields(job: RunJob, row: WorldRow) -> dict:
         "innovation": notes.innovation,
         "nis": notes.nis,
         "_rejected": notes.rejected,
+        "_standardised": notes.standardised,
         "extras": extras,
     }
     sensor = stepped.filter.model.sensor

@@ -8,6 +8,7 @@ from .._checks.arguments import as_key
 from .._engine import each_path
 from .._model.maps import with_fields
 from .._model.sensors.binding import is_normal
+from .assumptions import assumptions_of
 from .forward import RunJob, one_path, tables
 from .setup import Data, check_inputs_are_used
 from .sharing import sharing_covariances, usual_patterns
@@ -46,6 +47,7 @@ def outcome_of(
         ts=data.own.get("ts", data.times.ts),
         space=None if model.space.angles == () else model.space,
         names=model.names,
+        _assumptions=assumptions_of(filter, data.ys.shape[-1]),
         assumes_normal=is_normal(model.sensor),
     )
     return estimate, cautions

@@ -17,6 +17,7 @@ from .._model.times import Step, Times, count_rows, take
 from .._numerics.factor import AbstractFactor, Factor, factor_of
 from ..laws import Belief, Jacobian
 from .fitting import fit_sensor
+from .standardised import Standardised
 
 
 class Notes(eqx.Module):
@@ -32,6 +33,7 @@ class Notes(eqx.Module):
         dropped: From `predict`: what rounding dropped from the mean's move, (n,). The run
             keeps it, and adds it to the mean once that can hold it.
         rejected: From `update`: which readings it left out, (m,). They then count as gaps.
+        standardised: Each residual in its own standard deviations, for `diagnose`.
         nis_by_sensor: The share of the NIS, (), of each member of `Sensors`, by name.
     """
 
@@ -44,6 +46,7 @@ class Notes(eqx.Module):
     dropped: Float[Array, " n"] | None = None
     rejected: Bool[Array, " m"] | None = None
     nis_by_sensor: dict[str, Float[Array, ""]] | None = None
+    standardised: Standardised | None = None
 
     def then(self, after: "Notes") -> "Notes":
         """These notes with later ones. The first failure and every caution are kept."""

@@ -200,7 +200,7 @@ def residuals(
     axes = style.panels(ax, [found.names[j] for j in chosen])
     run.show_zone(*axes)
     for j, own in zip(chosen, axes, strict=True):
-        values = np.where(found.counts[0, :, j], found.standard[0, :, j], np.nan)
+        values = np.where(found.counts[:, j], found.standard[:, j], np.nan)
         style.dots(own, run.ts, values, label="residual, in standard deviations")
         own.axhspan(-SIGMAS, SIGMAS, color="0.5", alpha=0.15, lw=0, label=_BAND)
         # Outliers must not flatten the rest.

@@ -719,11 +719,13 @@ def a_blind_update_is_not_silent(case):
     _is_near_or_warned(case, lambda t, x, u: x**2, prior, [1.5, 0.5], 0.1)
 
 
-def _has_normal_residuals(case):
-    return case.kind_name not in ("Cauchy", "clutter", "own sensor")
+def _has_residuals(case):
+    if case.kind_name == "clutter":
+        return "Kalman" in case.filter_name and not case.recipe.draws
+    return case.kind_name != "own sensor"
 
 
-@check(when=lambda case: case.recipe.is_right and _has_normal_residuals(case))
+@check(when=lambda case: case.recipe.is_right and _has_residuals(case))
 def a_right_filter_passes_diagnose(case):
     """One in twenty may fail by chance, so only a failure beyond chance counts."""
     checks = fx.diagnose(_run(case.filter(), case.data(60))).checks

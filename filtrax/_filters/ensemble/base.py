@@ -23,6 +23,7 @@ from ...spaces._flat import Wrapped
 from ..base import AbstractFilter, Notes, State
 from ..limiting import check_limiter
 from ..signs import sign_notes
+from ..standardised import standardised
 from ..weighting import check_density, function_moments
 from .analysis import Analysed
 
@@ -112,7 +113,7 @@ class AbstractEnsemble(AbstractFilter):
         sensor = self.model.sensor
         ensemble = state.memory
         mean, offsets = space.spread(ensemble.members, self._even)
-        expected, scatter = self._read(ensemble.members, mean, step)
+        expected, scatter, variances = self._read(ensemble.members, mean, step)
         innovation = sensor.residual(y, expected + sensor.bias(mean, step), step)
         (e,), log_volume = self._whitened(innovation[None], mean, step)
 
@@ -128,7 +129,11 @@ class AbstractEnsemble(AbstractFilter):
 
         nis, log_determinant = analysis.surprise
         log_likelihood = -(nis + log_determinant + log_volume) / 2
-        notes = Notes(innovation, nis, log_likelihood, cautions=cautions)
+        variances += sensor.noise_factor(mean, step).variances
+        scaled = standardised(sensor, innovation, expected, variances, step.seen)
+        notes = Notes(
+            innovation, nis, log_likelihood, cautions=cautions, standardised=scaled
+        )
         return self._state(
             ensemble._replace(members=jax.vmap(placed)(analysis.offsets)),
             sign_notes(self.model, mean, y, step).then(notes),
@@ -136,13 +141,13 @@ class AbstractEnsemble(AbstractFilter):
 
     def _read(
         self, members: Float[Array, "N n"], mean: Array, step: Step
-    ) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
-        """The members' mean reading, and their scatter as a `Background` holds it."""
+    ) -> tuple[Float[Array, " m"], Float[Array, "N m"], Float[Array, " m"]]:
+        """The members' mean reading, their scatter for a `Background`, and its variances."""
         sensor = self.model.sensor
         readings = map_rows(lambda x: sensor.read(x, step), members)
         expected, anomalies = Wrapped(sensor.angles).spread(readings, self._even)
         scatter, _ = self._whitened(anomalies / math.sqrt(self.members - 1), mean, step)
-        return expected, scatter
+        return expected, scatter, jnp.sum(anomalies**2, axis=0) / (self.members - 1)
 
     def _whitened(self, rows: Array, mean: Array, step: Step) -> tuple[Array, Array]:
         """Rows (k, m) in units of the noise, and the log determinant of 2π R."""

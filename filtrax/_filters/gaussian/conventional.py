@@ -29,6 +29,7 @@ from ..._numerics.loops import path_by_path
 from ..._numerics.probes import mean_squares, probes
 from ...laws import Fit
 from ..base import AbstractFilter, Notes, State
+from ..standardised import standardised
 from .kalman import AbstractKalman
 from .overshoot import can_overshoot, has_overshot
 
@@ -63,6 +64,7 @@ class Gain(NamedTuple):
     cross: Float[Array, "k n"]  # C⁻¹ H P.
     log_scale: Float[Array, ""]  # The log density of an innovation of zero.
     resolution: Float[Array, " k"]  # The rounding that each predicted reading can bear.
+    variances: Float[Array, " k"]  # Of the innovation.
 
 
 class Taken(NamedTuple):
@@ -149,6 +151,7 @@ def conditioned(spread: Spread, readings: Readings) -> tuple[Spread, Gain]:
         jnp.where(jnp.all(growth <= _most_growth(own)), -jnp.sum(logs), jnp.nan),
         # A little below where `digits_caution` warns.
         0.09 * jnp.sqrt(jnp.diagonal(own) + 0.01 * pivots**2),
+        jnp.diagonal(total),
     )
     return Spread(spread.cov - cross.T @ cross, spread.errors - cross.T @ errors), gain
 
@@ -266,16 +269,20 @@ class Conventional(AbstractFilter):
             after, taken = _in_blocks(
                 lambda x: self.model.read(x, step), before, readings, taken
             )
+            variances = jnp.full_like(y, jnp.nan)  # They would double the work.
         else:
             after, gain = conditioned(before, readings)
             taken = taken.then(readings, gain, readings.innovation)
+            variances = gain.variances
         after = finished(before, after, step)
         is_sound = taken.is_sound & after.is_sound
         if can_overshoot(self.model, step):  # The filter with factors gives that warning.
             fit = Fit(readings.value, readings.slope, readings.slope)
             is_sound &= ~has_overshot(self.model, fit, state.mean, taken.shift, step)
         taken = taken._replace(is_sound=is_sound)
-        return self.corrected(State(state.mean, after.cov, after.errors), readings, taken)
+        return self.corrected(
+            State(state.mean, after.cov, after.errors), readings, taken, variances
+        )
 
     def linearised(self, x: Float[Array, " n"], y: Array, step: Step) -> Readings:
         sensor = self.model.additive("The Kalman update")
@@ -288,14 +295,24 @@ class Conventional(AbstractFilter):
             _compact(sensor.noise_factor(x, step)),
         )
 
-    def corrected(self, state: State, readings: Readings, taken: Taken) -> State:
+    def corrected(
+        self,
+        state: State,
+        readings: Readings,
+        taken: Taken,
+        variances: Float[Array, " m"],
+    ) -> State:
         """The state with its mean shifted, and the notes on this row."""
         is_sound = taken.is_sound & jnp.isfinite(taken.log_likelihood)
+        sensor = self.model.additive("A residual")
         notes = Notes(
             readings.innovation,
             taken.nis,
             taken.log_likelihood,
             Result.NON_FINITE.when(~is_sound),
+            standardised=standardised(
+                sensor, readings.innovation, readings.value, variances, readings.seen
+            ),
         )
         mean = self.model.space.plus(state.mean, taken.shift)
         return State(mean, state.cov, state.memory, notes)

@@ -22,9 +22,12 @@ from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
 from ..._model.signals.switching import Switching
 from ..._model.times import Step, Times, count_rows
+from ..._numerics.angles import mask
 from ..._numerics.discretise import chances_over
 from ..._numerics.factor import Diagonal, Factor
+from ..._numerics.quaternions import entries_of
 from ..base import AbstractFilter, AbstractSmoother, Notes, Rows, State
+from ..standardised import mixed
 from .gate import AbstractGatedFilter, gated, update_together
 from .imm_smoother import Gaussians, step_back
 from .iterated import IteratedKalman
@@ -188,13 +191,15 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         joint = jnp.where(possible, before + (logs - top), -jnp.inf)
         total = jax.nn.logsumexp(joint)
         after = joint - total
-        innovation, nis = self._surprise(bank, notes, step)
+        innovation, nis, scaled = self._surprise(bank, notes, step)
+        scaled = mixed([x.standardised for x in notes], jnp.exp(after), scaled)
         own = Notes(
             innovation,
             nis,
             top + total,
             extras={"probabilities": jnp.exp(after)},
             rejected=rejected,
+            standardised=scaled,
         )
         members = [_excused(x, after[k]) for k, x in enumerate(members)]
         return self._state(members, after, _troubles(members).then(own))
@@ -250,16 +255,18 @@ class InteractingModels(AbstractSmoother, AbstractBank):
 
     def _surprise(
         self, bank: _Bank, notes: Sequence[Notes], step: Step
-    ) -> tuple[Float[Array, " m"] | None, Float[Array, ""] | None]:
-        """The innovation and the NIS, from the mean and covariance of the next reading."""
+    ) -> tuple[
+        Float[Array, " m"] | None, Float[Array, ""] | None, Float[Array, " m"] | None
+    ]:
+        """The innovation, the NIS and the residuals, by the moments of the next reading."""
         innovations = [x.innovation for x in notes if x.innovation is not None]
         if len(innovations) < len(notes):
-            return None, None
+            return None, None, None
         weights = jnp.exp(_logs_of(bank.chances))
         each = jnp.stack(innovations)
         innovation = weights @ each
         if not all(isinstance(f.model.sensor, AbstractAdditive) for f in self.filters):
-            return innovation, None
+            return innovation, None, None
         covs = [
             _reading_cov(filter, own, step)
             for filter, own in zip(self.filters, bank.members, strict=True)
@@ -270,7 +277,11 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         # A reading whose noise has no finite variance is never surprising.
         counts = step.seen & jnp.isfinite(jnp.diagonal(cov))
         cov = jnp.where(counts[:, None] & counts[None], cov, 0)
-        return innovation, Factor.nearest(cov).mahalanobis(innovation)
+        is_plain = counts & ~mask(entries_of(self.model.sensor.quaternions), len(counts))
+        is_plain &= jnp.diagonal(cov) > 0
+        spreads = jnp.sqrt(jnp.where(is_plain, jnp.diagonal(cov), 1))
+        scaled = jnp.where(is_plain, innovation / spreads, jnp.nan)
+        return innovation, Factor.nearest(cov).mahalanobis(innovation), scaled
 
 
 def _reading_cov(filter: AbstractFilter, state: State, step: Step) -> Float[Array, "m m"]:

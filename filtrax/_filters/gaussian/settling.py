@@ -99,7 +99,7 @@ class Settling(AbstractFilter):
             seen=jnp.zeros(m, bool),
             predicted=spread.cov,
             updated=spread,
-            gain=Gain(zeros(m, m), zeros(m, n), zeros(), zeros(m)),
+            gain=Gain(zeros(m, m), zeros(m, n), zeros(), zeros(m), zeros(m)),
             echoes=spread.errors,
             is_settled=jnp.asarray(False),
         )
@@ -156,4 +156,4 @@ class Settling(AbstractFilter):
             cov=cycle.updated.cov,
             memory=SettlingMemory(cycle.updated.errors, cycle),
         )
-        return self.filter.corrected(state, readings, taken)
+        return self.filter.corrected(state, readings, taken, cycle.gain.variances)

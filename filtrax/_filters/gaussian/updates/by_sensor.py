@@ -37,6 +37,7 @@ from ...._numerics.linalg import divide, matmul, matvec, solve_unit_lower
 from ....laws import Belief, Fit, Jacobian
 from ....noise import Normal
 from ...base import Notes
+from ...standardised import side_by_side
 from .. import rts
 from .base import AbstractUpdate, Change, Prediction
 from .kalman import read_back, with_likelihood
@@ -330,6 +331,13 @@ def _gathered(
         innovation=innovation,
         nis=functools.reduce(jnp.add, nis.values()) if nis else None,
         nis_by_sensor=nis or None,
+        standardised=side_by_side(
+            [
+                (own.standardised, turn.share.columns)
+                for turn, own in zip(turns, notes, strict=True)
+            ],
+            m,
+        ),
         log_likelihood=functools.reduce(jnp.add, (x.log_likelihood for x in notes)),  # type: ignore[arg-type]
         extras=whole.extras | linear,
     )

@@ -26,6 +26,7 @@ from ....limiters import AbstractLimiter
 from ....noise._normal import normal_log_density
 from ...base import Notes
 from ...limiting import Weighing, check_limiter
+from ...standardised import Standardised, standardised
 from .base import AbstractUpdate, Change, Prediction
 
 _T = TypeVar("_T")
@@ -113,6 +114,7 @@ def with_likelihood(
         innovation=plain.innovation if own.innovation is None else own.innovation,
         nis=plain.nis if own.nis is None else own.nis,
         log_likelihood=plain.log_likelihood,
+        standardised=own.standardised or plain.standardised,
     )
     return change._replace(notes=notes)
 
@@ -174,12 +176,28 @@ def take_reading(
     notes = Notes(
         innovation=innovation,
         nis=add_up(divide(whitened**2, variances)),
+        standardised=_standardised(prediction, innovation, after.reading),
         log_likelihood=add_up(jnp.where(informative, logs, 0)),
         extras=read_back("sensor", fit.value, fit.slope, belief.mean),
         cautions=digits_caution(belief, fit, variances, informative & ~exact),
     )
     factor = _if_any(exact, lambda: _pinned(after.factor, frame), after.factor)
     return Change(matvec(after.gain, limited), factor, notes)
+
+
+def _standardised(prediction: Prediction, innovation: Array, cov: Factor) -> Standardised:
+    """`cov` is the innovation's. What has an infinite variance surprises nobody."""
+    assert prediction.fit is not None
+    is_finite = jnp.isfinite(cov.weights)
+    variances = Factor(cov.columns, jnp.where(is_finite, cov.weights, 0)).variances
+    if cov.diffuse is not None:
+        is_finite &= cov.diffuse == 0
+        variances = jnp.where(
+            Factor(cov.columns, cov.diffuse).variances > 0, 0, variances
+        )
+    sensor = prediction.model.additive("A residual")
+    in_nis = is_finite & (cov.weights != 0)
+    return standardised(sensor, innovation, prediction.fit.value, variances, in_nis)
 
 
 def flushed_spread(spread: Array, slope: Array, factor: Factor) -> Array:

@@ -22,6 +22,7 @@ from ....noise import AbstractNoise
 from ....noise._base import Components
 from ....noise._normal import normal_log_density
 from ...base import Notes
+from ...standardised import standardised
 from .base import Change, Prediction
 from .kalman import digits_caution, read_back
 
@@ -287,8 +288,14 @@ def match_noise(prediction: Prediction, y: Array) -> Change:
         notes = quadrature_notes(found.log_density, found.unresolved)
 
     variances = stretch**2 * (joint.variances[:m] + noise.finest() ** 2)
+    innovation = sensor.residual(y, fit.value + sensor.bias(belief.mean, step), step)
+    is_finite = jnp.isfinite(noise.variance) & step.seen
+    usual = joint.variances[:m] + jnp.where(is_finite, noise.variance, noise.width**2)
     own = Notes(
-        innovation=sensor.residual(y, fit.value + sensor.bias(belief.mean, step), step),
+        innovation=innovation,
+        standardised=standardised(
+            sensor, innovation, fit.value, stretch**2 * usual, is_finite
+        ),
         nis=found.nis,
         log_likelihood=found.log_density - jnp.sum(jnp.log(jnp.abs(stretch))),
         extras=read_back("sensor", fit.value, fit.slope, belief.mean),

@@ -10,6 +10,7 @@ from ...._model.sensors.clutter import Candidates, Cluttered
 from ...._numerics.factor import AbstractFactor, Factor
 from ...._numerics.linalg import matmul, matvec
 from ...base import Notes
+from ...standardised import associated
 from .base import AbstractUpdate, Change, Prediction
 from .kalman import with_likelihood
 
@@ -51,7 +52,17 @@ class Association(AbstractUpdate):
             return change.shift, change.factor.matrix, change.notes
 
         # What does not depend on the reading, such as a Kalman gain, is worked out once.
-        return _merged(*jax.vmap(correct)(row.readings), prediction.frame, row)
+        step = prediction.step
+        chance = step.if_looking(
+            sensor.chance_of_detection(step.t, prediction.mean, step.u)
+        )
+        is_empty = ~jnp.any(row.is_filled)
+        if sensor.sensor.chance_of_detection(step.t, prediction.mean, step.u) is None:
+            chance = jnp.where(
+                is_empty, 0, chance
+            )  # It never misses, so it was not asked.
+        chances = jnp.where(row.step.seen | is_empty, chance, 0)
+        return _merged(*jax.vmap(correct)(row.readings), prediction.frame, row, chances)
 
 
 def _merged(
@@ -60,6 +71,7 @@ def _merged(
     notes: Notes,
     frame: Factor,
     row: Candidates,
+    chances: Float[Array, " m"],  # Of detection.
 ) -> Change:
     assert notes.log_likelihood is not None
     logs = jnp.where(row.is_filled, row.found + notes.log_likelihood, -jnp.inf)
@@ -81,6 +93,8 @@ def _merged(
     shift, factor = select(is_any, (shift, factor), (jnp.zeros_like(shift), frame))
     matters = weights[:-1] > jnp.finfo(weights.dtype).eps
     own = Notes(
+        standardised=notes.standardised
+        and associated(notes.standardised, weights[:-1] * row.is_filled, chances),
         # A certain detection that did not come is taken for a gap.
         log_likelihood=jnp.where(is_any | (row.missed > -jnp.inf), total, 0),
         extras={"association": jnp.where(row.is_filled, weights[:-1], 0)},
