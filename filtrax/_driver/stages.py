@@ -66,7 +66,7 @@ def update(
     def by_pattern(state: State) -> _Noted:
         if not patterns:
             return read(state, step)
-        steps = [dataclasses.replace(step, seen=np.array(seen)) for seen in patterns]
+        steps = [dataclasses.replace(step, seen=jnp.array(seen)) for seen in patterns]
         fits = jnp.all(np.array(patterns) == step.seen[None], axis=1)
         branches = [functools.partial(read, state, own) for own in (*steps, step)]
         return jax.lax.switch(jnp.argmax(jnp.append(fits, True)), branches)

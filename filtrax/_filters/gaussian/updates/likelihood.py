@@ -60,7 +60,7 @@ def match_likelihood(prediction: Prediction, y: Array, directions: int) -> Chang
                 Factor(root - matmul(inside, basis.T), jnp.ones_like(shift))
             )
         moved = (shift + matvec(inside, found.mean), after.triangular())
-        seen = jnp.any(step.seen) if together else jnp.asarray(step.seen)[i]
+        seen = jnp.any(step.seen) if together else step.seen[i]
         return select(seen, moved, carry), (
             jnp.where(seen, found.log_total, 0),
             seen & unseen,
