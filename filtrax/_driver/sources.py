@@ -13,6 +13,7 @@ from .._checks.errors import Caution, Cautions
 from .._model.discretisation import first_history, memory_of
 from .._model.model import Model
 from .._model.times import History, Step, Times, count_rows, take
+from .._model.worlds import Worlds
 from .monitors.rounding import LOST_STEPS, Losses, Move
 from .paths import Simulator
 from .remainder import no_remainder, restored
@@ -91,14 +92,17 @@ class Truth(NamedTuple):
 
 
 class Simulated(AbstractSource):
-    """With no model, the world is that of the filter which is being scored."""
+    """With no model, the world is that of the filter which is being scored.
 
-    model: Model | None
+    `Worlds`, too, only hold the place of the model that each path puts there.
+    """
+
+    model: Model | Worlds | None
     seed: Array
 
     @property
     def simulator(self) -> Simulator:
-        assert self.model is not None
+        assert isinstance(self.model, Model)
         return Simulator(self.model, self.seed)
 
     def count_readings(self, times: Times) -> int:

@@ -139,7 +139,7 @@ class Search:
                 continue
             # The nearest that is about as good, so as not to end far out on a plateau.
             good = [x for x in tried if tried[x] <= least + worth.of(least) / 2]
-            factor = min(good, key=lambda x: abs(np.log(abs(x))))
+            factor = good[int(np.argmin(np.abs(np.log(np.abs(good)))))]
             if not far_only or not 1 / _FAR < factor < _FAR or value == np.inf:
                 point = self._times(point, line, factor)
                 value = tried[factor]

@@ -65,7 +65,7 @@ class _Sampler(eqx.Module):
 
     def _model(self, world: UInt32[Array, "2"] | None) -> Model:
         task = self.task
-        if task.worlds is None:
+        if task.worlds is None or world is None:
             return task.model
         key = jax.random.wrap_key_data(world, impl="threefry2x32")
         return prepare(built(task.worlds, key, task.times.ts.dtype), task.times, False)
@@ -160,10 +160,10 @@ class _Conditional(AbstractSource):
         cloud = cloud._replace(
             points=jnp.where(is_truth[:, None], truth.x[None], cloud.points)
         )
-        if truth.mode is not None:
+        if truth.mode is not None and cloud.modes is not None:
             cloud = cloud._replace(modes=jnp.where(is_truth, truth.mode, cloud.modes))
         blind = None
-        if self.blind is not None and carry.blind is not None:
+        if self.blind and carry.blind and cloud.worlds is not None:
             world = jax.random.key_data(world_key(self.simulated.seed, path))
             cloud = cloud._replace(
                 worlds=jnp.where(is_truth[:, None], world[None], cloud.worlds)

@@ -114,7 +114,7 @@ def _least_turn(
     eigenvalue is found by bisection, from below.
     """
     units = jnp.eye(4, dtype=turn.dtype)
-    form = 0
+    form = jnp.zeros_like(turn)
     for weight, unit in zip(weights, units[1:], strict=True):
         rows = jnp.stack([Rotation.multiply(p, unit) for p in units])
         form += 4 * weight * matmul(matmul(rows, turn), rows.T)

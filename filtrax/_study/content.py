@@ -51,10 +51,9 @@ class ModelContent(NamedTuple):
         formulas = _formulas(model, times, is_float64)
         numbers = [np.ravel(x) for x in (*structure.numbers, *formulas.numbers)]
         return cls(
-            *(
-                to_device(_digest(x))
-                for x in (structure.text, formulas.text, jax.__version__)
-            ),
+            to_device(_digest(structure.text)),
+            to_device(_digest(formulas.text)),
+            to_device(_digest(jax.__version__)),
             to_device(np.concatenate(numbers), times.ts.dtype),
             to_device(is_float64),
         )
@@ -130,7 +129,7 @@ def _walk(node: Any) -> Iterator[Any]:
             if not is_unset and not field.metadata.get("is_label"):
                 yield field.name
                 yield from _walk(value)
-    elif eqx.is_array(node) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+    elif isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
         yield jax.random.key_data(node)
     elif eqx.is_array(node) or isinstance(node, float):
         yield node

@@ -10,12 +10,11 @@ from types import ModuleType
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._checks.arguments import as_count, as_key, as_positive, check_type
-from .._checks.host import numpy_if_known
+from .._checks.host import numpy_if_known, to_device
 from .._checks.memory import check_fits
 from .._checks.precision import cast
 from .._data.arrays import NumbersLike
@@ -64,6 +63,7 @@ from .worlds import (
     admit,
     as_setting,
     is_worst,
+    may_miss_outliers,
     model_of,
     truth_size,
     warn_of_wild_noise,
@@ -163,13 +163,12 @@ def monte_carlo(
         entrants = tuple(named.values())
         if world is None:
             entrants = warning_at_edges(entrants, paths * len(times))
-        source = (
-            world
-            if isinstance(world, Recorded)
-            else Simulated(
-                warning_at_edges(world, paths * len(times)), seed_from(own_key)
-            )  # type: ignore[arg-type]
-        )
+        source = world
+        if not isinstance(source, Recorded):
+            assert own_key is not None
+            source = Simulated(
+                warning_at_edges(source, paths * len(times)), seed_from(own_key)
+            )
         sums = sum_over_paths(
             tally,
             Experiment(source, entrants, differences[number], scorings, times, own_key),
@@ -181,7 +180,7 @@ def monte_carlo(
             mesh=mesh,
             label="monte_carlo",
         )
-        count = np.asarray(paths, times.ts.dtype)
+        count = to_device(paths, times.ts.dtype)
         each_world.append({k: summarise(x, count) for k, x in sums.metrics.items()})
         cautions.append(sums.cautions)
     summaries = each_world[0] if len(worlds) == 1 else _combined(each_world, worst)
@@ -224,6 +223,11 @@ def monte_carlo(
     measured = study._curves["optimum"]  # noqa: SLF001
     tightened = optimum.tightened(measured.mean, measured.stderr)
     kept = optimum._evidence  # noqa: SLF001
+    # On paths without the outliers, a filter that suffers from them would look optimal.
+    if kept and may_miss_outliers(
+        model_of(first, named[study.names[0]]), kept.lower.size
+    ):
+        kept = None
     return dataclasses.replace(
         study,
         optimum=dataclasses.replace(tightened, _evidence=None),

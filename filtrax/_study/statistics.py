@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.linalg import safe_sqrt
@@ -133,7 +134,9 @@ def mix(
     return mean, _root(xp, variance)  # type: ignore[arg-type]
 
 
-def shares_of(means: Float[Array, "M *F"], worst: bool, xp: ModuleType) -> Array:
+def shares_of(
+    means: Float[Array | np.ndarray, "M *F"], worst: bool, xp: ModuleType
+) -> Array:
     """How much each of M models counts: all alike, or only the one that scores worst."""
     if not worst:
         return xp.full(means.shape, 1 / len(means), means.dtype)

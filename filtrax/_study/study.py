@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -151,10 +151,10 @@ class Study(eqx.Module):
         frame = curves_of if over_time else frame_of
         if self.ts.ndim == 1:
             return frame(to_host(self))
-        return pandas.concat(
-            {k: frame(x) for k, x in self._batch().items()},
-            names=["batch"] * (self.ts.ndim - 1),
-        )
+        frames: dict[Hashable, pandas.DataFrame] = {
+            k: frame(x) for k, x in self._batch().items()
+        }
+        return pandas.concat(frames, names=["batch" for _ in self.ts.shape[1:]])
 
     def to_latex(self) -> str:
         """The printed table as a `tabular`, with the rules of the package booktabs."""

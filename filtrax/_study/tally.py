@@ -89,9 +89,9 @@ class MetricSummary(NamedTuple):
 
 @numpy_if_known
 def summarise(xp: ModuleType, sums: MetricSums, paths: Array) -> MetricSummary:
-    parts = sums.rows.parts and tuple(
-        x and _part_means(x, paths, xp) for x in sums.rows.parts
-    )
+    parts = None
+    if sums.rows.parts is not None:
+        parts = tuple(x and _part_means(x, paths, xp) for x in sums.rows.parts)
     curve = None
     if sums.rows.totals is not None and sums.averages is not None:
         curve = sums.rows.totals.summary(paths, xp)
@@ -102,7 +102,7 @@ def summarise(xp: ModuleType, sums: MetricSums, paths: Array) -> MetricSummary:
     counts = None
     if sums.averages is not None:
         overall = sums.averages.summary(paths, xp)
-        each = sums.each and tuple(x.parts[:, 0] for x in sums.each)
+        each = tuple(x.parts[:, 0] for x in sums.each) if sums.each else None
         counts = paths * xp.ones_like(overall.mean)
     elif sums.each is not None:
         overall, each, counts = pooled(sums.each, xp)

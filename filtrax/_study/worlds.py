@@ -24,7 +24,7 @@ from .._model.times import Times
 from .._model.worlds import Worlds, checked_example, example_of
 from .._verbs.simulate import Trajectory
 from ..metrics._difference import Difference, ErrorFunction
-from ..noise._mixtures import AbstractMixture
+from ..noise import Learned, Mixture
 from .recordings import as_recorded, is_recorded
 
 WorldLike = (
@@ -152,11 +152,22 @@ def warn_of_wild_noise(world: World, entrant: Entrant, name: str, draws: float) 
             f"{name} is linear in readings whose noise has no finite variance. Its true "
             "MSE is infinite, whatever the paths show. Use AssumedDensity, or a limiter."
         )
-    elif variance is not None and isinstance(noise, AbstractMixture):
-        weights = np.asarray(noise.weights)
-        unseen = (weights * draws < _FEW_DRAWS) * weights * np.asarray(noise.scales) ** 2
-        if draws > 100 and (unseen.sum(axis=-1) > _MUCH * variance).any():
-            warn(
-                f"Outliers make much of the error of {name}, yet are so rare that these paths "
-                "may hold none. Its MSE and intervals may be too small. Draw more paths."
-            )
+    elif draws > 100 and may_miss_outliers(model_of(world, entrant), draws):
+        warn(
+            f"Outliers make much of the error of {name}, yet are so rare that these paths "
+            "may hold none. Its MSE and intervals may be too small. Draw more paths."
+        )
+
+
+def may_miss_outliers(model: Model, draws: float) -> bool:
+    """Whether so many readings may hold none of a part that makes much of their variance."""
+    noise = model.sensor.noise if isinstance(model.sensor, AbstractAdditive) else None
+    if not isinstance(noise, Mixture | Learned):
+        return False
+    weights = concrete(noise.weights)
+    scales = concrete(noise.scales)
+    if weights is None or scales is None:
+        return False
+    shares = weights * scales**2
+    unseen = (weights * draws < _FEW_DRAWS) * shares
+    return bool((unseen.sum(axis=-1) > _MUCH * shares.sum(axis=-1)).any())

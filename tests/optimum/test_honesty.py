@@ -12,7 +12,7 @@ import scipy.spatial
 
 import filtrax as fx
 from filtrax._optimum.sides import Task, moments_of, sides_of
-from tests.models import spinning
+from tests.models import spinning, walk
 
 TS, KEY = np.arange(6.0), jax.random.key(0)
 VERSION_1 = Path(__file__).parents[1] / "storage" / "version-1"
@@ -177,3 +177,18 @@ def test_no_rotation_beats_the_lower_side_under_any_weights(weights, size):
         return sides_of(task, averages, qs[0]).sides[0] / size**2
 
     assert (0.5 if size == 1 else 0.99) * best < lower() <= best
+
+
+@pytest.mark.slow
+def test_an_excess_that_rare_outliers_carry_is_covered():
+    """The bracket's 200 paths often hold no outlier at the row that counts."""
+    world = walk(fx.noise.Mixture([0.995, 0.005], [0.5, 5.0]))
+    filters = {"plain": fx.Kalman(walk(fx.noise.Normal(0.5)))}
+    options = {"at": -1, "paths": 200, "effort": 300, "method": "particles"}
+    # Outliers add 0.005 (5² - 0.5²) 0.8² to an error of 0.2. The optimum avoids over half of that.
+    for k in range(8):
+        best = fx.bounds.optimal(world, [0.0], key=jax.random.key(k), **options)
+        study = fx.monte_carlo(
+            world, filters, [0.0], paths=20_000, key=KEY, reference=best
+        )
+        assert study.gap("plain").excess_interval[1] > 0.2

@@ -5,11 +5,11 @@ functions are the same up to rounding: its text holds only the operations, and i
 can be compared within a tolerance.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -31,7 +31,7 @@ def users_formulas(function: Callable[[PyTree], PyTree], tree: PyTree) -> Formul
     if not pieces.parts:
         return Formula("", [])
     types = tuple(map(ArrayType.of, pieces.arrays))
-    request = Request(function, operator.call, pieces, types)
+    request = Request(function, _applied, pieces, types)
 
     def written() -> Formula:
         recorder = Recorder(pieces.parts)
@@ -52,6 +52,10 @@ def users_formulas(function: Callable[[PyTree], PyTree], tree: PyTree) -> Formul
     found = find(request)
     # Large constants and tracers are a trace's inputs, so it does not stand for their values.
     return written() if found.lifted else found.trace.remembered(Formula, written)
+
+
+def _applied(function: Callable, tree: PyTree) -> PyTree:
+    return function(tree)
 
 
 def _formula(program: Program, lifted: Sequence[Any]) -> Formula:

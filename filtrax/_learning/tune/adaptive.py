@@ -7,10 +7,12 @@ it stops, a search looks for a better point that small steps would not reach.
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._checks.errors import warn
 from ..minimise import Point
@@ -69,7 +71,7 @@ class _RateTrial(NamedTuple):
 
 
 class _Pace(NamedTuple):
-    adam: "optax.OptState"
+    adam: Any  # The state of `_adam`.
     rate: float = 0.0  # None has been found yet.
     window: float = 0.0
     typical: float = 0.0  # Size of a gradient.
@@ -94,7 +96,9 @@ def _scaling(now: Progress) -> Scaling:
     return now.scaling
 
 
-def _moved(now: Progress, direction: Coordinates, rate: float) -> Coordinates:
+def _moved(
+    now: Progress, direction: Sequence[Array | np.ndarray], rate: float
+) -> Coordinates:
     return tuple(
         np.asarray(np.asarray(x) - rate * np.asarray(unit) * np.asarray(d), x.dtype)
         for x, d, unit in zip(now.at, direction, _scaling(now).units, strict=True)

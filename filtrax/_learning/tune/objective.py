@@ -58,10 +58,10 @@ class Objective(eqx.Module):
         _, scores = sum_over_paths(*arguments, stacked=_itself, mesh=self.mesh)
         return jax.tree.map(lambda x: np.asarray(x, float), scores)
 
-    def _combined(self, values: Sequence[np.ndarray], trees: Sequence[_T]) -> _T:
+    def _combined(self, values: Sequence[Array], trees: Sequence[_T]) -> _T:
         """The mean over the models, or the part of the worst one."""
         if self.worst:
-            return trees[np.argmax(values)]
+            return trees[int(np.argmax(values))]
         return jax.tree.map(lambda *xs: np.mean(xs, axis=0), *trees)
 
     @np.errstate(all="ignore")
@@ -86,7 +86,7 @@ class Objective(eqx.Module):
     @np.errstate(all="ignore")
     def value_and_grad(
         self, at: Coordinates, samples: list[Sample], window: int = WHOLE
-    ) -> tuple[np.ndarray, Coordinates]:
+    ) -> tuple[Array, Coordinates]:
         """The gradient does not look back past the start of each `window` of rows."""
 
         def sums(sample: Sample, stretch: np.ndarray | None) -> tuple:
@@ -94,7 +94,7 @@ class Objective(eqx.Module):
             found = sum_and_gradient(*arguments, mesh=self.mesh)
             return jax.tree.map(np.asarray, found)
 
-        def mean(sample: Sample) -> tuple[np.ndarray, Coordinates]:
+        def mean(sample: Sample) -> tuple[Array, Coordinates]:
             (_, score), grad = sums(sample, None)
             runs = sample.paths if score.known is None else max(score.known.max(), 1)
             # A part that fewer runs know counts for more in each of them.
@@ -118,7 +118,7 @@ class _Constants(NamedTuple):
 
     objective: Objective
     sample: Sample
-    window: np.int32
+    window: Array | np.int32
     stretch: Float[np.ndarray, " k"] | None  # On each part of the score.
 
 
@@ -132,7 +132,7 @@ def _loss(shared: tuple[Coordinates, _Constants], path: Array) -> tuple[Array, P
         objective.times,
         sample.key,
     )
-    (score,) = score_path(experiment, path, window).scores["loss"]
+    (score,) = score_path(experiment, path, jnp.asarray(window)).scores["loss"]
     return jnp.sum(score.parts if stretch is None else stretch * score.parts), score
 
 
