@@ -21,8 +21,8 @@ import filtrax as fx
 from filtrax._checks.capabilities import Feature
 from tests.export.test_c import replay
 from tests.helpers import KEY
-from tests.rules.cases import LONGEST, PATHS, ROWS, Answer, recorded_warnings
-from tests.rules.kinds import STEP
+from tests.rules.cases import LONGEST, PATHS, ROWS, Answer, Case, recorded_warnings
+from tests.rules.kinds import STEP, converted
 
 
 class Check(NamedTuple):
@@ -492,6 +492,32 @@ def smoothing_obeys_the_rules_too(case):
     _check_units(case, fx.smooth)
     _check_order(case, fx.smooth)
     _check_covariance(case, fx.smooth)
+
+
+def _below_a_ceiling(ceiling, x, u):
+    return x[:1] + x[1:2] - ceiling
+
+
+class _Limited(Case):
+    """With a limit on the sum of two states, which binds on most paths."""
+
+    def filter(self, setting=None):
+        s = setting or self.setting
+        limits = converted(s, _below_a_ceiling, np.float32(0.3), np.eye(1) * s.state_unit)
+        return fx.IteratedKalman(self.kind.model(s), 4, 2, constraints=limits)
+
+
+def _takes_limits(case):
+    return case.filter_name == "IteratedKalman" and case.kind_name == "three states"
+
+
+@check("limits", when=_takes_limits)
+def limits_hold_in_any_units_and_order(case):
+    limited = _Limited(case.filter_name, case.kind_name, case.precision)
+    sums = limited.run(limited.data()).mean[..., :2].sum(axis=-1)
+    assert sums.max() == pytest.approx(0.3, abs=1e-4)
+    _check_units(limited, fx.run)
+    _check_order(limited, fx.run)
 
 
 # 5. A gap is nothing.

@@ -29,7 +29,7 @@ SLOW = {
     Case("UnscentedKalman", "clutter", "float32"): {"forecast", "tracks"},
     Case("TwoStep", "state noise", "float64"): {"gradient"},
     Case("AssumedDensity", "Cauchy", "float32"): {"XLA"},
-    Case("IteratedKalman", "three states", "float64"): {"stepper"},
+    Case("IteratedKalman", "three states", "float64"): {"stepper", "limits"},
     Case("InteractingModels", "misses", "float32"): {"at"},
     Case("EnsembleKalman", "linear", "float32"): {"forward mode", "C"},
     Case("LearnedEnsemble", "inputs", "float32"): set(),
