@@ -191,8 +191,8 @@ class _Planner(NamedTuple):
     def split(self, members: Sequence[SDE], names: tuple[str, ...]) -> SplitMotion:
         linear = Signals(*filter(is_exact, members))
         rest = among([member for member in members if not is_exact(member)], names)
-        places = places_of(linear.names, names, "A signal")
-        exact = Exact(linear, Wrapped(), len(places), self.times if self.known else None)
+        places = places_of(linear.names or (), names, "A signal")
+        exact = Exact(linear, Wrapped(), len(places), self.times if self.known else None)  # type: ignore[arg-type]
         return SplitMotion(self.space, self.gaussian(rest), exact, places)
 
 

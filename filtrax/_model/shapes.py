@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .maps import Linear, Map, Selected, first_row, is_matrix, value_at
+from .maps import Linear, Map, Selected, first_row, is_matrix, matrices_of, value_at
 
 
 class FunctionError(TypeError):
@@ -67,11 +67,11 @@ def output_size(
 
 def _selected_size(selected: Selected, name: str, x: Array, u: Any) -> int:
     function = selected.function
-    given = function.matrix if isinstance(function, Linear) else function
+    given, _ = matrices_of(function)
     count = len(selected.entries)
-    if np.shape(given)[-1:] not in ((), (count,)):
+    if given.shape[-1:] not in ((), (count,)):
         raise ValueError(
-            f"The {name} has shape {np.shape(given)}, but reads= gives it {count} of the "
+            f"The {name} has shape {given.shape}, but reads= gives it {count} of the "
             f"states. Give it {count} columns, one for each name."
         )
     return output_size(function, name, np.zeros(count, x.dtype), u)  # type: ignore[arg-type]

@@ -41,9 +41,10 @@ def _spread(xp: ModuleType, values: Array, places: Places, size: int, axis: int)
 
 def _rows(xp: ModuleType, blocks: Sequence[Array]) -> Array:
     # A signal's stack may leave out the last row, which nothing leaves.
-    lead = min((block.shape[:1] for block in blocks if block.ndim == 3), default=())
+    lengths = [len(block) for block in blocks if block.ndim == 3]
+    lead = [min(lengths)] if lengths else []
     cut = [block[: lead[0]] if block.ndim == 3 else block for block in blocks]
-    return xp.concatenate([xp.broadcast_to(x, lead + x.shape[-2:]) for x in cut], -2)
+    return xp.concatenate([xp.broadcast_to(x, (*lead, *x.shape[-2:])) for x in cut], -2)
 
 
 @on_host
@@ -60,7 +61,7 @@ def from_blocks(
     blocks: Sequence[Array],
     rows: Sequence[Places],
     columns: Sequence[Places],
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
 ) -> Float[Array, "*T k n"]:
     """Each block in its own rows and columns. No two share a row."""
     wide = [

@@ -21,8 +21,8 @@ def side_by_side(noises: Sequence[AbstractNoise], sizes: Sequence[int]) -> Abstr
     places = in_turn(sizes)
     m = sum(sizes)
     if all(x.cov is None for x in normals):
-        return Normal(from_pieces([x.scale for x in normals], places, m))
-    covs = [_squared(x.scale) if x.cov is None else x.cov for x in normals]
+        return Normal(from_pieces([x.scale for x in normals], places, m))  # type: ignore[arg-type]
+    covs = [_squared(x.scale) if x.cov is None else x.cov for x in normals]  # type: ignore[arg-type]
     if all(x.is_independent for x in normals):
         return Normal(cov=from_pieces(covs, places, m))
     return Normal(cov=from_blocks(covs, places, places, (m, m)))

@@ -3,7 +3,7 @@
 import abc
 import numbers
 from collections.abc import Callable
-from typing import TypedDict, Unpack
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -78,6 +78,9 @@ class _RangeRate(AbstractSight):
 
 
 class AbstractSighting(Sampled):
+    if TYPE_CHECKING:
+        __init__ = Sampled.__init__
+
     @property
     def origin(self) -> Array | Callable | None:
         """Where it stands: (k,), (places, k), or as it was given."""

@@ -23,7 +23,7 @@ from ._arguments import as_axes
 
 
 @on_host
-def _times_square(xp: ModuleType, sigma: Array, shape: Array) -> Array:
+def _times_square(xp: ModuleType, sigma: Array, shape: np.ndarray) -> Array:
     return xp.where(shape == 0, 0, sigma**2 * shape.astype(sigma.dtype))
 
 

@@ -1,5 +1,7 @@
 """Spaces in which changes simply add, and some entries wrap around."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -51,6 +53,9 @@ class AbstractSized(AbstractFlat):
 class Euclidean(AbstractSized):
     """Plain vectors (size,): x ⊞ v = x + v."""
 
+    if TYPE_CHECKING:
+        __init__ = AbstractSized.__init__
+
     @property
     def angles(self) -> tuple[int, ...]:  # type: ignore[override]
         return ()
@@ -58,6 +63,9 @@ class Euclidean(AbstractSized):
 
 class Angle(AbstractSized):
     """Angles (size,) in radians, whose sums and differences wrap to [-π, π]."""
+
+    if TYPE_CHECKING:
+        __init__ = AbstractSized.__init__
 
     @property
     def angles(self) -> tuple[int, ...]:  # type: ignore[override]

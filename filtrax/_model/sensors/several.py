@@ -10,7 +10,7 @@ Whatever a member computes stands under a branch on whether it has a reading.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -116,7 +116,7 @@ class Sensors(AbstractComposite, AbstractSensor):
         if cls is Sensors:
             _check_members(unnamed, members)
             cls = _class_for(members.values())
-        return super().__new__(cls)
+        return super().__new__(cls)  # type: ignore[arg-type]
 
     def __init__(self, /, **members: AbstractSensor):
         self.members = members
@@ -315,15 +315,17 @@ class AbstractAdditiveSensors(Sensors, AbstractAdditive):
         if self.scale is None:
             return super().spread(x, step)
         return self._where_heard(
-            lambda own: own.sensor.spread(x, own.step(step)), step, 1
+            lambda own: own.sensor.spread(x, own.step(step)),
+            step,
+            1,  # type: ignore[attr-defined]
         )  # type: ignore[attr-defined]
 
 
-class SampledSensors(AbstractAdditiveSensors, Sampled):
+class SampledSensors(AbstractAdditiveSensors, Sampled):  # type: ignore[misc]
     pass
 
 
-class ContinuousSensors(AbstractAdditiveSensors, Continuous):
+class ContinuousSensors(AbstractAdditiveSensors, Continuous):  # type: ignore[misc]
     pass
 
 
@@ -368,8 +370,7 @@ def leaves_gaps(sensor: AbstractSensor) -> bool:
 def of_silence(own: Share, x: Vector, step: Step) -> Float[Array, ""]:
     """The log-likelihood of a row in which this sensor has no reading."""
     sensor = own.sensor
-    is_plain = isinstance(sensor, AbstractMissing) and not isinstance(sensor, Sensors)
-    if is_plain and not sensor.misses_tell(x, step.u):
+    if isinstance(sensor, AbstractMissing) and not sensor.misses_tell(x, step.u):
         return jnp.zeros((), x.dtype)
     m = len(own.columns)
     step = dataclasses.replace(own.step(step), seen=np.zeros(m, bool))
@@ -392,7 +393,7 @@ def _least_size(sensor: AbstractSensor) -> int:
     return max((1, *sensor.noise.shape)) if isinstance(sensor, AbstractAdditive) else 1
 
 
-def _check_members(unnamed: tuple[object, ...], members: dict[str, object]) -> None:
+def _check_members(unnamed: tuple[object, ...], members: Mapping[str, object]) -> None:
     if unnamed or not members or "" in members:
         raise (TypeError if unnamed else ValueError)(
             "Sensors takes one or more sensors by name, as in Sensors(gps=..., gyro=...)."

@@ -180,7 +180,7 @@ class SDE(AbstractAdditiveSignal):
     tolerance: float | None = eqx.field(static=True)
     jumps: Jumps | None
     names: tuple[str, ...] | None = eqx.field(
-        static=True, default=None, metadata={"is_label": True}
+        static=True, default=None, kw_only=True, metadata={"is_label": True}
     )
 
     def __init__(
@@ -262,9 +262,9 @@ class Discrete(AbstractAdditiveSignal):
     transition: Map
     cov: Map = eqx.field(metadata=COVARIANCE)
     noise: AbstractNoise | None
-    period: float | None = eqx.field(static=True, default=None)
+    period: float | None = eqx.field(static=True, default=None, kw_only=True)
     names: tuple[str, ...] | None = eqx.field(
-        static=True, default=None, metadata={"is_label": True}
+        static=True, default=None, kw_only=True, metadata={"is_label": True}
     )
 
     def __init__(

@@ -52,7 +52,7 @@ class Signals(AbstractComposite, AbstractFormed):
         if cls is Signals:
             _check_members(members)
             cls = SDESignals if isinstance(members[0], SDE) else DiscreteSignals
-        return super().__new__(cls)
+        return super().__new__(cls)  # type: ignore[arg-type]
 
     def __init__(self, *members: SDE | Discrete):
         self.members = members
@@ -176,7 +176,7 @@ class SDESignals(Signals, AbstractFormedSDE):
 
     @property
     def jumps(self) -> Jumps | None:  # type: ignore[override]
-        own = next((x.jumps for x in self.members if x.jumps is not None), None)
+        own = next((x.jumps for x in self.members if x.jumps is not None), None)  # type: ignore[attr-defined]
         return None if own is None else with_fields(own, size=self._other_noise())
 
 
@@ -237,11 +237,11 @@ def is_exact(signal: SDE) -> bool:
     return is_matrix(signal.function) and not callable(signal.diffusion)
 
 
-def flattened(signal: SDE | Discrete) -> list[SDE | Discrete]:
+def flattened(signal: SDE) -> list[SDE]:
     """The members of `Signals`, and of any `Signals` among those."""
     if not isinstance(signal, Signals):
         return [signal]
-    return [inner for member in signal.members for inner in flattened(member)]
+    return [inner for member in signal.members for inner in flattened(member)]  # type: ignore[arg-type]
 
 
 def among(signals: Sequence[SDE | Discrete], names: tuple[str, ...]) -> SDE | Discrete:
