@@ -57,6 +57,10 @@ def jumping_target(rate: float = 0.08, outliers: float = 0.1) -> Problem:
     )
 
 
+def _rates_and_noises(bank: InteractingModels) -> tuple:
+    return bank.rates, *(member.model.signal.diffusion for member in bank.filters)
+
+
 def manoeuvring_target(turn: float = 0.2) -> Problem:
     """An aircraft that flies straight, or turns left or right, for some seconds at a time."""
     left = np.kron([[0, 0], [0, 1]], [[0, -1], [1, 0]])
@@ -75,7 +79,7 @@ def manoeuvring_target(turn: float = 0.2) -> Problem:
         np.arange(40.0),
         {"Kalman": Kalman(single), "interacting": bank} | _clouds(model),
         tunable=bank,
-        where=lambda f: (f.rates, *(x.model.signal.diffusion for x in f.filters)),
+        where=_rates_and_noises,
         tuning={"weights": _POSITION},
         paths=_PATHS,
         weights=_POSITION,

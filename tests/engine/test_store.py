@@ -42,7 +42,7 @@ def test_after_a_restart_only_the_users_functions_are_traced(
     assert forecast() == 0.5
     restarted(compilations)
     with monkeypatch.context() as patch:
-        patch.setattr(traces, "_traced", None)
+        patch.setattr(traces, "trace_afresh", None)
         assert forecast() == 0.5 and "kernel" not in compilations
     assert forecast(0.75) == 0.75 and "kernel" in compilations
 
