@@ -1,6 +1,6 @@
 """The tracks in a long data frame."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Sized
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +53,7 @@ def table_of(
     is_plain = zone_of(times) is None and isinstance(times.dtype, np.dtype)
     return TrackTable(
         numbers={id: k for k, id in enumerate(ids.tolist())},
-        edges=np.cumsum([0, *np.bincount(codes)]),
+        edges=np.append(0, np.cumsum(np.bincount(codes))),
         labels=instants[order] if is_plain else times[order],
         ys=numbers(readings),
         inputs=us,
@@ -81,7 +81,9 @@ def _sorted(codes: np.ndarray, instants: np.ndarray) -> np.ndarray:
 
 def _is_one(frame: "pandas.DataFrame", names: Hashable | Sequence[Hashable]) -> bool:
     """A tuple is one name only where the columns have several levels."""
-    return names in frame.columns if isinstance(names, tuple) else np.ndim(names) == 0
+    if isinstance(names, tuple):
+        return names in frame.columns
+    return isinstance(names, str) or not isinstance(names, Sized)
 
 
 def _as_list(

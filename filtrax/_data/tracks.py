@@ -136,7 +136,9 @@ def for_each(ids: Sequence[Hashable], given: PerTrack[_T] | None, name: str) -> 
     """One entry for each track, in their order."""
     if given is None:
         return [None] * len(ids)  # type: ignore[list-item]
-    if isinstance(given, Mapping) or (hasattr(given, "iloc") and np.ndim(given) == 1):
+    if isinstance(given, Mapping) or (
+        hasattr(given, "iloc") and not hasattr(given, "columns")
+    ):
         if absent := [id for id in ids if id not in given]:
             raise ValueError(f"{name} has no entry for the track {listed(absent)}.")
         return [given[id] for id in ids]  # type: ignore[index]

@@ -171,9 +171,7 @@ def _stacked(
             )
 
     def stack(*leaves: jax.Array) -> np.ndarray | jax.Array:
-        known = [concrete(x) for x in leaves]
-        return (
-            jax.numpy.stack(leaves) if any(x is None for x in known) else np.stack(known)
-        )
+        is_known = all(concrete(x) is not None for x in leaves)
+        return (np if is_known else jax.numpy).stack(leaves)
 
     return jax.tree.map(stack, *fitted)

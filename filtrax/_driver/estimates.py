@@ -99,8 +99,8 @@ class Estimates(Mapping[Hashable, Estimate]):
     @property
     def log_likelihood(self) -> Float[Array, ""] | None:
         """Of all the tracks together, ()."""
-        terms = [batch.log_likelihood for batch in self._batches]
-        return None if terms[0] is None else added_up(terms)
+        terms = [x.log_likelihood for x in self._batches if x.log_likelihood is not None]
+        return added_up(terms) if terms else None
 
     @property
     def failed(self) -> list[Hashable]:
@@ -127,7 +127,9 @@ class Estimates(Mapping[Hashable, Estimate]):
             whole.take(rows, out=into, mode="clip")  # Any other mode makes a copy.
         index = table.index
         if index is None:
-            ids = pandas.Index(list(self), tupleize_cols=False).repeat(table.lengths)
+            ids = pandas.Index(list(self), tupleize_cols=False).repeat(
+                table.lengths.tolist()
+            )
             index = pandas.MultiIndex.from_arrays(
                 [ids, table.labels], names=["track", "t"]
             )

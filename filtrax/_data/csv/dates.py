@@ -174,7 +174,7 @@ def in_utc(column: Column, dates: np.ndarray, zone: str) -> np.ndarray:
         steps = np.diff(dates[rows]).astype(np.int64)
         back = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
         if len(rows) and len(back) != 1:
-            column.refuse(rows[0], f"occurred twice in {zone}", "Write its offset.")
+            column.refuse(int(rows[0]), f"occurred twice in {zone}", "Write its offset.")
         later = rows[back[0] + 1 :] if len(rows) else rows
         first[later] = second[later]
     return first
