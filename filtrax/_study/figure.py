@@ -11,6 +11,7 @@ from .tables import optimum_beside, rows_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_MARKS = 12  # An optimum at more times than this is drawn as a band.
 _DASHES = ("--", ":", "-.")
 
 
@@ -65,7 +66,7 @@ def draw_study(study: Any, ax: "Axes | None", excess: bool) -> "Axes":
             np.asarray(x)[order]
             for x in (best.ts, *optimum_beside(study, over_time=True))
         )
-        if len(ts) > 12:
+        if len(ts) > _MOST_MARKS:
             ax.fill_between(
                 ts, lower, upper, color="black", alpha=0.3, lw=0.8, label="optimum"
             )
@@ -88,6 +89,8 @@ def _label(study: Any, name: str) -> str:
     if study.optimum is not None:
         best = study.optimum
         where = rows_of(best) if len(best.ts) == 1 else "on average"
+        if 1 < len(best.ts) <= _MOST_MARKS:
+            where = f"over the {len(best.ts)} bracketed times"
         return f"{name}: {str(study.gap(name)).split(' [')[0]} {where}"
     if study.reference in (None, name):
         return name
