@@ -29,13 +29,13 @@ class Scene(NamedTuple):
 Measure = Callable[[Step, tuple[Scene, ...]], tuple[PyTree, PyTree]]
 
 
-class Swept(NamedTuple):
+class Measurements(NamedTuple):
     total: PyTree
     rows: PyTree
     cautions: tuple[Cautions, ...]
 
 
-def sweep(
+def measure_path(
     sources: Sequence[AbstractSource],
     entrants: Sequence[Entrant],
     times: Times,
@@ -43,7 +43,7 @@ def sweep(
     key: PRNGKeyArray | None,
     measure: Measure,
     window: Array | None = None,
-) -> Swept:
+) -> Measurements:
     """Each entrant has a source. Filters that are given the very same one share its truth.
 
     With a `window`, gradients stop at the start of each stretch of that many rows.
@@ -76,7 +76,7 @@ def sweep(
     cuts = None if window is None or key is None else _window_starts(window, key)
     _, kept = over_rows(worlds, keep, cuts=cuts)
     total, cautions = kept.total
-    return Swept(total, kept.rows, cautions)
+    return Measurements(total, kept.rows, cautions)
 
 
 def _window_starts(window: Array, key: PRNGKeyArray) -> Callable[[Array], Array]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .methods import SETTING_UP, Bench
+from .methods import SETTING_UP, Methods
 
 _TARGET = 0.003  # A relative width that is not worth narrowing.
 _CHAINED_ROWS = 6
@@ -51,39 +51,39 @@ class _Trial(NamedTuple):
         return int(max(min(self.odds(1).mean() / _TARGET, most), _LEAST))
 
 
-def _quickest(bench: Bench, count: int, paths: int) -> int:
+def _quickest(methods: Methods, count: int, paths: int) -> int:
     """`count` particles, or more if those cost less to run than they save in compiling."""
-    extra = (_LOOPED - count) * paths * bench.particle_cost
+    extra = (_LOOPED - count) * paths * methods.particle_cost
     return _LOOPED if 0 < extra < _WRITING_OUT else count
 
 
-def _try_particles(bench: Bench, seconds: float) -> tuple[_Trial, float]:
+def _try_particles(methods: Methods, seconds: float) -> tuple[_Trial, float]:
     """And how hard to shake them."""
-    count = int(np.clip(0.03 * seconds / bench.particle_cost / _TRIAL_PATHS, 16, 1024))
-    count = _quickest(bench, count, _TRIAL_PATHS)
+    count = int(np.clip(0.03 * seconds / methods.particle_cost / _TRIAL_PATHS, 16, 1024))
+    count = _quickest(methods, count, _TRIAL_PATHS)
 
     def trial(shake: float) -> tuple[_Trial, float]:
         return _Trial(
-            count, bench.particles(1, count, _TRIAL_PATHS, shake).rows.width
+            count, methods.particles(1, count, _TRIAL_PATHS, shake).rows.width
         ), shake
 
     plain = trial(0.0)
-    if plain[0].widths.mean() < 0.1 or bench.task.worlds:
+    if plain[0].widths.mean() < 0.1 or methods.task.worlds:
         return plain
     return min(plain, trial(_SHAKE), key=lambda x: x[0].widths.mean())
 
 
-def _try_chains(bench: Bench, seconds: float) -> _Trial:
-    moves = int(np.clip(0.05 * seconds / bench.move_cost / _TRIAL_PATHS, 4, 32))
+def _try_chains(methods: Methods, seconds: float) -> _Trial:
+    moves = int(np.clip(0.05 * seconds / methods.move_cost / _TRIAL_PATHS, 4, 32))
     return _Trial(
-        moves, bench.chains(1, moves, _TRIAL_PATHS, bench.rows.max()[None]).rows.width
+        moves, methods.chains(1, moves, _TRIAL_PATHS, methods.rows.max()[None]).rows.width
     )
 
 
 def plan(
-    bench: Bench, method: str, effort: int | None, paths: int | None, seconds: float
+    methods: Methods, method: str, effort: int | None, paths: int | None, seconds: float
 ) -> Allocation:
-    rows = bench.rows
+    rows = methods.rows
     budget = _FINAL_SHARE * seconds
     count = 0
     shake = 0.0
@@ -91,15 +91,15 @@ def plan(
     rival = math.inf
     chained = np.ones(len(rows), bool)
     if method != "chains":
-        trial, shake = _try_particles(bench, seconds)
+        trial, shake = _try_particles(methods, seconds)
         count = effort or min(
-            trial.affordable(budget / bench.particle_cost, paths), _MOST_PARTICLES
+            trial.affordable(budget / methods.particle_cost, paths), _MOST_PARTICLES
         )
         if effort is None and 1 / _NEAR < count / trial.effort < _NEAR:
             count = trial.effort  # The trial's program then serves again.
         rival = trial.odds(count)[np.argmax(rows)]
         # The last row always, as the one that is most often read.
-        least = (paths or _FEWEST_PATHS) * (SETTING_UP + 4 * _LEAST) * bench.move_cost
+        least = (paths or _FEWEST_PATHS) * (SETTING_UP + 4 * _LEAST) * methods.move_cost
         room = int(np.clip(budget / least, 1, _CHAINED_ROWS))
         spaced = np.argsort(rows)[::-1][:: math.ceil(len(rows) / room)]
         worth_trying = method == "auto" and rival > 5 * _TARGET and least < 6 * budget
@@ -107,9 +107,9 @@ def plan(
     if method == "chains" and effort:
         moves = effort
     elif chained.any():
-        trial = _try_chains(bench, seconds)
+        trial = _try_chains(methods, seconds)
         moves = effort or trial.affordable(
-            budget / bench.move_cost / chained.sum(), paths
+            budget / methods.move_cost / chained.sum(), paths
         )
         chained &= method == "chains" or trial.odds(moves)[0] < rival
     if chained.all():
@@ -117,10 +117,10 @@ def plan(
     elif chained.any() and effort is None:  # The other rows make do with a little.
         count = max(count // 6, _LEAST)
     each = (
-        count * bench.particle_cost
-        + (moves + SETTING_UP) * bench.move_cost * chained.sum()
+        count * methods.particle_cost
+        + (moves + SETTING_UP) * methods.move_cost * chained.sum()
     )
     paths = paths or int(np.clip(budget / each, _FEWEST_PATHS, _MOST_PATHS))
     if count and effort is None:
-        count = _quickest(bench, count, paths)
+        count = _quickest(methods, count, paths)
     return Allocation(count, shake, moves, chained, paths)

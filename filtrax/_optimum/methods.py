@@ -62,7 +62,7 @@ def _kept(result: tuple) -> tuple:
     return result[1]
 
 
-class Bench:
+class Methods:
     """One problem, on which either method can be run. Costs are rough seconds on two cores.
 
     They come from the problem's size and not from a clock, so that a key fixes the result.

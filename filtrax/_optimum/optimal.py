@@ -29,7 +29,7 @@ from .._study.content import ModelContent
 from .._study.evidence import Evidence
 from ..spaces import AbstractSpace
 from .effort import plan
-from .methods import Bench, Outcome, Sides
+from .methods import Methods, Outcome, Sides
 from .sides import Task, in_errors
 
 _SLACK = 0.02  # As a share of the lower side.
@@ -109,15 +109,17 @@ def optimal(
     )
     with jax.enable_x64(True):
         wide = cast(task, np.float64)
-    bench = Bench(task, wide, rows, mesh)
-    chosen = plan(bench, method, effort, paths, float(as_positive(seconds, "seconds", 0)))
+    methods = Methods(task, wide, rows, mesh)
+    chosen = plan(
+        methods, method, effort, paths, float(as_positive(seconds, "seconds", 0))
+    )
 
     outcomes = []  # Each with the rows that it is for. A later one replaces an earlier.
     if chosen.particles:
-        outcome = bench.particles(0, chosen.particles, chosen.paths, chosen.shake)
+        outcome = methods.particles(0, chosen.particles, chosen.paths, chosen.shake)
         outcomes.append((np.ones(len(rows), bool), outcome))
     if chosen.chained.any():
-        outcome = bench.chains(0, chosen.moves, chosen.paths, rows[chosen.chained])
+        outcome = methods.chains(0, chosen.moves, chosen.paths, rows[chosen.chained])
         outcomes.append((chosen.chained, outcome))
     sides = Sides(*np.zeros((2, len(rows), 4)))
     mean = outcomes[-1][1].mean

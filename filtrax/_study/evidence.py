@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks.precision import cast
-from .._driver.contest import Scene, sweep
+from .._driver.contest import Scene, measure_path
 from .._driver.sources import Recorded
 from .._engine import compiled, each_path
 from .._filters.base import AbstractFilter
@@ -85,8 +85,8 @@ def _means(shared: tuple, path: Array, ys: Array) -> tuple[Array, ...]:
     def keep(step: Step, scenes: tuple[Scene, ...]) -> tuple:
         return (), tuple(scene.state.mean for scene in scenes)
 
-    swept = sweep([source] * len(filters), filters, times, path, key, keep)
-    return tuple(means[rows] for means in swept.rows)
+    measured = measure_path([source] * len(filters), filters, times, path, key, keep)
+    return tuple(means[rows] for means in measured.rows)
 
 
 @compiled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._checks.precision import cast
-from .._driver.contest import Scene, sweep
+from .._driver.contest import Scene, measure_path
 from .._driver.feedback import Entrant, filter_of
 from .._driver.sources import AbstractSource, Simulated
 from .._model.model import Model
@@ -143,14 +143,14 @@ def score_path(
         return terms, kept
 
     sources = [_source_for(source, entrant) for entrant in experiment.entrants]
-    swept = sweep(
+    measured = measure_path(
         sources, experiment.entrants, times, path, experiment.key, measure, window
     )
     scores = {
         name: tuple(_averaged(x, count_rows(times), source.has_gaps) for x in totals)
-        for name, totals in swept.total.items()
+        for name, totals in measured.total.items()
     }
-    return ScoredPath(scores, swept.rows, swept.cautions)
+    return ScoredPath(scores, measured.rows, measured.cautions)
 
 
 def _source_for(source: AbstractSource, entrant: Entrant) -> AbstractSource:
