@@ -287,6 +287,7 @@ class InteractingModels(AbstractSmoother, AbstractBank):
 def _reading_cov(filter: AbstractFilter, state: State, step: Step) -> Float[Array, "m m"]:
     """The covariance of the innovation, as this filter sees it."""
     _, cov = filter.expected_function(state, step)
+    assert cov is not None  # A bank takes only filters that have a covariance.
     if isinstance(filter, AbstractGatedFilter):
         noise = filter.reading_noise(state, step)
     else:

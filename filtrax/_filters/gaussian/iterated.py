@@ -189,12 +189,16 @@ class IteratedKalman(AbstractGatedFilter):
 
         def iterate(path: Path, aim: Aim) -> tuple[Path, _Iteration]:
             found = problem.improved(path, aim)
-            newest = (path, found.moves, found.filtered, found.notes, found.unsettled)
-            breached = jax.tree.map(jnp.any, found.breached)
+            newest = self.window - 1
             return found.path, _Iteration(
-                *row_of(newest, self.window - 1),
-                breached,
-                *row_of((path, found.predicted), oldest),
+                about=path[newest],
+                move=found.moves[newest],
+                filtered=row_of(found.filtered, newest),
+                notes=row_of(found.notes, newest),
+                unsettled=found.unsettled[newest],
+                breached=jax.tree.map(jnp.any, found.breached),
+                oldest_about=path[oldest],
+                oldest_predicted=row_of(found.predicted, oldest),
             )
 
         schedule, final = self._schedule(self.iterations, step)
