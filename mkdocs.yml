@@ -14,6 +14,7 @@ nav:
   - Manual:
       - models.md
       - parts.md
+      - signals.md
       - rotations.md
       - filters.md
       - real-data.md

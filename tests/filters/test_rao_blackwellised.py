@@ -336,3 +336,45 @@ def test_a_bend_that_shows_only_later_fails_that_row():
     filter = fx.RaoBlackwellised(model, 4)
     estimate = fx.run(filter, TS, YS[:, None], key=KEY, throw=False)
     assert (estimate.result, estimate.failed_at) == (fx.Result.NOT_LINEAR, 3)
+
+
+@pytest.mark.slow
+def test_particles_that_are_never_resampled_move_independently():
+    walk = fx.Model(
+        fx.Discrete(1.0, 1.0), fx.Sampled(1.0, fx.noise.Normal()), fx.Gaussian(0, 1)
+    )
+    filter = fx.RaoBlackwellised(walk, 5000, sampled=0)
+    estimate = fx.run(filter, TS, np.full((6, 1), np.nan), key=KEY)
+    np.testing.assert_allclose(estimate.cov[:, 0, 0], 1 + TS, 4 * np.sqrt(2 / 5000))
+
+
+@pytest.mark.slow
+def test_tuning_a_bank_finds_the_chances_of_the_world():
+    start = fx.InteractingModels.of(switching(np.array([[0.3, 0.7], [0.7, 0.3]])))
+    tuned = fx.tune(
+        start,
+        switching(),
+        np.arange(20.0),
+        where=lambda f: f.transition,
+        key=KEY,
+        steps=60,
+    )
+    assert tuned.filter.transition[0, 0] > 0.6
+
+
+def test_a_filter_on_modes_is_saved_with_its_chances(tmp_path):
+    fx.save(tmp_path / "modes.npz", fx.RaoBlackwellised(switching(), 10))
+    like = fx.RaoBlackwellised(switching(np.eye(2)), 10)
+    close(fx.load(tmp_path / "modes.npz", like=like).model.signal.chances, CHANCES)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::filtrax.FilterWarning")
+@pytest.mark.parametrize("name", ["jumping-target", "manoeuvring-target", "terrain"])
+def test_a_tenth_of_the_particles_is_no_worse_than_plain_ones(name):
+    problem = fx.problems.get(name)
+    filters = {k: problem.filters[k] for k in ("marginalised", "particle")}
+    assert 10 * filters["marginalised"].particles == filters["particle"].particles
+    study = fx.monte_carlo(problem.model, filters, problem.ts, paths=200, key=KEY)
+    ours, theirs = (study[k].mse.mean(axis=0) @ problem.weights for k in filters)
+    assert ours < theirs
