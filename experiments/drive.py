@@ -17,8 +17,8 @@ sensors = fx.Sensors(
 )
 prior = fx.Gaussian([0, 0, 0, 8, 0, 1], [4, 4, 0.1, 4, 0.01, 1e-3])
 filter = fx.ExtendedKalman(fx.Model(signal, sensors, prior))
-tried = [fx.merge(logs, delays={"gnss": k / 100}, at=truth.ts) for k in range(20)]
+tried = [fx.merge(logs, delays={"gnss": k / 100}, at=truth.ts[1:]) for k in range(20)]
 best = max(range(20), key=lambda k: fx.log_likelihood(filter, tried[k]))
 track = fx.run(filter, tried[best]).to_dataframe().iloc[tried[best].index["at"]]
-squares = ((track[["east", "north"]] - truth.values) ** 2).sum(axis=1)
+squares = ((track[["east", "north"]] - truth.values[1:]) ** 2).sum(axis=1)
 print(f"delay {best / 100:.2f} s, RMSE {squares.mean() ** 0.5:.3f} m")
