@@ -151,6 +151,14 @@ class Times(eqx.Module):
     def __len__(self) -> int:
         return len(self.ts)
 
+    @property
+    def past(self) -> Int[Array, ""] | None:
+        """How many rows there are, (), up to the last in which a sensor was asked."""
+        if self.looked is None:
+            return None
+        numbers = jax.lax.iota(jnp.int32, count_rows(self)) + 1
+        return jnp.max(jnp.where(self.looked.any(axis=-1), numbers, 0))
+
     def input(self, row: Array | int) -> Array | None:
         """The input of one row, or `None`."""
         return None if self.inputs is None else take(self.inputs, row)
