@@ -16,6 +16,7 @@ make det P grow least. For one state this is Saydy and Blankenship's (1987) uppe
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
@@ -61,8 +62,10 @@ class Inclusion(eqx.Module):
         n = len(process)
         m = len(noise)
         low, high = matrices_at(cone, t, n, m)
-        self.drift, self.sensor = jnp.vsplit((low + high) / 2, [n])
-        self.drift_radius, self.sensor_radius = jnp.vsplit((high - low) / 2, [n])
+        self.drift, self.sensor = jnp.vsplit((low + high) / 2, np.array([n]))
+        self.drift_radius, self.sensor_radius = jnp.vsplit(
+            (high - low) / 2, np.array([n])
+        )
         self.process = process
         self.noise = noise
         self.state_factors, self.reading_factors = _factors_at(cone.factors, t, n, m)

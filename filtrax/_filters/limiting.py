@@ -100,7 +100,7 @@ class Weighing(eqx.Module):
             return once(solve_unit_lower(cov.columns, innovation))
 
         # Reading i is predicted from the limited ones before it, so pass i settles it.
-        def again(both: tuple[Row, Row], _: None) -> tuple[tuple[Row, Row], None]:
+        def again(both: tuple[Row, Row], unused: None) -> tuple[tuple[Row, Row], None]:
             limited, _ = both
             return once(innovation - matvec(jnp.tril(cov.columns, -1), limited)), None
 

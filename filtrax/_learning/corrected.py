@@ -108,7 +108,7 @@ class Corrected(eqx.Module):
         self.thresholds = 0.6 * jax.random.normal(shifted, (width,), dtype)
         self.outer = jnp.zeros((k, width), dtype)
 
-    def _features(self, x: Array, u: Array | None) -> Array:
+    def _features(self, x: Array | np.ndarray, u: Array | None) -> Array:
         parts = [x]
         if self._angles:
             # An angle enters by its sine and cosine, so that the correction is periodic.

@@ -84,10 +84,10 @@ def tighten_cone(
 
 def _with_factors(cone: Cone, knots: Array, factors: Array | np.ndarray, n: int) -> Cone:
     tables = (Table(knots, factors[:, :n]), Table(knots, factors[:, n:]))
-    return Cone(cone.drift, cone.sensor, region=cone.region, factors=tables)
+    return Cone(cone.drift, cone.sensor, region=cone.region, factors=tables)  # type: ignore[arg-type]
 
 
-def _loss(xp: ModuleType, bound: Array, weights: Array) -> Array:
+def _loss(xp: ModuleType, bound: ArrayLike, weights: ArrayLike) -> Array:
     return xp.log(xp.mean(xp.diagonal(bound, axis1=1, axis2=2) @ weights))
 
 
@@ -97,7 +97,7 @@ def _loss_and_slope(
     cone: Cone,
     times: Times,
     knots: Array,
-    logs: Float[Array, "K n+m"],
+    logs: Float[Array | np.ndarray, "K n+m"],
     weights: Array,
 ) -> tuple[Array, Array]:
     def loss(logs: Array) -> Array:

@@ -42,7 +42,7 @@ def is_of_time_alone(function: Callable) -> bool:
 
 
 def shaped(
-    value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
+    value: object, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "n m"]:
     gain = jnp.asarray(value, dtype)
     n, m = shape
