@@ -328,7 +328,8 @@ def a_sensor_that_was_not_asked_has_not_missed(case):
     case.assert_same(_stacked([live]), _of_rows(found, [-1]))
 
 
-@check(when=lambda case: case.has(Feature.DISCRETE))
+# A user's own signal is told each step's length, so it has nothing to be warned of.
+@check(when=lambda case: case.has(Feature.DISCRETE) and not case.has(Feature.OWN_SIGNAL))
 def rows_between_steps_change_nothing_or_are_warned_of(case):
     data = case.data(ROWS + 1)
     ts = np.insert(data.ts[:ROWS], 8, data.ts[7] + 0.3 * STEP)
