@@ -27,6 +27,14 @@ class AssumedDensity(AbstractGaussianFilter):
     goes first, so the order of the columns never matters. It warns if its quadrature
     cannot resolve a likelihood.
 
+    | The row | How its moments are found |
+    |---|---|
+    | Mixture noise of K components, with m = 1 or Kᵐ d² ≤ 2048 (128 for m = 2) | exactly |
+    | Other noise or a `Likelihood`, in one direction of the state | by quadrature |
+    | A `Likelihood` of several directions | by a Gauss-Hermite rule on its peak |
+    | Readings of one state: a `Likelihood`, or up to 16 linear ones | as one likelihood |
+    | Any other row of several readings | one at a time |
+
     Args:
         model: Any model.
         law: Makes the model's functions linear. By default `laws.Local()`, with the
