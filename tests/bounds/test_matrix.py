@@ -140,6 +140,7 @@ def test_a_cone_of_no_width_is_the_kalman_filter():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.filterwarnings("ignore:The bound is growing")  # It must hold all the same.
 @pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_no_filter_is_above_its_bound_nor_below_the_lower_one(seed):
