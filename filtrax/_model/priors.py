@@ -126,7 +126,7 @@ class Uniform(AbstractPrior):
 
     low: Float[Array, " n"]
     high: Float[Array, " n"]
-    diffuse: ClassVar[None] = None
+    diffuse: ClassVar[None] = None  # type: ignore[assignment]
 
     def __init__(self, low: ArrayLike, high: ArrayLike):
         low = as_array(low, "Uniform's low", max_ndim=1)
@@ -174,7 +174,7 @@ class GaussianMixture(AbstractPrior):
     weights: Float[Array, " K"] = eqx.field(metadata=PROBABILITIES)
     means: Float[Array, "K n"]
     covs: Float[Array, "K n n"] = eqx.field(metadata=COVARIANCE)
-    diffuse: ClassVar[None] = None
+    diffuse: ClassVar[None] = None  # type: ignore[assignment]
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, covs: ArrayLike):
         means = as_array(means, "GaussianMixture's means")

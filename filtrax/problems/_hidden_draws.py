@@ -38,9 +38,10 @@ def _clouds(model: Model, sampled: tuple[str, ...] = ()) -> dict:
 
 def jumping_target(rate: float = 0.08, outliers: float = 0.1) -> Problem:
     """A target whose velocity jumps now and then, and a tenth of whose fixes are wild."""
+    noise = Mixture(np.array([1 - outliers, outliers]), np.array([1.0, 10.0]))
     model = Model(
         SDE(_COASTING, 0.2 * _SPEED, jumps=Jumps(rate, Normal(2 * _SPEED))),
-        Sampled(np.eye(2, 4), Mixture([1 - outliers, outliers], [1.0, 10.0])),
+        Sampled(np.eye(2, 4), noise),
         Gaussian(np.zeros(4), 1.0),
         names=_NAMES,
     )
@@ -58,7 +59,7 @@ def jumping_target(rate: float = 0.08, outliers: float = 0.1) -> Problem:
 
 
 def _rates_and_noises(bank: InteractingModels) -> tuple:
-    return bank.rates, *(member.model.signal.diffusion for member in bank.filters)
+    return bank.rates, *map(attrgetter("model.signal.diffusion"), bank.filters)
 
 
 def manoeuvring_target(turn: float = 0.2) -> Problem:
@@ -67,7 +68,7 @@ def manoeuvring_target(turn: float = 0.2) -> Problem:
     modes = [SDE(_COASTING + rate * left, 0.5 * _SPEED) for rate in (0, turn, -turn)]
     rates = np.array([[0, 0.04, 0.04], [0.12, 0, 0.01], [0.12, 0.01, 0]])
     model = Model(
-        Switching(modes, rates=rates, start=[1, 0, 0]),
+        Switching(modes, rates=rates, start=np.eye(3)[0]),
         Sampled(np.eye(2, 4), Normal(20.0)),
         Gaussian(np.array([0, 0, 50, 0]), np.array([20, 20, 5, 5]) ** 2),
         names=_NAMES,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._checks.precision import cast
 from ..._engine import compiled
@@ -174,10 +174,10 @@ def check_linear(
 
 @compiled
 def _culprits(
-    model: Model, t: Array, u: Array | None, sampled: tuple[int, ...]
+    model: Model, t: ArrayLike, u: Array | None, sampled: tuple[int, ...]
 ) -> dict[str, Bool[Array, "2 n"]]:
     """For each fault: the states that have it alone, and those that have it with others."""
-    step = _first_step(model, t, u)
+    step = _first_step(model, jnp.asarray(t), u)
     centre = model.prior.mean
     n = len(centre)
     spread = safe_sqrt(model.prior.variances)

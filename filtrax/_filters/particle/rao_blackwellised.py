@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._checks.arguments import as_count, check_indices, check_type
 from ..._checks.capabilities import Feature, filters_for
 from ..._checks.derivatives import with_derivative_of
-from ..._checks.errors import Caution, Result
+from ..._checks.errors import Caution, Cautions, Result
 from ..._checks.memory import check_fits
 from ..._checks.tracing import is_tracing
 from ..._engine import leave_to_xla, map_rows, select
@@ -184,8 +184,11 @@ class RaoBlackwellised(AbstractFilter):
 
         def first(part: Array, log_weight: Array, i: Array) -> Marginal:
             stream = Stream(seed, i, zero)
-            mean = prior.means[part] if is_mixture else prior.mean
-            cov = prior.covs[part] if is_mixture else prior.cov
+            mean = prior.mean
+            cov = prior.cov
+            if isinstance(prior, GaussianMixture):
+                mean = prior.means[part]
+                cov = prior.covs[part]
             if isinstance(prior, Uniform):  # It is Gaussian only given its own value.
                 mean = model.draw_start(stream)
                 cov = jnp.zeros_like(cov)
@@ -334,6 +337,7 @@ class RaoBlackwellised(AbstractFilter):
         variances = jnp.diag(jnp.asarray(state.cov))
         known = jax.lax.stop_gradient((state.mean, variances, y))
         bends = bends_here(model, self.sampled, *known, step)
+        assert notes.code is not None
         code = jnp.where(bends, int(Result.NOT_LINEAR), notes.code)
 
         size = sample_size(log_weights)
@@ -342,7 +346,7 @@ class RaoBlackwellised(AbstractFilter):
             groups = self._by_mode(jnp.exp(log_weights))
             extras["probabilities"] = jnp.stack([jnp.sum(x) for x in groups])
         fewest = self._quotas[-1]  # All the weight may rightly lie in one mode.
-        cautions = {_COLLAPSED: size < min(fewest / 50, max(2, fewest / 1000))}
+        cautions: Cautions = {_COLLAPSED: size < min(fewest / 50, max(2, fewest / 1000))}
         cloud = cloud._replace(
             particles=particles._replace(log_weight=log_weights),
             readings=cloud.readings + jnp.any(step.seen).astype(jnp.int32),

@@ -39,7 +39,7 @@ class AbstractDrawn(AbstractMotion):
 class Modal(AbstractDrawn):
     """The mode changes, and then the new mode's motion moves the state."""
 
-    signal: Switching
+    signal: Switching  # type: ignore[assignment]
     space: AbstractSpace
     motions: tuple[AbstractMotion, ...]
     # The chances over dt are exp(Q dt), which is the step of a linear equation.

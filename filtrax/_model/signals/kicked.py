@@ -165,7 +165,7 @@ class _Progress(NamedTuple, Generic[_T]):
     """Times are fractions of the step."""
 
     carry: _T
-    count: Int[Array, ""]  # Of the jumps so far.
+    taken: Int[Array, ""]  # How many jumps so far.
     last: Float[Array, ""]  # The time of the last of them, or 0.
     next: Float[Array, ""]  # That of the one to come.
 
@@ -206,10 +206,10 @@ class Jumping(AbstractKicked):
         start = _Progress(carry, jnp.zeros((), jnp.int32), jnp.zeros_like(first), first)
         cross = self._superposed if isinstance(self.smooth, Exact) else self._split
         end = cross(walker, start, step, stream, wait)
-        count = end.count.astype(fixed.dtype)
+        count = end.taken.astype(fixed.dtype)
         log_chance = count * safe_log(jnp.where(count > 0, expected, 1)) - expected
         # Too many jumps to draw give NaN, as too many sub-steps do.
-        is_whole = end.count < MAX_SUBSTEPS
+        is_whole = end.taken < MAX_SUBSTEPS
         carry = jax.tree.map(lambda x: jnp.where(is_whole, x, jnp.nan), end.carry)
         return carry, log_chance
 
@@ -227,11 +227,11 @@ class Jumping(AbstractKicked):
         assert drift is not None
 
         def jump(now: _Progress[_T]) -> _Progress[_T]:
-            own = stream.apart(KICK_FOLD, now.count)
+            own = stream.apart(KICK_FOLD, now.taken)
             left = (1 - jnp.minimum(now.next, 1)) * step.dt
             through = discretise(drift, jnp.zeros_like(drift), left).transition
             carry = walker.kick(now.carry, self.jumps.size, through, own)
-            return _Progress(carry, now.count + 1, now.next, now.next + wait(own))
+            return _Progress(carry, now.taken + 1, now.next, now.next + wait(own))
 
         moved = walk_pieces(self.smooth, walker, start.carry, step, stream)
         return bounded_while(
@@ -249,7 +249,7 @@ class Jumping(AbstractKicked):
         """Any other is solved from one jump to the next, and last to the step's end."""
 
         def stretch(now: _Progress[_T]) -> _Progress[_T]:
-            own = stream.apart(KICK_FOLD, now.count)
+            own = stream.apart(KICK_FOLD, now.taken)
             jumps = now.next <= 1
             begins = jnp.minimum(now.last, 1)
             length = jnp.minimum(now.next, 1) - begins
@@ -269,6 +269,6 @@ class Jumping(AbstractKicked):
                 lambda: walker.kick(carry, self.jumps.size, None, own),
                 lambda: carry,
             )
-            return _Progress(carry, now.count + jumps, now.next, now.next + wait(own))
+            return _Progress(carry, now.taken + jumps, now.next, now.next + wait(own))
 
         return bounded_while(lambda now: now.last <= 1, stretch, start, MAX_SUBSTEPS)
