@@ -2,9 +2,10 @@
 
 There are 40 states, and every fourth is read each 0.15. A run's score is the time-mean of
 its RMS error over the time-mean of the truth's RMS. The network is trained with 10 members
-and a noise of 1, and each other setting goes on from that one.
+and a noise of 1. The other settings use that one, unless `--refine` trains it on in each.
 """
 
+import argparse
 import time
 
 import equinox as eqx
@@ -72,27 +73,30 @@ def errors_and_sizes(filter, sigma, rows, keys):
     return jax.lax.map(one, keys, batch_size=4)
 
 
-def report(name, filter, sigma, runs, rows):
+def report(filter, sigma, runs, rows):
     keys = jax.random.split(jax.random.key(2), runs)
     errors, sizes = map(np.asarray, errors_and_sizes(filter, np.array(sigma), rows, keys))
     scores = errors.mean(1) / sizes.mean(1)
     stretches = errors.reshape(runs, 15, -1).mean(2) / sizes.mean()
     lost = np.sum(~(stretches.max(1) < LOST))
     score = interval(scores.mean(), scores.std(ddof=1) / np.sqrt(runs), ".3f")
-    print(f"{name}: {score}, with {lost} of {runs} tracks lost", flush=True)
-    return scores
+    print(f"Ours: {score}, with {lost} of {runs} tracks lost", flush=True)
 
 
-def trained(network, members, sigma, steps, rows=60):
+def learned(members, sigma, network=None):
     key = jax.random.key(0)
     model = world(on_the_attractor(key), sigma)
     filter = fx.LearnedEnsemble(model, members, distance, NEIGHBOURS, key=key)
-    if network is not None:
-        filter = eqx.tree_at(lambda f: f.network, filter, network)
+    return (
+        filter if network is None else eqx.tree_at(lambda f: f.network, filter, network)
+    )
+
+
+def trained(filter, steps, rows):
     began = time.process_time()
     tuned = fx.tune(
         filter,
-        model,
+        filter.model,
         PERIOD * np.arange(rows),
         where=lambda f: f.network,
         key=jax.random.key(1),
@@ -104,21 +108,21 @@ def trained(network, members, sigma, steps, rows=60):
 
 
 def main():
-    experiment = Experiment(__doc__)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--refine", type=int, help="steps in each other setting")
+    experiment = Experiment(__doc__, parser)
+    rows = experiment.size(60, 15)
+    tuned = trained(learned(10, 1.0), experiment.size(600, 10), rows)
+    for members, sigma in list(PUBLISHED)[: experiment.size(4, 1)]:
+        heading(f"{members} members, σ = {sigma}. Published: {PUBLISHED[members, sigma]}")
+        filter = learned(members, sigma, tuned.filter.network)
+        if experiment.options.refine and (members, sigma) != (10, 1.0):
+            filter = trained(filter, experiment.options.refine, rows).filter
+        report(filter, sigma, experiment.size(64, 4), experiment.size(1500, 30))
+
     figure, (axes,) = experiment.figure()
-    first = None
-    for (members, sigma), published in list(PUBLISHED.items())[: experiment.size(4, 1)]:
-        name = f"{members} members, σ = {sigma}"
-        heading(f"{name}. Published: {published}")
-        steps = experiment.size(1000 if first is None else 200, 10)
-        tuned = trained(first, members, sigma, steps, experiment.size(60, 15))
-        first = first or tuned.filter.network
-        report(
-            "Ours", tuned.filter, sigma, experiment.size(64, 4), experiment.size(1500, 30)
-        )
-        axes.semilogy(tuned.validation_steps, tuned.validation, label=name)
-    axes.set(xlabel="step", ylabel="squared error on the validation paths")
-    axes.legend()
+    axes.plot(tuned.validation_steps, tuned.validation / STATES)
+    axes.set(xlabel="step", ylabel="mean-square error on the validation paths")
     experiment.save(figure, "learned-ensemble")
 
 

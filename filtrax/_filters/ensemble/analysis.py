@@ -55,7 +55,7 @@ def has_many_members(members: int, states: int, readings: int) -> bool:
 def turned_analysis(
     offsets: Offsets, scatter: Scatter, e: Array, inflation: Array, stream: Stream
 ) -> Analysed:
-    is_many = has_many_members(*offsets.shape, len(e))
+    is_many = has_many_members(len(offsets), offsets.shape[1], len(e))
     analyse = _among_states if is_many else _among_members
     return analyse(offsets, scatter, e, inflation, stream)
 
