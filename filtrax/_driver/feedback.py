@@ -113,7 +113,8 @@ class LoopTimes(Times):
     @classmethod
     def of(cls, times: Times, applied: Array) -> "LoopTimes":
         fields = {x.name: getattr(times, x.name) for x in dataclasses.fields(times)}
-        return cls(**fields | {"inputs": applied})
+        fields["inputs"] = applied
+        return cls(**fields)
 
     def step(self, row: Array | int, seen: Bool[Array, " m"]) -> Step:
         step = super().step(row, seen)

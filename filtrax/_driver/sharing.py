@@ -91,7 +91,7 @@ def _is_plainly_linear(both: tuple[Model, Times]) -> bool:
 
 
 @compiled
-def _is_exact(noise: Any, ones: Array) -> Bool[Array, ""]:
+def _is_exact(noise: Any, ones: Array | np.ndarray) -> Bool[Array, ""]:
     noise = cast(noise, ones.dtype)
     variances = jnp.minimum(noise.variance, 1) * ones
     return jnp.any(noise.cov_factor(variances).triangular().weights == 0)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.errors import Result, warn
+from .._checks.host import to_device
 from .._engine import compiled
 from .._model.discretisation import periods_in
 from .._model.times import with_past
@@ -46,7 +47,8 @@ def rehearse(firmware: Firmware) -> Rehearsal:
     period = np.asarray(usual if stepper.period is None else stepper.period, dtype)
 
     def step(state: AnyState, dt: np.ndarray, u: np.ndarray | None, k: int) -> tuple:
-        found = _on_a_drawn_row(firmware, state, values, dt, u, np.int32(k))
+        arguments = jax.tree.map(to_device, (values, dt, u, np.int32(k)))
+        found = _on_a_drawn_row(firmware, state, *arguments)
         return jax.tree.map(np.asarray, found)
 
     dts = np.where(np.arange(_STEPS) == 0, 0, period).astype(dtype)

@@ -65,5 +65,5 @@ def _shortest_name(path: tuple, others: list[tuple]) -> str:
         end = path[-count:]
         is_unique = sum(other[-count:] == end for other in others) == 1
         if is_unique and not isinstance(end[0], jax.tree_util.SequenceKey):
-            break
-    return jax.tree_util.keystr(path[-count:])
+            return jax.tree_util.keystr(end)
+    return jax.tree_util.keystr(path)

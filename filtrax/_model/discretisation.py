@@ -122,7 +122,7 @@ def _correlated(motion: AbstractMotion, model: Model) -> AbstractMotion:
             "without a period, an SDE given by matrices, or any SDE under a Continuous "
             "sensor. Otherwise make the shared noise a state that both equations read."
         )
-    return Correlated(motion, model.sensor.prepared(), model.cross_cov)
+    return Correlated(motion.space, motion, model.sensor.prepared(), model.cross_cov)
 
 
 class _Planner(NamedTuple):
@@ -137,7 +137,7 @@ class _Planner(NamedTuple):
             motions = tuple(self.motion(own) for own in signal.signals)
             return Modal(signal, motions, self.times if self.known else None)
         if not isinstance(signal, SDE | Discrete):
-            return BySample(signal, self.space)
+            return BySample(signal=signal, space=self.space)
         if signal.other_noise is None:
             return self.gaussian(signal)
         return self.kicked(written_out(signal), signal.other_noise.prepared())
@@ -154,7 +154,7 @@ class _Planner(NamedTuple):
             return Kicked(self.space, self.gaussian(smooth), self.gaussian(signal), size)
         smooth = eqx.tree_at(lambda x: x.jumps, signal, None)
         signal = eqx.tree_at(lambda x: x.jumps.size, signal, size)
-        assert signal.jumps is not None
+        assert isinstance(signal, SDE) and signal.jumps is not None
         # Sub-steps are counted on states like the prior's, and a jump lands further out.
         reach = jnp.where(
             jnp.isfinite(size.variance), size.variance, 9 * size.finest() ** 2

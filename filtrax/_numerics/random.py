@@ -77,7 +77,7 @@ def own_seed(key: PRNGKeyArray | None, user: str) -> UInt32[Array, "2"]:
 class Choice(NamedTuple):
     """One of several outcomes. It has no derivative, so a gradient must use its chance."""
 
-    index: Int[Array, ""]
+    index: Int[Array, ""]  # type: ignore[assignment]
     log_chance: Float[Array, ""]
 
 

@@ -176,9 +176,7 @@ def _recursion(
         ).matrix
         return floor, (_on_circles(matrix, model.angles), jumps)
 
-    xs = jax.vmap(lambda i: x + model.prior.offset(Stream(seed, i, jnp.zeros_like(i))))(
-        ids
-    )
+    xs = jax.vmap(lambda i: model.draw_start(Stream(seed, i, jnp.zeros_like(i))))(ids)
     start = _Floor(xs, _identities(xs), model.prior.factor)
     floors, jumps = jax.lax.scan(row, start, jnp.arange(len(times), dtype=jnp.int32))[1]
     return (

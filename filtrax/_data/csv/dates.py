@@ -92,7 +92,7 @@ def as_dates(column: Column, order: str | None) -> tuple[np.ndarray, bool]:
         if form == "mixed":
             for i in left:
                 if not np.isnat(dates[i]) and not _is_read_whole(pandas, cells[i]):
-                    column.refuse(i, "cannot be read whole", _FORMAT)
+                    column.refuse(int(i), "cannot be read whole", _FORMAT)
     if np.isnat(dates).any():
         column.refuse(int(np.argmax(np.isnat(dates))), "is no time or date", _FORMAT)
     return dates + is_late * np.timedelta64(1, "D"), zoned[0]

@@ -136,7 +136,7 @@ def _type(aval: Any) -> str:
 
 def _contents(value: Any) -> str:
     dtype = getattr(value, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if dtype is not None and jax.numpy.issubdtype(dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)
     data = np.asarray(value).tobytes()

@@ -9,7 +9,7 @@ into the larger one. Later, the same probes show whether anything has changed.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -77,12 +77,13 @@ def is_recording() -> bool:
 
 @contextlib.contextmanager
 def tracing_with(recorder: "Recorder | None", declared: dict[str, str]) -> Iterator[None]:
-    tokens = _RECORDER.set(recorder), _DECLARED.set(declared)
+    recorder_token = _RECORDER.set(recorder)
+    declared_token = _DECLARED.set(declared)
     try:
         yield
     finally:
-        for token in tokens:
-            token.var.reset(token)
+        _RECORDER.reset(recorder_token)
+        _DECLARED.reset(declared_token)
 
 
 def current_recorder() -> "Recorder | None":
@@ -181,7 +182,7 @@ class Recorder:
         self.parts = parts
         self.stand_ins = [self._stand_in(part) for part in parts]
         self.answers: dict[Question, Answer] = {}
-        self.inputs: dict[Question, Sequence[Any]] = {}
+        self.inputs: Mapping[Question, Sequence[Any]] = {}
         self.is_complete = not any(map(_cannot_be_watched, parts))
         self.probes: dict[Question, Probe] = {}
         self._numbers = {id(x): k for k, x in enumerate(parts)}

@@ -248,6 +248,7 @@ class _Chain:
         while isinstance(target := self._target(link), Question):
             answer = self._answer(target)
             lifted += answer.lifted
+            assert link is not None  # Or it would have led to no question.
             link = digest_of(link, answer.digest)
         return target, lifted
 

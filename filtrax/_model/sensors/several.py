@@ -315,7 +315,7 @@ class AbstractAdditiveSensors(Sensors, AbstractAdditive):
         if self.scale is None:
             return super().spread(x, step)
         return self._where_heard(
-            lambda own: own.sensor.spread(x, own.step(step)),
+            lambda own: own.sensor.spread(x, own.step(step)),  # type: ignore[attr-defined]
             step,
             1,  # type: ignore[attr-defined]
         )  # type: ignore[attr-defined]

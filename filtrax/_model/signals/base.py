@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._checks.capabilities import Feature, filters_for
+from ..._numerics.factor import AbstractFactor
 from ..maps import Map
 from ..shapes import output_size
 from ..times import Step
@@ -43,6 +44,12 @@ class AbstractSignal(eqx.Module):
     def function(self) -> Map:
         """The drift or the transition, for what needs one."""
         self.refuse("A filter or a bound that works on the signal's function")
+
+    def noise_factor(
+        self, t: Array, x: Array, u: Array | None, d: int | None = None
+    ) -> AbstractFactor:
+        """The covariance (d, d) of the noise that is added to `function`, if there is one."""
+        self.refuse("A filter or a bound that works on the signal's noise")
 
     def at(self, step: Step) -> Self:
         """With the matrices for this step, where they are stacked over time."""

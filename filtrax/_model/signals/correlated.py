@@ -37,13 +37,10 @@ class _Regression(NamedTuple):
 class Correlated(AbstractMotion):
     """A step with no history is that of the `marginal` motion, which knows no reading."""
 
+    space: AbstractSpace
     marginal: AbstractMotion
     sensor: AbstractAdditive
     cross_cov: Float[Array, "d m"]
-
-    @property
-    def space(self) -> AbstractSpace:  # type: ignore[override]
-        return self.marginal.space
 
     def mean(self, x: Vector, step: Step) -> Vector:
         return self.mean_and_dropped(x, step)[0]
