@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._filters.base import AbstractFilter, State, belief_of
 from .._filters.fitting import Linearising
+from .._filters.gaussian.imm import InteractingModels, members_of
 from .._model.maps import with_fields
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
@@ -41,6 +42,10 @@ def expected_reading(
     sensor = filter.model.sensor
     if isinstance(sensor, MixedSensors):
         return _of_some(filter, predicted, step)
+    if isinstance(filter, InteractingModels) and all(
+        can_expect(member.model.sensor) for member in filter.filters
+    ):
+        return _of_bank(filter, predicted, step)
     step = dataclasses.replace(step, seen=jnp.ones_like(step.seen))
     exposure = 1.0 if sensor.exposure(step) is None else sensor.exposure(step)
     step = dataclasses.replace(step, dt=jnp.where(step.dt == 0, 1, step.dt))
@@ -58,6 +63,23 @@ def expected_reading(
     # Infinite variances times the zeros beside them would give NaN.
     added = jnp.diag(added.variances) if isinstance(added, Diagonal) else added.matrix
     return mean, jnp.where(exposure == 0, 0, (cov + added) * exposure**2)
+
+
+def _of_bank(
+    bank: InteractingModels, predicted: State, step: Step
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The moments of the mixture, since each model may have a sensor of its own."""
+    states, weights = members_of(predicted)
+    pairs = zip(bank.filters, states, strict=True)
+    means, covs = zip(*(expected_reading(*pair, step) for pair in pairs), strict=True)
+    angles = bank.model.sensor.angles
+    offsets = jnp.stack([wrap(mean - means[0], angles) for mean in means])
+    offset = weights @ offsets
+    apart = offsets - offset[None]
+    each = jnp.stack(covs) + apart[:, :, None] * apart[:, None]
+    # A model that is ruled out may have noise of infinite variance.
+    each = jnp.where(weights[:, None, None] > 0, each, 0)
+    return wrap(means[0] + offset, angles), jnp.sum(weights[:, None, None] * each, axis=0)
 
 
 def _of_some(

@@ -284,6 +284,12 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         return innovation, Factor.nearest(cov).mahalanobis(innovation), scaled
 
 
+def members_of(state: State) -> tuple[tuple[State, ...], Float[Array, " K"]]:
+    """The estimates of a bank's K filters, and their probabilities."""
+    bank: _Bank = state.memory
+    return bank.members, jnp.exp(_logs_of(bank.chances))
+
+
 def _reading_cov(filter: AbstractFilter, state: State, step: Step) -> Float[Array, "m m"]:
     """The covariance of the innovation, as this filter sees it."""
     _, cov = filter.expected_function(state, step)
