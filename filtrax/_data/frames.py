@@ -58,6 +58,7 @@ def table_of(
         ys=numbers(readings),
         inputs=us,
         looked=None,
+        readings=tuple(_as_list(frame, readings)),
         index=frame.index.copy(),
         places=order,
     )

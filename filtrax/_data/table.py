@@ -25,6 +25,7 @@ class TrackTable:
     inputs: np.ndarray | None
     looked: Bool[np.ndarray, "N m"] | None
     streams: dict[str, slice] | None = None  # The columns of each, if they were merged.
+    readings: tuple[Hashable, ...] = ()  # The labels of the columns of a data frame.
     index: "pandas.Index | None" = None  # Of the frame that they came from, if any.
     places: Int[np.ndarray, " N"] | None = None  # Of each row in that frame.
 
@@ -57,6 +58,7 @@ class TrackTable:
             else np.concatenate([x.inputs for x in parts]),
             looked=np.concatenate(looked),
             streams=first.streams,
+            readings=first.labels,
         )
 
     def __post_init__(self) -> None:
@@ -78,7 +80,8 @@ class TrackTable:
     def log(self, number: int) -> Log:
         rows = slice(*self.edges[number : number + 2])
         parts = (self.labels, self.ys, self.inputs, self.looked)
-        return Log(*(None if x is None else x[rows] for x in parts), streams=self.streams)
+        own = (None if x is None else x[rows] for x in parts)
+        return Log(*own, streams=self.streams, labels=self.readings)
 
     def origin(self, number: int, row: int) -> str:
         """Where one row of a track is, in the user's terms."""

@@ -1,5 +1,6 @@
 """Data in one piece. Every verb that takes `ts, ys` opens them with `as_log`."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Log(NamedTuple):
     looked: Bool[np.ndarray, "T m"] | None = None  # None if every sensor always was.
     forecasts: Bool[np.ndarray, " T"] | None = None  # The rows of `at=`, if any.
     streams: dict[str, slice] | None = None  # The columns of each, if they have names.
+    labels: tuple[Hashable, ...] = ()  # Of the columns, if they came from a data frame.
 
     def without_forecasts(self) -> "Log":
         """The rows that there would have been without `at=`."""
@@ -45,7 +47,7 @@ def as_log(ts: TimesLike, ys: NumbersLike = None, inputs: NumbersLike = None) ->
                 "The readings are missing. Pass ts and ys, or in their place what "
                 "fx.merge or fx.read_csv gives."
             )
-        return Log(ts, ys, inputs)
+        return Log(ts, ys, inputs, labels=tuple(getattr(ys, "columns", ())))
     if ys is not None:
         raise TypeError(
             f"A {type(ts).__name__} holds its own readings. Drop ys, or pass its .ts."

@@ -95,7 +95,9 @@ def _padded(
         ys[path, length:] = np.nan
         looked[path, length:] = False
     inputs = None if table.inputs is None else table.inputs.take(rows, axis=0)
-    log = Log(instants.take(rows), ys, inputs, looked, streams=table.streams)
+    log = Log(
+        instants.take(rows), ys, inputs, looked, None, table.streams, table.readings
+    )
     try:
         data = as_data(entrant, log)
     except ValueError:

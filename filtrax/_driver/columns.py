@@ -1,5 +1,6 @@
 """Which columns of a row belong to which sensor, and merged streams put under them."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,17 @@ def order_of(streams: dict[str, slice], columns: Columns) -> Int[np.ndarray, " m
             )
     every = np.arange(columns.readings)
     return np.concatenate([every[streams[name]] for name in columns.named])
+
+
+def check_labels(labels: Sequence[Hashable], columns: Columns) -> None:
+    """Readings go by position, so refuse one that has the name of another sensor."""
+    for column, label in enumerate(labels):
+        at = columns.named.get(label) if isinstance(label, str) else None
+        if at is not None and not at.start <= column < at.stop:
+            raise ValueError(
+                f"The reading {label!r} is not in the columns of the sensor of that name. "
+                f"Give the readings in the order {list(columns.named)}; got {list(labels)}."
+            )
 
 
 def check_whole_steps(

@@ -110,6 +110,10 @@ class Estimates(Mapping[Hashable, Estimate]):
         ids = list(self)
         return [ids[number] for number in np.sort(numbers)]
 
+    def of_sensor(self, name: str) -> "Estimates":
+        """With only the k readings of one member of `Sensors`, as `Estimate.of_sensor`."""
+        return Estimates(tuple(x.of_sensor(name) for x in self._batches), self._placement)
+
     def to_dataframe(self, names: list[str] | None = None) -> "pandas.DataFrame":
         """The columns of `Estimate.to_dataframe`, for all N rows.
 

@@ -24,8 +24,9 @@ from .._filters.gaussian.base import AbstractGaussianFilter
 from .._model.discretisation import periods_in, prepare
 from .._model.maps import stack_lengths
 from .._model.model import Model
+from .._model.sensors.several import Sensors
 from .._model.times import ForecastTimes, Times, one_row
-from .columns import check_whole_steps, columns_of, order_of
+from .columns import check_labels, check_whole_steps, columns_of, order_of
 from .feedback import (
     Entrant,
     Feedback,
@@ -227,6 +228,8 @@ def as_data(
     if isinstance(entrant, Feedback) and inputs is None:
         policy = entrant.policy
         times = as_seen_by(cast(entrant, dtype), times)
+    if log.labels and isinstance(model.sensor, Sensors):
+        check_labels(log.labels, columns_of(model, times))
     if log.looked is not None:
         ys, looked = _under_sensors(ys, log, model, times)
         if not looked.all():

@@ -104,7 +104,9 @@ def forecast(
         columns = ys.shape[-1] if ys.ndim > axis + 1 else 1
         looked = np.ones((count, columns), bool)
     looked = np.pad(looked, [(0, 0)] * (looked.ndim - 2) + [(0, ahead), (0, 0)])
-    data = as_data(filter, Log(every, gapped, inputs, looked, streams=log.streams))
+    data = as_data(
+        filter, Log(every, gapped, inputs, looked, None, log.streams, log.labels)
+    )
     whole = drive(data, key, throw, readings=True)
     axis = whole.mean.ndim - 2
     cut = _from_row(over_time(whole), count, axis)
@@ -148,6 +150,7 @@ def _of_tracks(
             None if past.inputs is None else _continued(past.inputs, us, len(gaps)),
             np.pad(looked, [(0, len(gaps)), (0, 0)]),
             streams=past.streams,
+            labels=past.labels,
         )
     found = drive_tracks(filter, TrackTable.of(wholes), priors, key, throw, readings=True)
     return last_rows(found, TrackTable.of(aheads))

@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 
@@ -137,6 +138,53 @@ def test_merged_streams_go_to_the_sensors_of_their_names():
     streams["gps"] = streams.pop("fix")
     with pytest.raises(ValueError, match="one stream for each"):
         fx.run(CART, fx.merge(streams, inputs=(TS, US)))
+
+
+@pytest.mark.slow
+def test_labelled_readings_under_another_sensor_are_refused():
+    frame = pd.DataFrame({"speed": YS[:, 1], "fix": YS[:, 0]})
+    long = frame.assign(id=0, t=TS, u=US[:, 0])
+    tracks = fx.Tracks.from_frame(long, "id", "t", ["speed", "fix"], ["u"])
+    stepper = fx.Stepper(CART, US[0])
+    for call in (
+        lambda: fx.run(CART, TS, frame, inputs=US),
+        lambda: fx.forecast(CART, TS, frame, [2.0], inputs=np.ones((6, 1))),
+        lambda: fx.smooth(CART, tracks),
+        lambda: fx.run(CART, tracks[0]),
+        lambda: fx.log_likelihood(CART, fx.Tracks([TS], [frame], [US])),
+        lambda: fx.Online(CART).step(0.0, frame.iloc[0], US[0]),
+        lambda: stepper.step(stepper.init(), 0.0, frame.iloc[0], US[0]),
+    ):
+        with pytest.raises(ValueError, match="'speed' is not in the columns"):
+            call()
+    found = fx.run(CART, TS, frame[["fix", "speed"]], inputs=US)
+    close(found.mean, fx.run(CART, TS, YS, inputs=US).mean, 0)
+
+
+@pytest.mark.slow
+def test_tracks_give_the_residuals_of_one_sensor():
+    tracks = fx.Tracks([TS, TS[:3]], [YS, YS[:3]], [US, US[:3]])
+    found = fx.run(CART, tracks).of_sensor("speed")
+    alone = fx.run(CART, TS, YS, inputs=US)
+    close(found[1].innovation, alone.innovation[:3, 1:], 1e-12)
+    assert "6 readings" in str(fx.diagnose(found))
+
+
+@pytest.mark.slow
+def test_a_bank_expects_a_mixture_of_its_sensors():
+    def member(gain, noise):
+        sensor = fx.Sampled(gain, fx.noise.Normal(noise))
+        return fx.Kalman(fx.Model(fx.SDE(0.0, 0.0), sensor, fx.Gaussian(2.0, 1.0)))
+
+    members = [member(1.0, 0.5), member(3.0, 5.0)]
+    bank = fx.InteractingModels(members, np.eye(2), [0.75, 0.25])
+    variance = 0.75 * (1 + 0.25 + 1) + 0.25 * (9 + 25 + 9)
+    expected = fx.Online(bank).expect(0.0)
+    close(expected.mean, [3.0], 1e-12)
+    close(expected.cov, [[variance]], 1e-12)
+    ahead = fx.forecast(bank, [0.0], [np.nan], [1.0])
+    close(ahead.reading_mean, [[3.0]], 1e-12)
+    close(ahead.reading_cov, [[[variance]]], 1e-12)
 
 
 def test_a_row_inside_the_step_of_an_increment_is_refused():

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._data.arrays import NumbersLike, as_numbers, as_rows
-from ..._driver.columns import Columns
+from ..._data.labels import index_of
+from ..._driver.columns import Columns, check_labels
 
 ReadingLike = NumbersLike | Mapping[str, NumbersLike]
 
@@ -64,6 +65,8 @@ def as_reading(
         y = by_name(y, columns)
     if isinstance(y, PartialRow):
         return np.asarray(y.y), y.looks
+    if (labels := index_of(y)) is not None:
+        check_labels(labels.tolist(), columns)
     y = np.asarray(as_numbers(y, "y"))
     if not y.ndim and np.isnan(y):
         return gaps, True

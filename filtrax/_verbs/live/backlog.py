@@ -73,7 +73,8 @@ class Backlog(NamedTuple):
             first, last = (self.entries[k].reading.t for k in (0, -1))
             raise ValueError(
                 f"No row at t = {t} is kept. With lag={self.lag:g}, those from t = {first} "
-                f"to {last} are. Raise lag, or add the row with step(t)."
+                f"to {last} are, and none from before a reset. Raise lag, or add the row "
+                "with step(t)."
             )
         return found - 1
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..._checks.arguments import as_key, as_positive
 from ..._checks.precision import cast, working_dtype
 from ..._data.arrays import NumbersLike, as_inputs, as_numbers
+from ..._data.labels import index_of
 from ..._data.times import SAME_TIME, in_seconds
-from ..._driver.columns import Columns, columns_of
+from ..._driver.columns import Columns, check_labels, columns_of
 from ..._driver.expectation import can_expect, expected_reading
 from ..._driver.feedback import (
     Entrant,
@@ -309,6 +310,8 @@ class Stepper(eqx.Module):
         looks = np.bool_(y is not None)
         if isinstance(y, Mapping):
             y, looks = by_name(y, columns_in(self))
+        elif (labels := index_of(y)) is not None:
+            check_labels(labels.tolist(), columns_in(self))
         state, cautions = self._step(
             state,
             _as_step(dt, state),
