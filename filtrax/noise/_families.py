@@ -2,7 +2,7 @@
 
 import math
 from types import ModuleType
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,10 @@ class AbstractScaled(AbstractNoise):
 
 class Cauchy(AbstractScaled):
     """p(z) = s / (π (s² + z²)), with `scale` s of shape () or (m,). No variance."""
+
+    if TYPE_CHECKING:  # Type checkers would make another from the fields.
+
+        def __init__(self, scale: ArrayLike = 1.0): ...
 
     @property
     def variance(self) -> Array:
@@ -117,6 +121,10 @@ def _student_variance(xp: ModuleType, df: Array, scale: Array) -> Array:
 
 class Laplace(AbstractScaled):
     """p(z) = exp(-|z| / s) / 2s, with `scale` s of shape () or (m,)."""
+
+    if TYPE_CHECKING:  # Type checkers would make another from the fields.
+
+        def __init__(self, scale: ArrayLike = 1.0): ...
 
     @property
     def variance(self) -> Array:

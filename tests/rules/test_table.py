@@ -13,6 +13,8 @@ import filtrax as fx
 from filtrax._checks import capabilities
 from filtrax._checks.capabilities import Feature
 from filtrax._driver.setup import as_data
+from filtrax._model.discretisation import first_history
+from filtrax._model.times import at_start
 from tests.helpers import KEY
 from tests.rules.cases import Case
 from tests.rules.filters import FILTERS, PAIRS, class_of, takes
@@ -36,8 +38,9 @@ def _one_row(filter, ts, ys, inputs, key):
     """Only the filter's own three methods, which trace in a fraction of a run's time."""
     data = as_data(filter, ts, ys, inputs)
     filter = data.prepared(data.times)
-    step = data.times.step(1, ~jnp.isnan(ys[1]))
-    state = filter.predict(filter.init(data.times, key), step)
+    times = at_start(data.times, first_history(filter, data.times))
+    step = times.step(1, ~jnp.isnan(ys[1]))
+    state = filter.predict(filter.init(times, key), step)
     return filter.update(state, filter.model.sensor.sample_of(ys[1], step), step).mean
 
 
@@ -49,9 +52,7 @@ def test_the_table_and_the_rules_have_every_filter():
         if inspect.isclass(x) and issubclass(x, fx.AbstractFilter)
         if not inspect.isabstract(x)
     }
-    public.remove(
-        "GaussianFilter"
-    )  # What it takes depends on the update that it is given.
+    public.remove("GaussianFilter")  # What it takes depends on its update.
     assert public <= set(capabilities.FILTERS) == {class_of(name) for name in FILTERS}
 
 

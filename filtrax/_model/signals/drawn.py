@@ -48,7 +48,7 @@ class Modal(AbstractDrawn):
     def __init__(
         self, signal: Switching, motions: tuple[AbstractMotion, ...], times: Times | None
     ):
-        self.signal = signal
+        self.signal = signal  # type: ignore[assignment]
         self.space = motions[0].space
         self.motions = motions
         self.chain = None
