@@ -135,6 +135,7 @@ _ADVICE = {
         "the estimate is no longer finite. Check that the inputs, the model's functions "
         "and their derivatives are finite there, that times do not decrease, that "
         "exact readings agree, and that the functions keep a state inside its bounds. "
+        "A cross_cov must not be too large for the noise of that step. "
         "An unstable filter needs shorter steps or a smaller gain, "
         "and an unstable signal overflows the covariance if it goes unread for long."
     ),

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._filters.base import AbstractFilter, State, belief_of
 from .._filters.fitting import Linearising
 from .._filters.gaussian.imm import InteractingModels, members_of
+from .._filters.recurrent import Recurrent, unwrapped
 from .._model.maps import with_fields
 from .._model.model import Model
 from .._model.sensors.additive import AbstractAdditive
@@ -21,7 +22,7 @@ from .._model.sensors.several import (
     as_one,
     shares_of,
 )
-from .._model.times import Step
+from .._model.times import Step, member_step
 from .._numerics.angles import wrap
 from .._numerics.blocks import from_blocks, from_pieces
 from .._numerics.factor import AbstractFactor, Diagonal
@@ -39,6 +40,8 @@ def expected_reading(
     filter: AbstractFilter, predicted: State, step: Step
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"] | None]:
     """The mean and covariance of the row that the sensor would give."""
+    if isinstance(filter, Recurrent):
+        return expected_reading(filter.filter, unwrapped(predicted), step)
     sensor = filter.model.sensor
     if isinstance(sensor, MixedSensors):
         return _of_some(filter, predicted, step)
@@ -70,8 +73,8 @@ def _of_bank(
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """The moments of the mixture, since each model may have a sensor of its own."""
     states, weights = members_of(predicted)
-    pairs = zip(bank.filters, states, strict=True)
-    means, covs = zip(*(expected_reading(*pair, step) for pair in pairs), strict=True)
+    steps = [member_step(step, j) for j in range(len(states))]
+    means, covs = zip(*map(expected_reading, bank.filters, states, steps), strict=True)
     angles = bank.model.sensor.angles
     offsets = jnp.stack([wrap(mean - means[0], angles) for mean in means])
     offset = weights @ offsets

@@ -21,6 +21,7 @@ from .._data.times import as_instants, in_seconds
 from .._data.whole import Log
 from .._model.discretisation import moves_by_rows
 from .._model.maps import stack_lengths
+from .._model.model import Model
 from .._model.times import LONG_GAP, ForecastTimes, Times
 from .estimate import Estimate, over_time
 from .feedback import LoopTimes
@@ -147,6 +148,7 @@ def _check_reach(data: Data, dts: Float[Array, " F"]) -> None:
 def cut(data: Data, rows: Interleaving) -> Data:
     """For smoothing: the same model of the same readings, with a state at every row."""
     model = data.filter.model
+    _check_can_cut(model)
     before = np.maximum(np.arange(len(rows.seconds)) - 1, 0)
     times = _times_from(before, rows, data)
     resumes = rows.seconds[before] > rows.seconds[rows.follows]
@@ -161,9 +163,25 @@ def cut(data: Data, rows: Interleaving) -> Data:
     ys = np.where(is_read[:, None], ys, np.nan)
     looked = rows.looked[rows.real[coming]] & is_read[:, None]
     if moves_by_rows(model) and not model.sensor.reads_increments:
+        # The first part takes the whole step, so that modes switch over all its length.
+        is_inside = rows.forecasts & (rows.numbers < len(rows.real)) & (times.dts > 0)
+        times.dts[is_inside] = np.asarray(data.times.dts)[coming[is_inside]]
         times.dts[resumes] = 0
     times = dataclasses.replace(times, looked=looked, resumes=resumes)
     return data._replace(times=times, ys=ys)
+
+
+def _check_can_cut(model: Model) -> None:
+    if model.sensor.reads_increments and model.past is not None:
+        cause = "past= needs each increment whole"
+    elif model.cross_cov is None or model.sensor.reads_increments or moves_by_rows(model):
+        return
+    else:
+        cause = "cross_cov= is given only for a whole step"
+    raise ValueError(
+        f"Smoothing at the times of at= splits the steps there, but {cause}. Use run for "
+        "those times, or drop at=."
+    )
 
 
 def interleaved(real: Estimate, every: Estimate, rows: Interleaving) -> Estimate:

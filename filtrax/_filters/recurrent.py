@@ -143,7 +143,7 @@ class Recurrent(AbstractFilter):
         )
 
     def predict(self, state: State, step: Step) -> State:
-        moved = self.filter.predict(_unwrapped(state), step)
+        moved = self.filter.predict(unwrapped(state), step)
         return dataclasses.replace(
             moved, memory=state.memory._replace(inner=moved.memory)
         )
@@ -151,7 +151,7 @@ class Recurrent(AbstractFilter):
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
         memory: _RecurrentMemory = state.memory
         space = self.model.space
-        after = self.filter.update(_unwrapped(state), y, step)
+        after = self.filter.update(unwrapped(state), y, step)
         notes = after.notes or Notes()
         used = step.seen if notes.rejected is None else step.seen & ~notes.rejected
         is_read = jnp.any(used)
@@ -188,10 +188,10 @@ class Recurrent(AbstractFilter):
         return jnp.concatenate(inputs)
 
     def expected_function(self, state: State, step: Step) -> tuple[Array, Array | None]:
-        return self.filter.expected_function(_unwrapped(state), step)
+        return self.filter.expected_function(unwrapped(state), step)
 
     def normalised_error(self, state: State, error: Vector) -> Float[Array, ""] | None:
-        return self.filter.normalised_error(_unwrapped(state), error)
+        return self.filter.normalised_error(unwrapped(state), error)
 
     def validate_run(self, times: Times) -> None:
         self.filter.validate_run(times)
@@ -202,7 +202,7 @@ class Recurrent(AbstractFilter):
         return self.filter.is_linear_in_readings
 
 
-def _unwrapped(state: State) -> State:
+def unwrapped(state: State) -> State:
     if not isinstance(state.memory, _RecurrentMemory):
         return state
     return dataclasses.replace(state, memory=state.memory.inner)

@@ -16,7 +16,7 @@ from .._data.arrays import NumbersLike, as_numbers
 from .._data.times import TimesLike
 from .._model.maps import Function, Map, apply, as_map
 from .._model.model import Model
-from .._model.signals.gaussian import SDE
+from .._model.signals.gaussian import SDE, AbstractAdditiveSignal
 from .._verbs.simulate import simulate
 from ..spaces import AbstractSpace
 
@@ -75,6 +75,11 @@ class Corrected(eqx.Module):
         check_type(model, Model, "model", "an fx.Model")
         if part not in ("signal", "sensor"):
             raise ValueError(f'part must be "signal" or "sensor"; got {part!r}.')
+        if part == "signal" and not isinstance(model.signal, AbstractAdditiveSignal):
+            raise ValueError(
+                f"Corrected needs the one SDE or Discrete signal that f is for, and this "
+                f"model has {model.signal.words}. Pass a model with that signal alone."
+            )
         function = as_map(function, "function")
         width = as_count(width, "width", 0)
         is_row = part == "sensor" and not callable(function) and function.ndim == 1
@@ -123,8 +128,9 @@ class Corrected(eqx.Module):
     ) -> np.ndarray:
         """Between the noise, which an error must reach to matter, and the function's range."""
         t = jnp.zeros((), xs.dtype)
-        u = None if us is None else jnp.asarray(us[0])
-        values = jax.vmap(lambda x, u: apply(self.function, t, x, u))(xs, us)
+        given = model._first_input  # noqa: SLF001
+        u = given(None if us is None else jnp.asarray(us[0]))
+        values = jax.vmap(lambda x, u: apply(self.function, t, x, given(u)))(xs, us)
         if self._lands is not None:
             values = jax.vmap(self._lands.minus, (0, None))(values, values[0])
         spread = np.nanstd(np.asarray(values, float), axis=0)
@@ -135,7 +141,7 @@ class Corrected(eqx.Module):
             noise = np.sqrt(factor.variances)
             if isinstance(model.signal, SDE):
                 noise = noise * math.sqrt(_rate(model, u))
-        if noise.size not in (1, len(spread)):
+        if noise.size not in (1, len(spread)) or not np.isfinite(noise).all():
             noise = np.zeros_like(spread)
         between = np.sqrt(noise * np.maximum(0.01 * spread, noise))
         units = np.maximum(between, 1e-3 * spread)
@@ -155,7 +161,9 @@ class Corrected(eqx.Module):
         self, t: Array, x: Float[Array, " n"], u: Array | None
     ) -> Float[Array, " k"]:
         value = apply(self.function, t, x, u)
-        change = self.correction(x, u)
+        # Beside inputs, the p of a model's `Past` comes as the second of a pair.
+        is_pair = self._sees_inputs and isinstance(u, tuple)
+        change = self.correction(x, u[0] if is_pair else u)  # type: ignore[index]
         return value + change if self._lands is None else self._lands.plus(value, change)
 
 
@@ -179,7 +187,8 @@ def _visited(
         if ts is None:
             step = 1.0
             if isinstance(model.signal, SDE):
-                step = 0.3 / _rate(model, None if inputs is None else inputs[0])
+                u = model._first_input(None if inputs is None else inputs[0])  # noqa: SLF001
+                step = 0.3 / _rate(model, u)
             ts = step * np.arange(_ROWS if inputs is None else len(inputs))
         states = simulate(model, ts, key=key, paths=_PATHS, inputs=inputs, throw=False).xs
     xs = np.asarray(as_numbers(states, "states"), float)

@@ -31,6 +31,9 @@ class AbstractBank(eqx.Module):
     @abc.abstractmethod
     def _aligned(self) -> Self: ...
 
+    @abc.abstractmethod
+    def _models(self) -> list[Model]: ...
+
 
 def aligned(models: Sequence[Model]) -> list[Model]:
     """Those that need no change stay as they are."""

@@ -120,7 +120,8 @@ def _correlated(motion: AbstractMotion, model: Model) -> AbstractMotion:
         raise ValueError(
             "cross_cov needs one Gaussian step from row to row: a Discrete signal "
             "without a period, an SDE given by matrices, or any SDE under a Continuous "
-            "sensor. Otherwise make the shared noise a state that both equations read."
+            "sensor, and with no modes, jumps or noise=. Otherwise make the shared noise a "
+            "state that both equations read."
         )
     return Correlated(motion.space, motion, model.sensor.prepared(), model.cross_cov)
 
@@ -264,10 +265,16 @@ def memory_of(owner: PyTree) -> HistoryKeeper:
     """What a model must keep of its readings, or all the models of one filter."""
     models = _models_in(owner)
     first = models[0]
-    if any((model.past is None) != (first.past is None) for model in models):
-        raise ValueError("The models of one filter must all have the same past=.")
     is_correlated = any(model.cross_cov is not None for model in models)
-    return HistoryKeeper(first.past, is_correlated, first.sensor.reads_increments)
+    keeper = HistoryKeeper(first.past, is_correlated, first.sensor.reads_increments)
+    if all(model.past is None for model in models):
+        return keeper
+    for node in jax.tree.leaves(owner, is_leaf=lambda x: isinstance(x, AbstractBank)):
+        if isinstance(node, AbstractBank):
+            return keeper._replace(members=tuple(map(memory_of, node._models())))  # noqa: SLF001
+    if any(model.past is None for model in models):
+        raise ValueError("The models of one filter must all have the same past=.")
+    return keeper
 
 
 def first_history(owner: PyTree, times: Times) -> History | None:

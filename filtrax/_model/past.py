@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._checks.arguments import as_array, check_type, takes
 from .._engine import select
-from .times import History, LastRow, Step
+from .times import History, LastRow, Step, member_step
 
 
 class Past(eqx.Module):
@@ -55,10 +55,12 @@ class HistoryKeeper(NamedTuple):
     past: Past | None
     keeps_last_row: bool
     reads_increments: bool
+    members: tuple["HistoryKeeper", ...] = ()  # As in `History`.
 
     def first(self, step: Step) -> History:
         """Before the first row, whose step this is."""
-        history = History(None if self.past is None else self.past.start, None)
+        start = None if self.past is None else self.past.start
+        history = History(start, None, tuple(x.first(step) for x in self.members))
         if not self.keeps_last_row:
             return history
         nothing = jnp.full(step.seen.shape, jnp.nan, step.t.dtype)
@@ -81,12 +83,14 @@ class HistoryKeeper(NamedTuple):
             # The state has not left the earlier row yet, so an empty one changes nothing.
             is_empty = self.reads_increments | ~step.seen.any()
             last = select(stands_still & is_empty, last, _last_row(step, row))
-        return History(p, last)
+        members = [x.after(row, member_step(step, j)) for j, x in enumerate(self.members)]
+        return History(p, last, tuple(members))  # type: ignore[arg-type]
 
 
 def is_lost(history: History) -> Bool[Array, ""]:
     """Whether `Past.update` gave a p that is not finite."""
-    flags = [~jnp.isfinite(x).all() for x in jax.tree.leaves(history.p)]
+    every = [own.p for own in (history, *history.members)]
+    flags = [~jnp.isfinite(x).all() for x in jax.tree.leaves(every)]
     return jnp.any(jnp.array(flags, bool))
 
 

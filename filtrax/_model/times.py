@@ -41,6 +41,7 @@ class History(NamedTuple):
 
     p: PyTree  # Of its `Past`, if it has one.
     last: LastRow | None  # If its noises are correlated.
+    members: tuple["History", ...] = ()  # Of each model of a bank, if any has a `Past`.
 
 
 def with_past(u: Array | None, p: PyTree) -> PyTree:
@@ -48,6 +49,14 @@ def with_past(u: Array | None, p: PyTree) -> PyTree:
     if p is None:
         return u
     return p if u is None else (u, p)
+
+
+def known_input(given: PyTree, history: History | None) -> Array | None:
+    """The user's own input, from a step's u that may hold the history's p."""
+    p = None if history is None else history.p
+    if p is None:
+        return given
+    return None if jax.tree.structure(given) == jax.tree.structure(p) else given[0]
 
 
 class Step(eqx.Module):
@@ -212,6 +221,23 @@ class ForecastTimes(Times):
 def at_start(times: Times, history: History | None) -> Times:
     """The times that a filter's `init` is given, whose every step has the first history."""
     return dataclasses.replace(times, histories=jax.tree.map(lambda x: x[None], history))
+
+
+def member_step(step: Step, j: int) -> Step:
+    """The step as model j of a bank sees it, which has its own p."""
+    history = step.history
+    if history is None or not history.members:
+        return step
+    u = known_input(step.u, history)
+    u_before = known_input(step.u_before, history)
+    return dataclasses.replace(step, u=u, u_before=u_before).given(history.members[j])
+
+
+def member_times(times: Times, j: int) -> Times:
+    """The times as model j of a bank sees them."""
+    if times.histories is None or not times.histories.members:
+        return times
+    return dataclasses.replace(times, histories=times.histories.members[j])
 
 
 def as_period(period: Duration) -> float:

@@ -65,6 +65,15 @@ def test_smoothing_takes_no_extra_step_or_switch():
 
 
 @pytest.mark.slow
+def test_discrete_modes_switch_over_the_whole_of_a_split_step():
+    filters = [fx.Kalman(fx.Model(fx.Discrete(1.0, q), SENSOR, PRIOR)) for q in (0.1, 2)]
+    bank = fx.InteractingModels(filters, None, [1, 0], rates=[[0, 0.5], [0.5, 0]])
+    found = fx.smooth(bank, fx.merge({"y": (TS, YS)}, at=[0.01]), extras=True)
+    close(found.mean[1], found.mean[2])
+    close(found.extras["probabilities"][1], found.extras["probabilities"][2])
+
+
+@pytest.mark.slow
 def test_smoothing_shares_out_an_increment():
     sensor = fx.Continuous(1.0, fx.noise.Normal(0.1))
     filter = fx.Kalman(fx.Model(fx.SDE(0.0, 0.0), sensor, fx.Gaussian(0.0, 100.0)))

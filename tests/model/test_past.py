@@ -215,3 +215,55 @@ def test_an_impossible_correlation_fails_under_jit():
         lambda s: fx.run(fx.Kalman(correlated(s)), TS, YS, throw=False).result
     )
     assert result(S) == 0 and result(3 * S) == fx.Result.NON_FINITE
+
+
+@pytest.mark.slow
+def test_constraints_get_the_past():
+    def limits(t, x, both):
+        return x - both[1]["level"]
+
+    filter = fx.IteratedKalman(fading(), 1, 2, constraints=limits)
+    found = jax.eval_shape(
+        lambda ys: fx.run(filter, TS, ys, inputs=TS / 7).mean, YS[:, 0]
+    )
+    assert found.shape == (7, 1)
+
+
+@pytest.mark.slow
+def test_each_model_of_a_bank_keeps_its_own_past():
+    plain = fx.Model(
+        fx.Discrete(lambda t, x, u: x / 2 + u, 1.0),
+        fx.Sampled(2.0, fx.noise.Normal(1.0)),
+        fx.Gaussian(0, 1),
+    )
+    filters = [fx.Kalman(x) for x in (fading(0.8), fading(-0.5), plain)]
+    rows = fx.merge({"y": (TS, YS[:, 0])}, inputs=(TS, TS / 7))
+    alone = [fx.smooth(filter, rows, extras=True) for filter in filters]
+    found = fx.smooth(fx.InteractingModels(filters, np.eye(3)), rows, extras=True)
+    weights = np.exp([x.log_likelihood for x in alone])
+    close(found.log_likelihood, np.log(weights.mean()))
+    close(found.mean, np.average([x.mean for x in alone], 0, weights))
+    # Before any reading the models are equally likely.
+    means = np.array([x.reading_mean[0, 0] for x in alone])
+    variances = np.array([x.reading_cov[0, 0, 0] for x in alone])
+    close(found.reading_mean[0, 0], means.mean())
+    close(found.reading_cov[0, 0, 0], variances.mean() + means.var())
+
+
+@pytest.mark.slow
+def test_a_corrected_function_gets_the_past():
+    model = fading()
+    move = model.signal.function
+    states = np.linspace(-1, 1, 9)
+    corrected = fx.Corrected(move, model, key=KEY, states=states, inputs=TS, width=2)
+    arguments = (0.0, jnp.ones(1), (0.5, model.past.start))
+    close(corrected(*arguments), move(*arguments))
+
+
+def test_a_step_that_the_history_needs_whole_is_not_split():
+    sensor = fx.Sampled(1.0, fx.noise.Normal(1.0))
+    shared = fx.Model(fx.SDE(-1.0, 1.0), sensor, fx.Gaussian(0, 1), cross_cov=0.3)
+    rows = fx.merge({"y": (TS, YS[:, 0])}, at=[1.5])
+    for model in (shared, conditionally_gaussian()):
+        with pytest.raises(ValueError, match="drop at="):
+            fx.sample(fx.Kalman(model), rows, key=KEY, draws=1)

@@ -21,7 +21,7 @@ from ..._checks.errors import Caution
 from ..._model.sensors.additive import AbstractAdditive
 from ..._model.sensors.binding import innermost
 from ..._model.sensors.several import Sensors, Share, only_if, shares_of
-from ..._model.times import Step, Times
+from ..._model.times import Step, Times, member_step
 from ..._numerics.factor import AbstractFactor
 from ..base import AbstractFilter, AbstractSmoother, Notes, State
 from .updates.base import AbstractUpdate, Prediction
@@ -150,12 +150,13 @@ def update_together(
     step: Step,
 ) -> list[State]:
     """Each filter's state after the same readings, so that likelihoods can be compared."""
+    rows = [(own, y, member_step(step, j)) for j, own in enumerate(members)]
     if not gated(filters):
-        return [x.update(own, y, step) for x, own in zip(filters, members, strict=True)]
-    pairs = list(zip(gated(filters), members, strict=True))
-    votes = [x._beyond_gate(own, y, step) for x, own in pairs]  # noqa: SLF001
+        return [x.update(*row) for x, row in zip(filters, rows, strict=True)]
+    pairs = list(zip(gated(filters), rows, strict=True))
+    votes = [x._beyond_gate(*row) for x, row in pairs]  # noqa: SLF001
     rejected = jnp.stack(votes).all(axis=0)
-    return [x._take_without(rejected, own, y, step) for x, own in pairs]  # noqa: SLF001
+    return [x._take_without(rejected, *row) for x, row in pairs]  # noqa: SLF001
 
 
 def has_gate(filter: AbstractFilter) -> bool:

@@ -21,7 +21,7 @@ from ..._model.maps import with_fields
 from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
 from ..._model.signals.switching import Switching
-from ..._model.times import Step, Times, count_rows
+from ..._model.times import Step, Times, count_rows, member_step, member_times
 from ..._numerics.angles import mask
 from ..._numerics.discretise import chances_over
 from ..._numerics.factor import Diagonal, Factor
@@ -155,12 +155,17 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         ]
         return with_fields(self, filters=tuple(filters))
 
+    def _models(self) -> list[Model]:
+        return [filter.model for filter in self.filters]
+
     def validate_run(self, times: Times) -> None:
         for filter in self.filters:
             filter.validate_run(times)
 
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
-        members = [filter.init(times, key) for filter in self.filters]
+        members = [
+            x.init(member_times(times, j), key) for j, x in enumerate(self.filters)
+        ]
         return self._state(members, _logs_of(self.probabilities))
 
     def predict(self, state: State, step: Step) -> State:
@@ -174,7 +179,7 @@ class InteractingModels(AbstractSmoother, AbstractBank):
                 # Its window tells of its own past, which is no longer that of the mixture.
                 is_mixed = jnp.any(jnp.delete(shares[:, j], j) > 0)
                 mixed = select(is_mixed, filter.restarted(mixed), mixed)
-            moved.append(filter.predict(mixed, step))
+            moved.append(filter.predict(mixed, member_step(step, j)))
         return self._state(moved, logs, _troubles(moved))
 
     def update(self, state: State, y: Float[Array, " m"], step: Step) -> State:
@@ -268,8 +273,8 @@ class InteractingModels(AbstractSmoother, AbstractBank):
         if not all(isinstance(f.model.sensor, AbstractAdditive) for f in self.filters):
             return innovation, None, None
         covs = [
-            _reading_cov(filter, own, step)
-            for filter, own in zip(self.filters, bank.members, strict=True)
+            _reading_cov(filter, bank.members[j], member_step(step, j))
+            for j, filter in enumerate(self.filters)
         ]
         apart = each - innovation[None]
         covs = jnp.stack(covs) + apart[:, :, None] * apart[:, None]

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._engine import select
-from ..._model.times import Step
+from ..._model.times import Step, member_step
 from ..._numerics.conditioning import all_at_once
 from ..._numerics.factor import Diagonal, Factor
 from ..._numerics.linalg import (
@@ -84,7 +84,7 @@ def step_back(
         mean, cov = earlier.merged(space)
         start = Belief(mean, Factor.nearest(cov))
         end = Belief(later.means[j], Factor.nearest(later.covs[j]))
-        shift, factor = _smoothed_start(filter, member, start, end, step)
+        shift, factor = _smoothed_start(filter, member, start, end, member_step(step, j))
         column = _given_later(space, earlier, start, shift, factor)
         columns.append(column._replace(weights=later.weights[j] * column.weights))
 

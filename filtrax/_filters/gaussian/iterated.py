@@ -16,7 +16,7 @@ from ..._checks.errors import Caution, Result
 from ..._model.maps import Function
 from ..._model.model import Model
 from ..._model.shapes import output_size
-from ..._model.times import Step, Times, take
+from ..._model.times import Step, Times, known_input, take
 from ..._numerics.factor import Factor
 from ...laws import Belief, Jacobian
 from ...limiters import AbstractLimiter
@@ -263,7 +263,8 @@ class IteratedKalman(AbstractGatedFilter):
         starts_inside = False
         restoring = 0
         if self.constraints is not None:
-            starts_inside = not model.uncluttered.is_linear(step.u)
+            u = known_input(step.u, step.history)
+            starts_inside = not model.uncluttered.is_linear(u)
             limits = functools.partial(self._limits, step=step)
             restoring = _RESTORING * is_curved(limits, model.space, model.prior.mean)
         fitting = starts_inside + iterations
