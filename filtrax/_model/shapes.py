@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .maps import Linear, Map, Selected, first_row, is_matrix, matrices_of, value_at
@@ -62,7 +63,38 @@ def output_size(
         if u is None:
             shape_of(function, name, x, _Absent(), form)
         raise ValueError(f"The {name} must return a vector; got shape {shape}. Ravel it.")
+    if isinstance(function, Selected):
+        _check_indices(function, name, x, u)
     return shape[0] if shape else 1
+
+
+def _check_indices(selected: Selected, name: str, x: Array, u: Any) -> None:
+    """Refuse an index past the states of `reads=`, which JAX would silently clamp.
+
+    It is an easy slip to count in the whole state. A constant index within range is traced
+    as a plain slice, and any other as a dynamic one that first wraps a negative number.
+    """
+    count = len(selected.entries)
+    t = jax.ShapeDtypeStruct((), x.dtype)
+    own = jax.ShapeDtypeStruct((count,), x.dtype)
+    jaxpr = jax.make_jaxpr(lambda *at: selected.function(*at))(t, own, u).jaxpr  # type: ignore[operator]
+    constants = {
+        equation.outvars[0]: equation.invars[1].val
+        for equation in jaxpr.eqns
+        if equation.primitive.name == "select_n"
+        and isinstance(equation.invars[1], Literal)
+    }
+    for equation in jaxpr.eqns:
+        if equation.primitive.name != "dynamic_slice":
+            continue
+        array, start, *_ = equation.invars
+        if array is jaxpr.invars[1] and not isinstance(start, Literal):
+            index = int(constants.get(start, 0))
+            if not -count <= index < count:
+                raise ValueError(
+                    f"The {name} takes x[{index}], but reads= gives it only {count} of the "
+                    "states. Its x holds those that reads= names, in that order."
+                )
 
 
 def _selected_size(selected: Selected, name: str, x: Array, u: Any) -> int:

@@ -245,6 +245,17 @@ def test_what_does_not_fit_is_refused(build, words):
         build()
 
 
+@pytest.mark.parametrize("index", [1, -2])
+def test_an_index_past_the_states_that_are_read_is_refused(index):
+    def model(index):
+        sensor = fx.Sampled(lambda t, x, u: x[index], Normal(1.0), reads="y")
+        return fx.Model(SIGNAL, fx.Sensors(height=sensor), PRIOR)
+
+    model(-1)
+    with pytest.raises(ValueError, match=rf"takes x\[{index}\], but reads="):
+        model(index)
+
+
 @pytest.mark.slow
 def test_a_diagnosis_names_the_sensor_at_fault():
     """The two are read in the same rows, so only their shares of the NIS tell them apart."""
