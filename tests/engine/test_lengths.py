@@ -63,6 +63,7 @@ QUICK = {("run", pendulum), ("smooth", velocity), ("monte_carlo", pendulum)}
 
 
 @pytest.mark.filterwarnings("ignore:.*has a NEES of")  # A pendulum may slip a turn.
+@pytest.mark.filterwarnings("ignore:.*went so far")  # The readings are not the model's.
 @pytest.mark.parametrize(
     ("verb", "build"),
     [

@@ -88,7 +88,9 @@ def test_a_study_takes_filters_with_other_periods():
     }
     study = fx.monte_carlo(model(), filters, TS, paths=1000, key=KEY)
     assert study["right"].mean_nees == pytest.approx(2, abs=0.2)
-    assert study["ensemble"].mean_mse == pytest.approx(study["right"].mean_mse, rel=0.05)
+    assert study["ensemble"].mean_mse == pytest.approx(
+        float(study["right"].mean_mse), rel=0.05
+    )
 
 
 @pytest.mark.slow

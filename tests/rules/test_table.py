@@ -120,11 +120,15 @@ def test_every_feature_has_a_kind_or_a_verb():
 @pytest.mark.parametrize("filter", capabilities.FILTERS)
 def test_a_verb_takes_the_filters_in_the_table(filter, feature):
     kind = next(kind for name, kind in PAIRS if name == filter)
-    if not takes(filter, [feature]):
-        with pytest.raises((TypeError, ValueError), match=filter):
+    if takes(filter, [feature]):
+        if feature is not Feature.EXPORT:  # The rules compile and run those.
             trace(filter, kind, VERBS[feature])
-    elif feature is not Feature.EXPORT:  # The rules compile and run those.
-        trace(filter, kind, VERBS[feature])
+        return
+    with pytest.raises((TypeError, ValueError), match=filter):
+        if feature is Feature.EXPORT:  # It writes files, and so cannot be traced.
+            _export(Case(filter, kind, "float64").filter(), None, None, None, KEY)
+        else:
+            trace(filter, kind, VERBS[feature])
 
 
 def manuals_table():

@@ -15,7 +15,7 @@ from ..._checks.tracing import concrete
 from ..._model.model import Model
 from ..._model.sensors.additive import AbstractAdditive
 from ..._model.times import Step
-from ..._numerics.linalg import matvec
+from ..._numerics.linalg import divide, matvec, safe_sqrt
 from ...laws import Fit
 
 OVERSHOT = Caution(
@@ -72,6 +72,11 @@ def has_overshot(
         variances += jnp.maximum(fit.residual.variances, 0)
     per_width = jax.lax.rsqrt(variances)
     rounding = _ROUNDING * float(jnp.finfo(miss.dtype).eps) * jnp.abs(fit.value)
-    worst = jnp.max(jnp.where(counts, (jnp.abs(miss) - rounding) * per_width, 0))
+    widths = jnp.where(counts & (jnp.abs(miss) > rounding), miss * per_width, 0)
+    # Only what some state could explain moves the estimate. A unit vector that turns gets
+    # shorter along its old direction, which is a miss that does no harm.
+    slopes = jnp.where(counts[:, None], fit.slope * per_width[:, None], 0)
+    lengths = safe_sqrt(jnp.sum(slopes**2, axis=0))
+    worst = jnp.max(divide(jnp.abs(matvec(slopes.T, widths)), lengths))
     furthest = jnp.max(jnp.where(counts, jnp.abs(promised) * per_width, 0))
     return worst > jnp.maximum(_WIDTHS, _SHARE * furthest)
