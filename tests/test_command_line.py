@@ -2,7 +2,6 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,12 +78,10 @@ def test_check_passes_here(capsys):
 
 
 @pytest.mark.slow
-def test_check_fails_when_the_kernel_is_broken(capsys, monkeypatch):
-    monkeypatch.setitem(instructions._BINARY, "sub", instructions._BINARY["add"])
-    jax.clear_caches()
+def test_check_fails_when_the_kernel_is_broken(capsys, patched_source):
+    patched_source.setitem(instructions._BINARY, "sub", instructions._BINARY["add"])
     assert main(["check"]) == 1
     assert "These routes fail here: kernel." in capsys.readouterr().err
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize(

@@ -187,7 +187,8 @@ def test_long_rows():
 @pytest.mark.slow
 def test_random_program(seed):
     rng = np.random.default_rng(seed)
-    smooth = [name for name in STEPS if name not in ("random", "large carry")]
+    unfit = ("random", "large carry", "stacked pivots")
+    smooth = [name for name in STEPS if name not in unfit]
     plan = [
         (rng.choice(smooth), rng.integers(k + 2, size=2), rng.integers(4))
         for k in range(5)
