@@ -58,6 +58,7 @@ class Wavy(eqx.Module):
         return self.centre @ x + jnp.sum(self.radius * jnp.sin(x + self.phases), axis=1)
 
 
+@pytest.mark.slow
 def test_the_pendulums_bound():
     bounds = fx.bounds.cone(*pendulum(), TS[::100])
     assert bounds.upper.shape == bounds.lower.shape == (6, 2, 2)

@@ -97,6 +97,7 @@ def test_memory_is_known_without_sysconf(monkeypatch):
     assert memory.capacity.__wrapped__() == expected < 2**40
 
 
+@pytest.mark.slow
 def test_the_kernel_gives_the_same_numbers_on_arm(kernel, tmp_path):
     compiler, emulator = tools("aarch64-linux-gnu-gcc", "qemu-aarch64")
     (printer, inputs), machine, paths = kernel, machine_for(LINUX_ON_ARM), 7

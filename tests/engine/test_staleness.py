@@ -230,6 +230,7 @@ def test_a_function_that_may_raise_is_known_again(compilations):
             fx.run(filter(message), [6, 7], GAPS)
 
 
+@pytest.mark.slow
 def test_no_tracer_is_kept():
     def likelihood(decay):
         filter = fx.ExtendedKalman(model_of(lambda t, x, u: decay * x))

@@ -29,6 +29,7 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
 
 
 @pytest.mark.parametrize("route", ["kernel", "xla"])
+@pytest.mark.slow
 def test_work_on_other_threads_keeps_the_callers_precision(route, monkeypatch):
     ys = np.random.default_rng(0).normal(size=(4000, len(TS), 1))
 

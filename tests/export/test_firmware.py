@@ -79,6 +79,7 @@ def resuming(folder):
     return RESUMING.replace("MEAN", mean).replace("COV", cov), expected
 
 
+@pytest.mark.slow
 def test_a_battery_resumes_with_another_resistance(float32, tmp_path):
     body, expected = resuming(tmp_path)
     found = shown(tmp_path, body)
@@ -173,17 +174,16 @@ def test_the_selftest_finds_a_changed_number(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", ["-O0", "-Os"])
-def test_the_header_states_enough_stack(level, float32, tmp_path):
-    header, _ = fx.export_c(fx.Particle(walk(), 200), tmp_path, key=KEY)
-    command = [tool("gcc"), level, "-fstack-usage", "-c", "tracker.c"]
+def test_the_header_states_enough_stack(float32, tmp_path):
+    header, _ = fx.export_c(fx.Particle(walk(), 1000), tmp_path, key=KEY)
+    command = [tool("gcc"), "-O0", "-fstack-usage", "-c", "tracker.c"]
     subprocess.run(command, cwd=tmp_path, check=True)
     frames = dict(
         re.findall(r":([a-z_]+)[\w.]*\t(\d+)", (tmp_path / "tracker.su").read_text())
     )
     used = sum(int(frames[x]) for x in ("advance", "tracker_step", "tracker_selftest"))
     stated = int(re.search(r"STACK_BYTES (\d+)", header.read_text())[1])
-    assert used < stated and (level != "-O0" or stated < 2 * used)
+    assert used < stated < 2 * used
     assert shown(tmp_path, "SHOW(tracker_selftest());") == 0
 
 

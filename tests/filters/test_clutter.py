@@ -50,6 +50,7 @@ def by_hand(ys):
         yield mean, cov, total
 
 
+@pytest.mark.slow
 def test_association_is_that_of_a_plain_loop_and_exports_to_c(tmp_path):
     ys = np.array(fx.simulate(radar(), TS, key=KEY).ys)
     ys[3] = np.nan
@@ -117,6 +118,7 @@ def test_a_grid_uses_the_exact_likelihood(clutter, y, likelihood):
     close(fx.forecast(grid, [0], [y], [1]).mean, 0.9 * estimate.mean, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_study_with_dropouts_and_its_gradient_in_their_chance():
     def mse(chance):
         world, filter = walk(detection=chance), fx.Kalman(walk())

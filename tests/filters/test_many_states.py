@@ -87,6 +87,7 @@ def _looped_sine(x):
 @pytest.mark.parametrize(
     ("x64", "sine"), [(True, jnp.sin), (True, _looped_sine), (False, jnp.sin)]
 )
+@pytest.mark.slow
 def test_any_number_of_readings_in_a_row(x64, sine):
     ts, ys, r = np.arange(41.0), readings(41, 40), np.linspace(0.5, 2, 40)
     for count, y in zip(RANDOM.permutation(41), ys, strict=True):
@@ -120,6 +121,7 @@ def test_a_settled_covariance_is_left_at_a_gap_and_at_a_repeated_time(x64):
     assert not found[3][[100, 101, 200, 201]].any()
 
 
+@pytest.mark.slow
 def test_a_settled_covariance_is_left_at_another_step():
     ts = np.cumsum(np.where(np.arange(200) == 100, 0.25, 1.0))
     sensor = fx.Sampled(SENSOR[:6], fx.noise.Normal(1.0))
@@ -148,6 +150,7 @@ def test_a_model_that_changes_late_never_settles():
 
 
 @pytest.mark.parametrize(("x64", "spread"), [(True, 1e14), (False, 1e6)])
+@pytest.mark.slow
 def test_a_vague_prior_keeps_its_digits(x64, spread):
     """The mean of k readings has the variance 0.3 / k, where subtraction leaves rounding."""
     ys, counts = readings(5, 2), np.arange(1, 6)
@@ -165,6 +168,7 @@ def test_a_sharp_reading_of_a_difference_is_given_up():
     assert alone(filter, np.arange(3.0), np.zeros((3, 1)))[2].code[1] != 0
 
 
+@pytest.mark.slow
 def test_a_failure_is_reported_at_its_row():
     ys = readings(6, 2)
     ys[3, 1] = np.inf
@@ -182,6 +186,7 @@ def test_a_check_in_the_model_sees_no_run_that_was_given_up():
     np.testing.assert_allclose(estimate.cov[-1, 0, 0], 0.1)
 
 
+@pytest.mark.slow
 def test_transformations_give_the_value_and_the_slope():
     ts, ys = np.arange(8.0), readings(8, 40)
 

@@ -64,6 +64,7 @@ def test_losing_detectability_is_reported():
         fx.run(filter, np.arange(10) / 10, np.zeros(10))
 
 
+@pytest.mark.slow
 def test_a_learned_factorisation_still_factorises():
     learned = fx.sdre.LearnedFactorisation(PENDULUM, key=KEY)
     learned = eqx.tree_at(

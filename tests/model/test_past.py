@@ -127,7 +127,9 @@ def test_a_conditionally_gaussian_model_follows_liptser_and_shiryaevs_equations(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["particles", "chains"])
+@pytest.mark.parametrize(
+    "method", ["particles", pytest.param("chains", marks=pytest.mark.exhaustive)]
+)
 def test_the_exact_filters_error_lies_in_the_bracket(method):
     model = conditionally_gaussian()
     ts = np.arange(21) * 0.05

@@ -34,6 +34,7 @@ def decayed(rate, size=1, calls=None):
 
 
 @pytest.mark.parametrize("size", [1, 100])
+@pytest.mark.slow
 def test_a_trial_that_overflows_spoils_no_derivative(size):
     def solved(rate):
         return decayed(rate, size)
