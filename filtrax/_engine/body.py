@@ -7,6 +7,7 @@ runs once, and its results are further inputs of the body.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -228,10 +229,11 @@ def on_xla(jaxpr: ClosedJaxpr) -> Callable[[Sequence[ArrayLike]], list[Array]]:
     if not program.outputs and not program.equations:
         return lambda inputs: []
     is_used = [var in program.uses for var in program.inputs]
-    function = jax.jit(lambda inputs: jaxpr_as_fun(jaxpr)(*inputs))
-    return lambda inputs: function(
-        [x if used else None for x, used in zip(inputs, is_used, strict=True)]
-    )
+    used = list(itertools.compress(program.inputs, is_used))
+    # Reading has dropped the equations that nothing needs, which may take the other inputs.
+    live = assemble(jaxpr, program.constants, used, program.equations, program.outputs)
+    function = jax.jit(lambda inputs: jaxpr_as_fun(live)(*inputs))
+    return lambda inputs: function(list(itertools.compress(inputs, is_used)))
 
 
 def _is_heavy(equation: Equation) -> bool:

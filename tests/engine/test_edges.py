@@ -146,3 +146,14 @@ def test_constants_overflow_in_silence():
 def test_a_long_row_of_results_keeps_its_order_on_every_path(dtype):
     rows = np.arange(37 * 203, dtype=dtype).reshape(37, 203)
     np.testing.assert_array_equal(on_kernel(lambda x: x + 1, rows), rows + 1)
+
+
+def test_shared_work_on_xla_may_hold_dead_code_on_an_input_that_it_drops():
+    from filtrax._engine.body import on_xla
+
+    def work(x, unread):
+        jnp.sin(unread)
+        return 2 * x
+
+    inputs = [np.ones(2), np.ones(3)]
+    assert on_xla(jax.make_jaxpr(work)(*inputs))(inputs)[0].tolist() == [2, 2]
