@@ -18,7 +18,7 @@ from .._driver.estimate import (
     standardised_in,
 )
 from .._driver.estimates import Estimates, padded_batches
-from .._filters.standardised import Association
+from .._filters.standardised import SlotMoments
 
 _MEDIAN_OF_NORMAL = 0.6745  # Of its absolute value.
 _UNIT_LENGTH = (
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
     sensors: tuple[Assumption, ...]
     tails: list[Tails]  # Of each reading.
     is_scaled: Bool[np.ndarray, " m"]  # Whether `standard` is by its own stated size.
-    association: Association | None  # With arrays (N, m).
+    association: SlotMoments | None  # With arrays (N, m).
 
     @property
     def read(self) -> list[int]:
@@ -56,7 +56,7 @@ class Residuals(NamedTuple):
     def of_rows(self, kept: Bool[np.ndarray, " N"]) -> "Residuals":
         names = ("raw", "standard", "counts", "nis", "in_nis", "runs")
         cut = {k: x[kept] for k in names if (x := getattr(self, k)) is not None}
-        association = self.association and Association(
+        association = self.association and SlotMoments(
             *(x[kept] for x in self.association)
         )
         return self._replace(**cut, association=association)
@@ -107,7 +107,7 @@ def residuals_of(
         counts &= ((nis > 0) | ~(counts & (raw != 0)).any(axis=1))[:, None]
         in_nis &= counts
     if known is not None and known.association is not None:
-        association = Association(
+        association = SlotMoments(
             *(rows(lambda x, k=k: standardised_in(x).association[k]) for k in range(3))  # type: ignore[union-attr,index]
         )
         counts |= np.asarray(association.chance) > 0

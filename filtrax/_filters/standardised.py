@@ -12,7 +12,7 @@ from .._numerics.blocks import from_pieces
 from .._numerics.quaternions import ENTRIES
 
 
-class Association(NamedTuple):
+class SlotMoments(NamedTuple):
     """For a sensor in clutter, in the columns of its first slot. All else is zero.
 
     With the chance βⱼ that slot j is the target, and that slot's residual zⱼ, a right filter
@@ -30,7 +30,7 @@ class Standardised(NamedTuple):
     # NaN where the filter cannot tell, and 0 if nothing was known. In clutter, Σ βⱼ zⱼ.
     residuals: Float[Array, " m"]
     in_nis: Bool[Array, " m"]  # Whether each adds a degree of freedom to the NIS.
-    association: Association | None = None
+    association: SlotMoments | None = None
 
 
 def standardised(
@@ -73,7 +73,7 @@ def associated(
     return Standardised(
         in_row(jnp.sum(weights * z, axis=0)),
         jnp.zeros(z.size, bool),
-        Association(*map(in_row, parts)),
+        SlotMoments(*map(in_row, parts)),
     )
 
 
@@ -117,5 +117,5 @@ def side_by_side(
     return Standardised(
         added([(own.residuals, at) for own, at in known]),
         added([(own.in_nis.astype(own.residuals.dtype), at) for own, at in known]) > 0,
-        Association(*map(added, map(list, fields))) if cluttered else None,
+        SlotMoments(*map(added, map(list, fields))) if cluttered else None,
     )

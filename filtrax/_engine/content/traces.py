@@ -147,7 +147,7 @@ def _find(request: Request, may_fail: bool) -> Found | None:
 
 
 def _recalled_or_traced(known: Memory, request: Request, may_fail: bool) -> Found | None:
-    chain = _Chain(known, request)
+    chain = _Links(known, request)
     end, lifted = chain.follow()
     if isinstance(end, Summary):
         return Found(request, known.traces.get_or_add(end.name, Trace(end)), lifted)
@@ -228,7 +228,7 @@ def trace_afresh(request: Request, recorder: Recorder | None) -> _Traced:
     return _Traced(summary, jaxpr, inputs, bool(tracers))
 
 
-class _Chain:
+class _Links:
     """The links from one request to its trace."""
 
     def __init__(self, known: Memory, request: Request):
