@@ -1,10 +1,13 @@
 """Each way of analysing an ensemble, against the Kalman update of its own covariance."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import filtrax as fx
+from filtrax._filters.ensemble.draws import MemberStream, first_members
+from filtrax._numerics.random import Stream
 from tests.helpers import KEY, check_gradient, close
 from tests.models import lorenz_96, ring
 
@@ -66,6 +69,44 @@ def test_an_inflation_of_one_has_a_gradient(members):
         return fx.run(filter, range(4), ys, key=KEY).log_likelihood
 
     check_gradient(loss, np.array(1.0))
+
+
+SEED = np.array([1, 2], np.uint32)
+
+
+def test_members_draw_the_numbers_of_any_stream():
+    def draws(kind):
+        def one(path, step):
+            return kind(SEED, path, step).normal(3, float, fold=1)
+
+        many = jax.vmap(jax.vmap(one, (0, None)), (None, 0))
+        return jax.jit(many)(np.arange(4), np.arange(2))
+
+    close(draws(MemberStream), draws(Stream), 1e-12)
+
+
+@slow
+def test_a_large_prior_is_drawn_rightly_whether_or_not_it_is_diagonal():
+    n = 130
+    model = constants(np.eye(n)[:1], 1.0)
+    diagonal = np.diag(np.linspace(0.5, 2, n))
+    shared = np.ones((n, n))
+
+    @jax.jit
+    def members(cov):
+        return first_members(eqx.tree_at(lambda x: x.prior.cov, model, cov), SEED, 3)
+
+    normals = np.asarray(members(np.eye(n)))
+
+    def expected(cov):
+        return normals @ np.linalg.cholesky(cov).T
+
+    for cov in (diagonal, diagonal + shared):
+        close(members(cov), expected(cov), 1e-9)
+    slope = (
+        expected(diagonal + 1e-7 * shared) - expected(diagonal - 1e-7 * shared)
+    ) / 2e-7
+    close(jax.jvp(members, (diagonal,), (shared,))[1], slope, 1e-5)
 
 
 def on_a_line(model, members, **options):

@@ -17,7 +17,7 @@ from ..._model.signals.switching import Switching
 from ..._model.times import Step, Times
 from ..._numerics.factor import Diagonal
 from ..._numerics.linalg import divide, safe_sqrt, solve_unit_lower
-from ..._numerics.random import Stream, own_seed
+from ..._numerics.random import own_seed
 from ...noise import AbstractNoise, Normal
 from ...spaces._flat import Wrapped
 from ..base import AbstractFilter, Notes, State
@@ -26,6 +26,7 @@ from ..signs import sign_notes
 from ..standardised import standardised
 from ..weighting import check_density, function_moments
 from .analysis import Analysed
+from .draws import MemberStream, first_members
 
 _LARGEST_COVARIANCE = 256
 _CORRELATED = Caution(
@@ -93,9 +94,7 @@ class AbstractEnsemble(AbstractFilter):
     def init(self, times: Times, key: PRNGKeyArray | None) -> State:
         model = self.model
         seed = own_seed(key, type(self).__name__)
-        members = map_rows(
-            lambda i: model.draw_start(Stream(seed, i, 0 * i)), jnp.arange(self.members)
-        )
+        members = first_members(model, seed, self.members)
         layout = self._layout(model.count_readings(times.input(0)))
         return self._state(Ensemble(members, seed, layout))
 
@@ -103,7 +102,8 @@ class AbstractEnsemble(AbstractFilter):
         ensemble = state.memory
 
         def move(x: Array, i: Array) -> Array:
-            return self.model.motion.sample(x, step, Stream(ensemble.seed, i, step.index))
+            stream = MemberStream(ensemble.seed, i, step.index)
+            return self.model.motion.sample(x, step, stream)
 
         members = map_rows(move, ensemble.members, jnp.arange(self.members))
         return self._state(ensemble._replace(members=members))
