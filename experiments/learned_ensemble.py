@@ -112,7 +112,7 @@ def main():
     parser.add_argument("--refine", type=int, help="steps in each other setting")
     experiment = Experiment(__doc__, parser)
     rows = experiment.size(60, 15)
-    tuned = trained(learned(10, 1.0), experiment.size(600, 10), rows)
+    tuned = trained(learned(10, 1.0), 10 if experiment.quick else None, rows)
     for members, sigma in list(PUBLISHED)[: experiment.size(4, 1)]:
         heading(f"{members} members, σ = {sigma}. Published: {PUBLISHED[members, sigma]}")
         filter = learned(members, sigma, tuned.filter.network)

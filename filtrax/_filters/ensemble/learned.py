@@ -50,7 +50,7 @@ class LearnedEnsemble(AbstractEnsemble):
         g = (I + Yᵀ Y)⁻¹ Yᵀ x,    m ← m + gᵀ e,    x ← x - Y g / (1 + |g| / sqrt(xᵀ Y g)).
 
     The last factor gives the state the Kalman filter's variance (Whitaker and Hamill, 2002).
-    One network reshapes the anomalies from which g is formed, and another those that go on.
+    One network reshapes the anomalies from which g is formed, and another moves the members.
     Both see only a state's neighbours, and are the same for every state and member. A third
     corrects the taper. They start at zero, which leaves a classical localised filter.
     Train them with `tune(..., where=lambda f: f.network)`, on a few paths at a time.
@@ -184,9 +184,11 @@ class LearnedEnsemble(AbstractEnsemble):
         stretch, push = self.network.after(both, view.fields(mean + shift, shift))
         # A state that no reading reached stays as it was.
         heard = jnp.minimum(jnp.sum(reach.weights * seen, axis=1), 1)
-        change = _centred(after * stretch + view.spread[:, None] * push)
-        after = after + heard[:, None] * ((self.inflation - 1) * after + _GENTLY * change)
-        return Analysed(shift, after.T, surprise_of(scatter, e)), {}
+        change = _GENTLY * (after * stretch + view.spread[:, None] * push)
+        change = heard[:, None] * ((self.inflation - 1) * after + change)
+        # What the members' changes have in common moves the mean, as no gain could.
+        shift = shift + jnp.mean(change, axis=1)
+        return Analysed(shift, (after + _centred(change)).T, surprise_of(scatter, e)), {}
 
     def _view(self, mean: Field, anomalies: Anomalies, coverage: Field) -> "_View":
         unit = safe_sqrt(self.model.prior.variances)

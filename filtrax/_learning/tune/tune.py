@@ -29,6 +29,7 @@ from ...metrics._standard import check_function, check_metric, from_arguments
 from ..listing import Listing
 from ..parameters import Parameters
 from .adaptive import AdaptiveDescent
+from .annealed import annealed_descent, trains_an_ensemble
 from .checkpoint import Checkpoint, Progress
 from .descent import AbstractDescent
 from .given import GivenDescent
@@ -127,7 +128,8 @@ def tune(
             score 16 times.
         optimizer: Any from optax. It sees the loss relative to its starting value, in
             dimensionless coordinates that start at zero. By default Adam, at a rate that
-            it finds itself, going back whenever a step has done harm.
+            it finds itself, going back whenever a step has done harm. The networks of
+            a `LearnedEnsemble` take all 1,000 steps, on a fixed schedule and a window of 10.
         inputs: Known inputs, (T, ...), or a list of those beside a list of times.
         weights: On each component's squared error, (d,).
         burn_in: How much time at the start does not count.
@@ -170,7 +172,9 @@ def tune(
     ) -> tuple[AbstractDescent, Checkpoint | None]:
         parameters = Parameters(filter, where, splits.times.ts.dtype)
         objective = Objective(parameters, splits.times, metric, worst, mesh)
-        if optimizer is None:
+        if optimizer is None and trains_an_ensemble(parameters):
+            descent = annealed_descent(objective, splits, steps or _MOST_STEPS, window)
+        elif optimizer is None:
             descent = AdaptiveDescent(
                 objective, splits, steps or _MOST_STEPS, steps is None, window
             )
