@@ -43,13 +43,17 @@ def assemble(
 ) -> ClosedJaxpr:
     """A jaxpr from some of the equations of another."""
     originals = [equation.original for equation in equations]
+    # JAX 0.10.0 cannot differentiate a `while` whose condition has lost its inputs' names.
+    names = like.jaxpr.debug_info.arg_names
+    if constants or names is None or len(names) != len(inputs):
+        names = None
     jaxpr = Jaxpr(
         list(constants),
         list(inputs),
         list(outputs),
         originals,
         frozenset().union(*(equation.effects for equation in originals)),  # type: ignore[arg-type]
-        like.jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+        like.jaxpr.debug_info._replace(arg_names=names, result_paths=None),
         like.jaxpr.is_high,
     )
     return _close(jaxpr, list(constants.values()))
