@@ -47,21 +47,21 @@ def table(columns, rows):
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def session(other):
+def session(options):
     """Simulate, filter, smooth, compare, fit and tune, once each."""
 
     def row(model):
-        before = sum(job("session", model, checkout=other).values())
+        before = sum(job("session", model, checkout=options.against).values())
         with tempfile.TemporaryDirectory() as cache:
             times = [sum(job("session", model, cache=cache).values()) for _ in range(2)]
         cells = [f"{seconds:.1f} ({before / seconds:.1f}×)" for seconds in times]
         return model, f"{before:.1f}", *cells
 
     columns = ["Model", "The other's (s)", "Empty cache (s)", "Second process (s)"]
-    table(columns, map(row, MODELS))
+    table(columns, map(row, options.models))
 
 
-def again(other):
+def again(options):
     def row(model):
         found = job("again", model)
         return (
@@ -79,10 +79,10 @@ def again(other):
         "Functions defined again (ms)",
         "Warm run of 100 rows (ms)",
     ]
-    table(columns, map(row, MODELS))
+    table(columns, map(row, options.models))
 
 
-def sizes(other):
+def sizes(options):
     def row(states):
         ours = job("first_run", states, "filtrax")
         theirs = job("first_run", states, "dynamax")
@@ -96,7 +96,7 @@ def sizes(other):
     table(columns, map(row, STATES))
 
 
-def start(other):
+def start(options):
     def importing(name):
         return in_fresh_process("-c", f"import {name}")[0]
 
@@ -104,7 +104,7 @@ def start(other):
     print(f"\nimport filtrax takes {ratios[3]:.2f} times as long as import equinox.")
     command = ("-m", "filtrax", "compare", "saydy-1")
     ours = in_fresh_process(*command)[0]
-    theirs = in_fresh_process(*command, checkout=other)[0]
+    theirs = in_fresh_process(*command, checkout=options.against)[0]
     print(f"filtrax compare saydy-1 takes {ours:.1f} s, and the other's {theirs:.1f} s.")
 
 
@@ -115,9 +115,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--against", type=Path, default=HERE, help="another checkout")
+    parser.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
     options = parser.parse_args()
     for part in options.parts:
-        PARTS[part](options.against)
+        PARTS[part](options)
 
 
 if __name__ == "__main__":
