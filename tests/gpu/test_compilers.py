@@ -36,7 +36,17 @@ def study_of(problem, filters):
     return lowered("kernel", study, np.int32(0))
 
 
-@pytest.mark.parametrize("name", fx.problems.names())
+# NVIDIA's assembler takes minutes over their marginalised particles.
+LARGE = ("jumping-target", "manoeuvring-target", "terrain")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.exhaustive if name in LARGE else ())
+        for name in fx.problems.names()
+    ],
+)
 def test_each_problems_kernel_is_accepted(name):
     problem = fx.problems.get(name)
     filters = {
